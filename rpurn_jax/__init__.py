@@ -1,0 +1,82 @@
+"""The Rescaled Pólya urn: simulation, Bayesian inference and a corrected chi-squared test."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rpurn_jax._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from rpurn_jax import plot as plot
+    from rpurn_jax import theory as theory
+    from rpurn_jax._checks.check import ModelCheck as ModelCheck
+    from rpurn_jax._checks.check import check as check
+    from rpurn_jax._chi2.result import Chi2Result as Chi2Result
+    from rpurn_jax._chi2.test import chi2_test as chi2_test
+    from rpurn_jax._core.coupling import simulate_coupled as simulate_coupled
+    from rpurn_jax._core.likelihood import log_likelihood as log_likelihood
+    from rpurn_jax._core.sampler import simulate as simulate
+    from rpurn_jax._core.sampler import simulate_counts as simulate_counts
+    from rpurn_jax._core.scan import predictive_means as predictive_means
+    from rpurn_jax._core.urn import Urn as Urn
+    from rpurn_jax._data.bundled import example_data as example_data
+    from rpurn_jax._data.read import read as read
+    from rpurn_jax._data.sequences import Sequences as Sequences
+    from rpurn_jax._inference.distribution import RescaledPolya as RescaledPolya
+    from rpurn_jax._inference.fit import fit as fit
+    from rpurn_jax._inference.mle import MLE as MLE
+    from rpurn_jax._inference.mle import fit_mle as fit_mle
+    from rpurn_jax._inference.model import model as model
+    from rpurn_jax._inference.result import Fit as Fit
+    from rpurn_jax._inference.result import load as load
+    from rpurn_jax._prediction.filtering import filtered as filtered
+    from rpurn_jax._prediction.forecasting import forecast as forecast
+    from rpurn_jax._prediction.replicates import posterior_predictive as posterior_predictive
+    from rpurn_jax._prediction.replicates import prior_predictive as prior_predictive
+    from rpurn_jax._sensitivity.estimate import Sensitivity as Sensitivity
+    from rpurn_jax._sensitivity.estimate import sensitivity as sensitivity
+    from rpurn_jax._sensitivity.expectation import expectation as expectation
+
+# Names load on first use, so that `rpurn --help` does not wait for JAX.
+_SUBMODULES = ("plot", "theory")
+_HOMES = {
+    "Chi2Result": "_chi2.result",
+    "Fit": "_inference.result",
+    "MLE": "_inference.mle",
+    "ModelCheck": "_checks.check",
+    "RescaledPolya": "_inference.distribution",
+    "Sensitivity": "_sensitivity.estimate",
+    "Sequences": "_data.sequences",
+    "Urn": "_core.urn",
+    "check": "_checks.check",
+    "chi2_test": "_chi2.test",
+    "example_data": "_data.bundled",
+    "expectation": "_sensitivity.expectation",
+    "filtered": "_prediction.filtering",
+    "fit": "_inference.fit",
+    "fit_mle": "_inference.mle",
+    "forecast": "_prediction.forecasting",
+    "load": "_inference.result",
+    "log_likelihood": "_core.likelihood",
+    "model": "_inference.model",
+    "posterior_predictive": "_prediction.replicates",
+    "predictive_means": "_core.scan",
+    "prior_predictive": "_prediction.replicates",
+    "read": "_data.read",
+    "sensitivity": "_sensitivity.estimate",
+    "simulate": "_core.sampler",
+    "simulate_counts": "_core.sampler",
+    "simulate_coupled": "_core.coupling",
+}
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

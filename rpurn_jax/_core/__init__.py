@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the urn, its samplers and its likelihood."""

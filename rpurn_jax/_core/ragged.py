@@ -1,0 +1,51 @@
+"""Clusters of unequal lengths, stored end to end."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def code_dtype(num_colours: int) -> np.dtype:
+    """Return the smallest signed integer type that holds every code.
+
+    It is signed so that differences of codes do not wrap round.
+    """
+    return np.min_scalar_type(-num_colours)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ragged:
+    """The draws of every cluster in one array.
+
+    Attributes:
+        codes: colour codes, cluster after cluster, each in time order.
+        lengths: the number of draws in each cluster.
+        num_colours: k.
+    """
+
+    codes: NDArray[np.integer]
+    lengths: NDArray[np.int64]
+    num_colours: int
+
+    @functools.cached_property
+    def starts(self) -> NDArray[np.int64]:
+        """Where each cluster begins in `codes`."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @functools.cached_property
+    def counts(self) -> NDArray[np.int64]:
+        """How often each cluster drew each colour, shape (clusters, k)."""
+        shape = (len(self.lengths), self.num_colours)
+        cells = np.repeat(np.arange(shape[0]) * shape[1], self.lengths)
+        cells += self.codes
+        counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+        counts.flags.writeable = False
+        return counts
+
+    @functools.cached_property
+    def _layouts(self) -> dict[Any, Any]:
+        """The likelihood kernel's arrangements of these draws, each made once."""
+        return {}

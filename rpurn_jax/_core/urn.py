@@ -1,0 +1,193 @@
+"""The urn's parameters, and the constants that follow from them."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rpurn_jax._core.arguments import check_non_negative, is_traced
+
+Floats: TypeAlias = Array | np.ndarray
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Urn:
+    """psi_n = (b0 + B_n) / (|b0| + |B_n|), with B_{n+1} = beta B_n + alpha onehot(draw n+1).
+
+    An immutable pytree. Every field may carry leading axes, which broadcast; the last of them
+    runs over clusters. Python and NumPy values stay on the host, unrounded, so that one urn
+    serves in either of JAX's precisions.
+
+    Args:
+        alpha: the balls added for each draw, at least 0.
+        beta: the factor that rescales the added balls at each step, at least 0.
+        b0: the permanent balls of each of the k colours, shape (..., k).
+        B0: the rescaled balls at the start, shape (..., k). None means zeros.
+    """
+
+    alpha: Floats
+    beta: Floats
+    b0: Floats
+    B0: Floats
+
+    def __init__(self, alpha: Any, beta: Any, b0: Any, B0: Any = None) -> None:
+        b0 = _as_floats("b0", b0)
+        B0 = np.zeros(b0.shape, b0.dtype) if B0 is None else _as_floats("B0", B0)
+        self._set((_as_floats("alpha", alpha), _as_floats("beta", beta), b0, B0))
+        _check(self)
+
+    @property
+    def num_colours(self) -> int:
+        """k."""
+        return self.b0.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the fields, broadcast together."""
+        return np.broadcast_shapes(
+            self.alpha.shape, self.beta.shape, self.b0.shape[:-1], self.B0.shape[:-1]
+        )
+
+    @property
+    def p0(self) -> Array:
+        """b0 / |b0|: the long-run frequencies when beta < 1. NaN where b0 = 0."""
+        b0 = parameters(self).b0
+        return b0 / b0.sum(-1, keepdims=True)
+
+    @property
+    def gamma(self) -> Array:
+        """The rate at which the urn forgets. NaN unless beta < 1 and |b0| > 0."""
+        return _gamma_and_lam(self)[0]
+
+    @property
+    def lam(self) -> Array:
+        """The limit of E[Pearson's statistic] / (k - 1). NaN unless beta < 1 and |b0| > 0."""
+        return _gamma_and_lam(self)[1]
+
+    def _set(self, values: Iterable[Any]) -> None:
+        for name, value in zip(Parameters._fields, values, strict=True):
+            object.__setattr__(self, name, value)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = Parameters._fields
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> "Urn":
+        # Unchecked: JAX also fills an urn with gradients, axis numbers and placeholders.
+        urn = object.__new__(cls)
+        urn._set(leaves)
+        return urn
+
+
+class Parameters(NamedTuple):
+    """An urn's fields as JAX arrays of one dtype."""
+
+    alpha: Array
+    beta: Array
+    b0: Array
+    B0: Array
+
+    def broadcast_to(self, batch_shape: tuple[int, ...]) -> "Parameters":
+        vector_shape = (*batch_shape, self.b0.shape[-1])
+        shapes = (batch_shape, batch_shape, vector_shape, vector_shape)
+        return Parameters(*map(jnp.broadcast_to, self, shapes))
+
+
+def parameters(urn: Urn) -> Parameters:
+    """Return the urn's fields in the caller's precision, not broadcast."""
+    if not isinstance(urn, Urn):
+        raise TypeError(f"urn must be an Urn, got {type(urn).__name__}.")
+    # JAX remembers the precision in which it first saw a NumPy array, so it gets a copy.
+    fields = [x if isinstance(x, Array) else np.array(x) for x in jax.tree.leaves(urn)]
+    widest = max((x.dtype for x in fields), key=lambda dtype: dtype.itemsize)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if widest.itemsize == 8 else np.float32)
+    return Parameters(*(jnp.asarray(x, dtype) for x in fields))
+
+
+def cluster_count(urn: Urn, num_clusters: int | None) -> int:
+    """Return the number of clusters, given or implied by the urn, and refuse a mismatch."""
+    shape = urn.batch_shape
+    if len(shape) > 1:
+        raise ValueError(
+            f"The urn's fields may carry one cluster axis here, but they have the axes {shape}. "
+            "Flatten them, or use jax.vmap."
+        )
+    if num_clusters is None:
+        return shape[0] if shape else 1
+    if shape not in ((), (1,), (num_clusters,)):
+        raise ValueError(
+            f"The urn has parameters for {shape[0]} clusters, but there are {num_clusters}."
+        )
+    return num_clusters
+
+
+def gamma_and_lam(beta: Any, memory: Any, permanent: Any) -> tuple[Any, Any]:
+    """Return gamma and lambda from beta < 1, w (`memory`) and 1 - w (`permanent`).
+
+    This form of the paper's lambda subtracts no nearly equal numbers.
+    """
+    gamma = beta + (1 - beta) * memory
+    return gamma, (1 + gamma) / (permanent * ((1 - beta) * memory**2 + permanent * (1 + gamma)))
+
+
+def _gamma_and_lam(urn: Urn) -> tuple[Array, Array]:
+    alpha, beta, b0, _ = parameters(urn).broadcast_to(urn.batch_shape)
+    applies = (beta < 1) & (b0.sum(-1) > 0)
+    beta = jnp.where(applies, beta, 0)
+    permanent = (1 - beta) * jnp.where(applies, b0.sum(-1), 1)
+    total = alpha + permanent
+    gamma, lam = gamma_and_lam(beta, alpha / total, permanent / total)
+    # A factor, unlike a `where`, makes the gradient NaN too.
+    defined = jnp.where(applies, jnp.ones_like(total), jnp.nan)
+    return gamma * defined, lam * defined
+
+
+def _as_floats(name: str, value: Any) -> Floats:
+    if isinstance(value, Array) or is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    try:
+        host = np.array(value)
+        if value is None or host.dtype.kind not in "iufO":
+            raise TypeError
+        host = host.astype(np.float32 if host.dtype == np.float32 else np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a regular array, got {value!r}.") from None
+    host.flags.writeable = False
+    return host
+
+
+def _check(urn: Urn) -> None:
+    if urn.b0.ndim == 0 or urn.num_colours == 0:
+        raise ValueError(f"b0 must hold one weight for each colour, got {urn.b0}.")
+    if urn.B0.shape[-1:] != urn.b0.shape[-1:]:
+        raise ValueError(
+            f"B0 must have one weight for each of b0's {urn.num_colours} colours, "
+            f"got shape {urn.B0.shape}."
+        )
+    try:
+        _ = urn.batch_shape
+    except ValueError:
+        raise ValueError(
+            f"The cluster axes must match or be absent, got the shapes alpha {urn.alpha.shape}, "
+            f"beta {urn.beta.shape}, b0 {urn.b0.shape} and B0 {urn.B0.shape}."
+        ) from None
+    for name in Parameters._fields:
+        check_non_negative(name, getattr(urn, name))
+    if is_traced(urn.b0, urn.B0):
+        return
+    no_b0 = np.asarray(urn.b0).sum(-1) == 0
+    if np.any(no_b0 & (np.asarray(urn.B0).sum(-1) == 0)):
+        raise ValueError("The urn is empty: b0 and B0 are all 0. Give one a positive weight.")
+    if is_traced(urn.alpha, urn.beta):
+        return
+    if np.any(no_b0 & (np.asarray(urn.alpha) == 0) & (np.asarray(urn.beta) == 0)):
+        raise ValueError(
+            "The urn is empty after one draw: alpha, beta and b0 are all 0. Make one positive."
+        )

@@ -1,0 +1,1 @@
+"""Labelled sequences, and reading them from files and frames."""

@@ -1,0 +1,53 @@
+"""The model written as slowly and plainly as possible, to test the library against."""
+
+import itertools
+import math
+from fractions import Fraction
+
+import numpy as np
+
+# (alpha, beta, b0, B0) for every regime of the model.
+REGIMES = {
+    "markov": (1.5, 0.0, [1.0, 2.0, 3.0], [4.0, 0.0, 1.0]),
+    "fluctuating": (1.5, 0.6, [1.0, 2.0, 3.0], [0.0, 0.0, 0.0]),
+    "fluctuating from B0": (0.7, 0.9, [0.5, 0.3, 0.2], [0.0, 2.0, 1.0]),
+    "polya": (1.5, 1.0, [1.0, 2.0, 3.0], [4.0, 0.0, 1.0]),
+    "growing": (1.5, 2.0, [1.0, 2.0, 3.0], [4.0, 0.0, 1.0]),
+    "independent": (0.0, 0.6, [1.0, 2.0, 3.0], [4.0, 0.0, 1.0]),
+    "independent and growing": (0.0, 1.5, [1.0, 2.0, 3.0], [4.0, 0.0, 1.0]),
+    "absorbing": (1.0, 0.5, [0.0, 0.0, 0.0], [1.0, 2.0, 1.0]),
+    "missing colour": (1.0, 0.5, [1.0, 0.0, 2.0], [0.0, 0.0, 0.0]),
+}
+
+
+def exact_means(alpha, beta, b0, B0, draws):
+    """psi_0 .. psi_N, as fractions."""
+    alpha, beta = Fraction(alpha), Fraction(beta)
+    b0, B = [Fraction(x) for x in b0], [Fraction(x) for x in B0]
+    means = []
+    for colour in [*draws, None]:
+        total = sum(b0) + sum(B)
+        means.append([(permanent + added) / total for permanent, added in zip(b0, B, strict=True)])
+        B = [beta * added + alpha * (i == colour) for i, added in enumerate(B)]
+    return means
+
+
+def exact_probability(alpha, beta, b0, B0, draws):
+    draws = [int(colour) for colour in draws]
+    means = exact_means(alpha, beta, b0, B0, draws)
+    return math.prod(psi[colour] for psi, colour in zip(means, draws, strict=False))
+
+
+def exact_log_likelihood(alpha, beta, b0, B0, draws):
+    p = exact_probability(alpha, beta, b0, B0, draws)
+    return math.log(p.numerator) - math.log(p.denominator) if p else -math.inf
+
+
+def all_paths(num_colours, num_steps):
+    return np.array(list(itertools.product(range(num_colours), repeat=num_steps)))
+
+
+def path_probabilities(alpha, beta, b0, B0, num_steps):
+    """The probability of each row of `all_paths`."""
+    paths = all_paths(len(b0), num_steps)
+    return np.array([float(exact_probability(alpha, beta, b0, B0, path)) for path in paths])
