@@ -1,0 +1,154 @@
+"""The long run of an urn with beta < 1."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import stats
+from jax.typing import ArrayLike
+
+from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam
+from rpurn_jax.theory._domain import (
+    ergodic,
+    fields,
+    require,
+    with_batch_rank,
+    with_rank,
+    with_steps,
+)
+from rpurn_jax.theory._moments import cross_covariance
+from rpurn_jax.theory._series import decay
+
+
+class GammaLaw(NamedTuple):
+    """The law with density proportional to x^(shape - 1) exp(-x / scale)."""
+
+    shape: Array
+    scale: Array
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density at x."""
+        return stats.gamma.pdf(**self._arguments(x))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x)."""
+        return stats.gamma.sf(**self._arguments(x))
+
+    def _arguments(self, x: ArrayLike) -> dict[str, Array]:
+        x, shape, scale = jnp.broadcast_arrays(jnp.asarray(x), self.shape, self.scale)
+        return {"x": x, "a": shape, "scale": scale}
+
+
+def gamma(urn: Urn) -> Array:
+    """gamma = beta + (1 - beta) alpha / ((1 - beta) |b0| + alpha), the rate of forgetting."""
+    values = ergodic(urn, "gamma")
+    return gamma_and_lam(values.beta, *shares(values))[0]
+
+
+def lam(urn: Urn) -> Array:
+    """lambda = (1 - beta)^2 (1 + gamma) / ((1 - gamma) ((gamma - beta)^2 + 1 - gamma^2))."""
+    values = ergodic(urn, "lambda")
+    return gamma_and_lam(values.beta, *shares(values))[1]
+
+
+def clt_covariance(urn: Urn) -> Array:
+    """lambda (diag(p0) - p0 p0^T), the limit of Cov(counts) / N. Shape (..., k, k)."""
+    return lam(urn)[..., None, None] * _multinomial_covariance(fields(urn))
+
+
+def stationary_covariance(urn: Urn) -> Array:
+    """(gamma - beta)^2 / ((gamma - beta)^2 + 1 - gamma^2) (diag(p0) - p0 p0^T) = lim Cov(psi_n)."""
+    values = ergodic(urn, "stationary_covariance")
+    memory, permanent = shares(values)
+    noise = (1 - values.beta) * memory**2
+    factor = noise / (noise + permanent * (1 + gamma(urn)))
+    return factor[..., None, None] * _multinomial_covariance(values)
+
+
+def autocorrelation(urn: Urn, lags: ArrayLike) -> Array:
+    """rho_h = rho_1 gamma^(h - 1), the stationary correlation of a colour's draws h steps apart.
+
+    It is the same for every colour, and is also Cohen's kappa at lag h. rho_0 is 1, and
+    rho_1 = (gamma - beta) (1 - gamma beta) / (1 + beta^2 - 2 gamma beta).
+
+    Args:
+        urn: an urn with beta < 1.
+        lags: h, an integer or an array of them that broadcasts against the urn's batch.
+    """
+    values = ergodic(urn, "autocorrelation")
+    steps, factor = with_steps(values, lags, name="lags")
+    values = with_batch_rank(values, steps.ndim)
+    beta, (memory, permanent) = values.beta, shares(values)
+    first = (1 - beta) * memory * (1 + beta * permanent) / (1 - beta + 2 * beta * permanent)
+    rate, gap = beta + (1 - beta) * memory, (1 - beta) * permanent
+    later = first * decay(rate, gap, jnp.maximum(steps - 1, 0))
+    return jnp.where(steps == 0, 1 + 0 * first, later) * factor
+
+
+def pearson_limit(urn: Urn) -> GammaLaw:
+    """Gamma(shape (k - 1) / 2, scale 2 lambda), the limit law of Pearson's statistic against p0."""
+    message = "The limit law needs b0 > 0 for each of two or more colours. Drop the others."
+    factor = require((fields(urn).b0 > 0).all(-1) & (urn.num_colours > 1), message)
+    scale = 2 * lam(urn) * factor
+    return GammaLaw(jnp.full_like(scale, (urn.num_colours - 1) / 2), scale)
+
+
+def urn_with_lam(lam: ArrayLike, beta: ArrayLike, b0: Any) -> Urn:
+    """The urn with this lambda, beta and b0, and B0 = 0.
+
+    With t = alpha / ((1 - beta) |b0|), lambda = (1 + t) (1 + beta + 2t) / (1 + beta + (1 - beta) t).
+    """
+    wanted = jnp.asarray(lam)
+    values = ergodic(Urn(np.zeros(wanted.shape, np.float32), beta, b0), "urn_with_lam")
+    wanted = with_rank(wanted, values.beta.ndim)
+    wanted *= require((wanted >= 1) & jnp.isfinite(wanted), f"lam must be at least 1, got {lam}.")
+    gap = 1 - values.beta
+    linear, constant = 3 + values.beta - wanted * gap, (1 + values.beta) * (wanted - 1)
+    # The positive root of 2 t^2 + linear t - constant, in whichever form does not cancel.
+    large = jnp.sqrt(linear**2 + 8 * constant) + jnp.where(linear > 0, linear, -linear)
+    ratio = jnp.where(linear > 0, 2 * constant / large, large / 4)
+    return Urn(ratio * gap * values.b0.sum(-1), beta, b0)
+
+
+def linear_chain_covariance(A1: Any, A2: Any, A_P: Any, covariance: Any) -> Array:
+    """The limit of Cov(sum of f(x_n, x_{n+1})) / N along a linear Markov chain.
+
+    With x centred on its stationary mean, f(x, y) = A1 x + A2 y and E[x_{n+1} | x_n] = A_P x_n.
+    The limit is D1 S D1^T + D1 S A_P^T D2^T + D2 A_P S D1^T + D2 S D2^T, where D1 = A1 - D0,
+    D2 = A2 + D0 and D0 = (A1 + A2 A_P) (I - A_P)^-1.
+
+    Args:
+        A1: shape (..., d, k).
+        A2: shape (..., d, k).
+        A_P: shape (..., k, k), with every eigenvalue inside the unit circle.
+        covariance: S, the stationary covariance of x, shape (..., k, k).
+    """
+    matrices = [jnp.asarray(x, float) for x in (A1, A2, A_P, covariance)]
+    rank = max(x.ndim for x in matrices)
+    limit = jnp.vectorize(_linear_chain, signature="(d,k),(d,k),(k,k),(k,k)->(d,d),()")
+    result, radius = limit(*(with_rank(x, rank) if x.ndim > 1 else x for x in matrices))
+    stable = radius < 1 - 8 * jnp.finfo(radius.dtype).eps
+    factor = require(stable, "A_P must have every eigenvalue inside the unit circle.")
+    return result * factor[..., None, None]
+
+
+def shares(urn: Parameters) -> tuple[Array, Array]:
+    """Return w and 1 - w: the long-run shares of the urn that are memory, and permanent."""
+    permanent = (1 - urn.beta) * urn.b0.sum(-1)
+    return urn.alpha / (urn.alpha + permanent), permanent / (urn.alpha + permanent)
+
+
+def _multinomial_covariance(urn: Parameters) -> Array:
+    p0 = urn.b0 / urn.b0.sum(-1, keepdims=True)
+    return cross_covariance(p0, p0)
+
+
+def _linear_chain(A1: Array, A2: Array, A_P: Array, S: Array) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):
+        D0 = jnp.linalg.solve((jnp.eye(len(S), dtype=S.dtype) - A_P).T, (A1 + A2 @ A_P).T).T
+        # D1 = -D2 A_P, so the four terms are the covariance of D2 times one innovation.
+        D2 = A2 + D0
+        limit = D2 @ (S - A_P @ S @ A_P.T) @ D2.T
+    return limit, jnp.abs(jnp.linalg.eigvals(lax.stop_gradient(A_P))).max()

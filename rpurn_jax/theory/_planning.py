@@ -1,0 +1,189 @@
+"""The power of the lambda test, and the number of draws that it needs."""
+
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaincc, gammaln
+from jax.typing import ArrayLike
+from scipy.special import chdtri
+
+from rpurn_jax._core.arguments import is_traced, whole_number
+from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax.theory._domain import (
+    ergodic,
+    require,
+    times,
+    with_batch_rank,
+    with_steps,
+)
+from rpurn_jax.theory._moments import lam_after, moments_after, start_of
+
+_LONGEST = 2**30
+_POISSON_TERMS = 64
+
+
+def power(
+    urn: Urn,
+    alternative: Any,
+    num_steps: ArrayLike,
+    *,
+    num_clusters: int = 1,
+    level: float = 0.05,
+) -> Array:
+    """P(sum of Q over L clusters > lambda_N chi2_{1 - level}(L (k - 1))) under an alternative.
+
+    The counts are taken as Gaussian, with their exact mean and covariance under the alternative.
+    That needs N p / lambda to be about 5 or more for every colour.
+
+    Args:
+        urn: the null hypothesis, with beta < 1 and every b0 > 0.
+        alternative: the true long-run frequencies, shape (..., k). They replace the urn's p0.
+        num_steps: N, the draws in each cluster. It broadcasts against the other two.
+        num_clusters: L.
+        level: the test's false-alarm rate.
+    """
+    null, truth = _hypotheses(urn, alternative)
+    steps, factor = with_steps(truth, num_steps, minimum=1)
+    return _power(null, truth, steps, _test(urn, num_clusters, level)) * factor
+
+
+def sample_size(
+    urn: Urn,
+    alternative: Any,
+    power: ArrayLike = 0.8,
+    *,
+    num_clusters: int = 1,
+    level: float = 0.05,
+) -> Array:
+    """The number of draws N in each cluster at which `theory.power` reaches `power`.
+
+    The result is a whole number held as a float. Its gradient is that of the smooth curve
+    through those whole numbers. The other arguments are those of `theory.power`.
+    """
+    null, truth = _hypotheses(urn, alternative)
+    test = _test(urn, num_clusters, level)
+    target = jnp.asarray(power, null.alpha.dtype)
+    message = f"power must lie between the level, {level}, and 1, got {power}."
+    target *= require((target > level) & (target < 1), message)
+    target = jnp.broadcast_to(target, np.broadcast_shapes(target.shape, truth.alpha.shape))
+    size = _sample_size(null, truth, target, test)
+    message = f"No N up to {_LONGEST:,} reaches that power: the alternative is too close to p0."
+    return size * require(size <= _LONGEST, message)
+
+
+def _hypotheses(urn: Urn, alternative: Any) -> tuple[Parameters, Parameters]:
+    null = ergodic(urn, "The lambda test")
+    message = "The lambda test needs b0 > 0 for each of two or more colours. Drop the others."
+    null = times(null, require((null.b0 > 0).all(-1) & (urn.num_colours > 1), message))
+    shares = jnp.asarray(alternative if is_traced(alternative) else np.array(alternative, float))
+    if shares.shape[-1:] != (urn.num_colours,):
+        raise ValueError(
+            f"alternative must hold a frequency for each of the urn's {urn.num_colours} colours, "
+            f"got shape {shares.shape}."
+        )
+    batch = np.broadcast_shapes(null.alpha.shape, shares.shape[:-1])
+    truth = null.broadcast_to(batch)
+    shares = jnp.broadcast_to(shares.astype(null.b0.dtype), truth.b0.shape)
+    valid = (shares >= 0).all(-1) & (jnp.abs(shares.sum(-1) - 1) <= 0.01)
+    factor = require(valid, f"alternative must be at least 0 and sum to 1, got {alternative}.")
+    b0 = shares * (truth.b0.sum(-1) / shares.sum(-1))[..., None]
+    return null, times(truth._replace(b0=b0), factor)
+
+
+def _test(urn: Urn, num_clusters: int, level: float) -> tuple[int, float, str]:
+    """Return the number of clusters, the critical value and the recursion to use."""
+    count = whole_number("num_clusters", num_clusters, minimum=1)
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise ValueError(f"level must be a plain number between 0 and 1, got {level!r}.")
+    return count, float(chdtri(count * (urn.num_colours - 1), level)), start_of(urn)
+
+
+def _power(null: Parameters, truth: Parameters, steps: Array, test: tuple) -> Array:
+    return _rejection_rate(null, truth, steps, *test)
+
+
+@jax.jit(static_argnames="start")
+def _rejection_rate(
+    null: Parameters, truth: Parameters, steps: Array, count: int, critical: float, start: str
+) -> Array:
+    mean, covariance = moments_after(truth, steps, start, "counts")
+    b0 = with_batch_rank(null, steps.ndim).b0
+    expected = steps[..., None] * (b0 / b0.sum(-1, keepdims=True))
+    # In these units Q / lambda_N is the squared length of a Gaussian vector.
+    unit = jnp.sqrt(expected * lam_after(null, steps, start)[..., None])
+    covariance /= unit[..., :, None] * unit[..., None, :]
+    tail = jnp.vectorize(lambda *x: _tail(*x, count, critical), signature="(k),(k,k)->()")
+    return tail((mean - expected) / unit, covariance)
+
+
+def _tail(mean: Array, covariance: Array, count: int, x: float) -> Array:
+    """P(sum of `count` independent |Normal(mean, covariance)|^2 > x).
+
+    A shifted and scaled non-central chi-squared law is matched to three cumulants. That is
+    exact when the covariance has one non-zero eigenvalue, however often repeated.
+    """
+    dot = functools.partial(jnp.matmul, precision="highest")
+    # The ridge keeps an alternative that has no variance from dividing 0 by 0.
+    covariance += jnp.finfo(mean.dtype).eps * jnp.eye(len(mean), dtype=mean.dtype)
+    squared, pushed = dot(covariance, covariance), dot(covariance, mean)
+    noise, signal = jnp.trace(covariance), dot(mean, mean)
+    second = jnp.trace(squared) + 2 * dot(mean, pushed)
+    third = (squared * covariance).sum() + 3 * dot(pushed, pushed)
+    scale = third / second * (noise + 2 * signal) / (noise + 3 * signal)
+    copies = count * second / (scale**2 * (noise + 2 * signal))
+    threshold = x / scale + (copies - count / scale) * (noise + signal)
+    return _noncentral_sf(threshold, copies * noise, copies * signal)
+
+
+def _noncentral_sf(x: Array, df: Array, noncentrality: Array) -> Array:
+    """The non-central chi-squared tail, as a Poisson mixture of central ones."""
+    tiny = jnp.finfo(x.dtype).eps ** 2
+    rate = jnp.maximum(noncentrality / 2, tiny)
+    # A wide Poisson law is smooth, so every few terms of it give the same average.
+    centre = lax.stop_gradient(rate)
+    stride = jnp.ceil(jnp.sqrt(centre) / 3)
+    first = jnp.floor(jnp.maximum(centre - 9 * jnp.sqrt(centre), 0))
+    terms = first + stride * jnp.arange(_POISSON_TERMS, dtype=x.dtype)
+    weights = jax.nn.softmax(terms * jnp.log(rate) - gammaln(terms + 1))
+    tails = gammaincc(df / 2 + terms, jnp.maximum(x, tiny) / 2)
+    return jnp.minimum((weights * jnp.where(x <= 0, 1, tails)).sum(), 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _sample_size(null: Parameters, truth: Parameters, target: Array, test: tuple) -> Array:
+    return _search(null, truth, target, *test)
+
+
+@jax.jit(static_argnames="start")
+def _search(
+    null: Parameters, truth: Parameters, target: Array, count: int, critical: float, start: str
+) -> Array:
+    """Double N until the power is reached, then bisect. Infinity means that it never is."""
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        doubled = jnp.clip(low, None, _LONGEST // 2) * 2 + (low == 0)
+        probe = jnp.where(high > _LONGEST, doubled, low + (high - low + 1) // 2)
+        reached = _rejection_rate(null, truth, probe, count, critical, start) >= target
+        return jnp.where(reached, low, probe), jnp.where(reached, probe, high)
+
+    low = jnp.zeros(target.shape, jnp.int32)
+    _, high = lax.while_loop(lambda x: (x[1] - x[0] > 1).any(), narrow, (low, low + _LONGEST + 1))
+    return jnp.where(high > _LONGEST, jnp.inf, high.astype(target.dtype))
+
+
+@_sample_size.defjvp
+def _sample_size_jvp(test: tuple, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Along power(N) = target, dN = (d target - d power) / (the slope of power in N).
+    size = _sample_size(*primals, test)
+    steps = jnp.clip(size, 1, _LONGEST).astype(jnp.int32)
+    reach = steps // 100 + 1
+    around = jnp.stack([jnp.maximum(steps - reach, 1), steps, steps + reach])
+    powers, change = jax.jvp(lambda *x: _power(*x, around, test), primals[:2], tangents[:2])
+    slope = (powers[2] - powers[0]) / (around[2] - around[0])
+    return size, (tangents[2] - change[1]) / slope
