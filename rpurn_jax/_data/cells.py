@@ -1,0 +1,80 @@
+"""Cells of any type as text, worked on once for each distinct value."""
+
+import datetime
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._data.messages import quoted
+
+# What programs write for a missing value, folded.
+MISSING_MARKS = frozenset(
+    {"na", "n/a", "<na>", "nan", "nat", "null", "\\n", "#n/a", "#value!", "#ref!", "#div/0!"}
+)
+
+
+class Coded(NamedTuple):
+    """A column in which row i holds `texts[codes[i]]`."""
+
+    codes: NDArray[np.integer]
+    texts: list[str]
+
+    def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
+        """Return the rows whose text passes the test."""
+        return np.fromiter(map(test, self.texts), bool, len(self.texts))[self.codes]
+
+    def take(self, rows: Any) -> "Coded":
+        return Coded(self.codes[rows], self.texts)
+
+
+def encode(column: pd.Series) -> Coded:
+    """Return the text that a file would hold for each cell; "" for a missing value."""
+    if column.dtype == object and pd.api.types.infer_dtype(column).startswith(("mixed", "unk")):
+        # Hashing would take True for 1, and fail on a list.
+        column = column.map(cell_text)
+    codes, values = pd.factorize(column)
+    # NumPy's own scalars print a float32 0.1 as 0.1.
+    texts = [cell_text(value) for value in (np.asarray(values) if _is_float(values) else values)]
+    if (absent := codes < 0).any():
+        codes[absent] = len(texts)
+        texts.append("")
+    return Coded(codes.astype(np.int32), texts)
+
+
+def _is_float(values: pd.Index) -> bool:
+    return getattr(values, "categories", values).dtype.kind == "f"
+
+
+def objects(values: Iterable[Any]) -> pd.Series:
+    """Return a column of the values as they are, with no type inferred."""
+    return pd.Series(np.fromiter(values, object), dtype=object)
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if pd.api.types.is_list_like(value):
+        raise ValueError(f"A cell must hold a single value, but one holds {quoted(value)}.")
+    if pd.isna(value):
+        return ""
+    return str(value).removesuffix(" 00:00:00" if isinstance(value, datetime.datetime) else "")
+
+
+def trim(text: str) -> str:
+    """Remove surrounding spaces, invisible ones too, and compose accents."""
+    return unicodedata.normalize("NFC", text.strip().strip("\u200b\u200e\u200f\ufeff\0").strip())
+
+
+def fold(text: str) -> str:
+    """Return what is left of text when case, width and surrounding spaces are ignored."""
+    return unicodedata.normalize("NFKC", trim(text)).casefold()
+
+
+def is_blank(text: str) -> bool:
+    return not trim(text)

@@ -1,0 +1,128 @@
+"""Reading a table of counts."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._data.cells import Coded, encode, fold, is_blank, objects
+from rpurn_jax._data.count_layout import count_columns, split_header
+from rpurn_jax._data.labels import to_labels
+from rpurn_jax._data.limits import check_categories, check_counts
+from rpurn_jax._data.messages import counted, listed, option, quoted, warn
+from rpurn_jax._data.numerals import number_readings
+from rpurn_jax._data.observations import ONLY_CLUSTER
+from rpurn_jax._data.options import Options
+from rpurn_jax._data.sources import load_rows
+from rpurn_jax._data.totals import without_totals
+
+_MAX_COUNT = 10**12
+
+
+def read_counts(
+    source: Any,
+    category: str | None = None,
+    cluster: str | None = None,
+    count: str | None = None,
+    *,
+    categories: Iterable[Hashable] | None = None,
+    header: bool | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> pd.DataFrame:
+    """Read counts, with a row for each cluster and a column for each category.
+
+    The source has that shape already, or else a row for each count, with columns for its
+    category and perhaps its cluster. Naming `category` or `count` selects the second form.
+    Totals are checked and left out. The other arguments are those of `read`.
+
+    Returns:
+        Integer counts. Notes are in `attrs["notes"]`, and are also emitted as warnings.
+    """
+    options = Options(
+        category=category,
+        cluster=cluster,
+        count=count,
+        header=header,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+    )
+    if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
+        source = [source]
+    names, columns = split_header(*load_rows(source, options), options)
+    roles, counting = count_columns(names, columns, options)
+    values = np.stack([_whole_numbers(columns[i], names[i], options) for i in counting], axis=1)
+    if empty := sum(int(columns[i].where(is_blank).sum()) for i in counting):
+        options.notes.append(f"Read {counted(empty, 'empty count')} as 0.")
+
+    rows = np.repeat(np.arange(len(values)), len(counting))
+    if "category" in roles:
+        labels = columns[roles["category"]]
+        clusters = Coded(np.zeros_like(rows), [ONLY_CLUSTER])
+    else:
+        labels = Coded(np.tile(counting, len(values)), names)
+        numbers = [str(row + 1) for row in range(len(values))]
+        clusters = Coded(rows, numbers if len(values) > 1 else [ONLY_CLUSTER])
+    if "cluster" in roles:
+        clusters = columns[roles["cluster"]].take(rows)
+    table = _tabulate(values.ravel(), clusters, labels, options)
+    if categories is not None:
+        table = _arranged(table, categories, options)
+    if not table.to_numpy().any():
+        raise ValueError("There are no observations: every count is 0.")
+    if unseen := list(table.index[table.sum(axis=1) == 0]):
+        options.notes.append(f"Left out clusters with no observations: {listed(unseen)}.")
+    table = table.drop(index=unseen).rename_axis(index="cluster", columns="category")
+    table.attrs["notes"] = tuple(options.notes)
+    warn(options.notes)
+    return table
+
+
+def _whole_numbers(column: Coded, name: str, options: Options) -> np.ndarray:
+    return np.array([_whole_number(x, name, options) for x in column.texts], np.int64)[column.codes]
+
+
+def _whole_number(text: str, name: str, options: Options) -> int:
+    readings = number_readings([fold(text) or "0"], options.decimal).values()
+    values = {value for (value,) in readings}
+    if len(values) > 1 and ("." in text or options.semicolons or min(values) % 1 == 0):
+        # Only 1,234 is safe: a point may well belong to an expected count or a percentage.
+        raise ValueError(
+            f"In {quoted(name)}, {quoted(text)} may be {min(values):g} or {max(values):g}. "
+            f"Pass {option('decimal', '.')} or {option('decimal', ',')}."
+        )
+    if not values or not 0 <= max(values) <= _MAX_COUNT or max(values) % 1:
+        raise ValueError(
+            f"{quoted(name)} has {quoted(text)}, but a count is a whole number from 0 to "
+            f"{_MAX_COUNT:,}. If only one column holds counts, pass it as {option('count')}."
+        )
+    return int(max(values))
+
+
+def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Options) -> pd.DataFrame:
+    check_categories("category", len(labels.texts))
+    clusters = to_labels(clusters, "cluster", options)
+    labels = to_labels(labels, "category", options)
+    shape = len(clusters.texts), len(labels.texts)
+    check_counts(*shape)
+    cells = np.ravel_multi_index((clusters.codes, labels.codes), shape)
+    if repeats := len(cells) - len(pd.unique(cells)):
+        options.notes.append(
+            f"Added {counted(repeats, 'count')} to others of the same cluster and category."
+        )
+    counts = np.zeros(shape, np.int64)
+    np.add.at(counts.ravel(), cells, values)
+    return without_totals(pd.DataFrame(counts, clusters.texts, labels.texts), options)
+
+
+def _arranged(table: pd.DataFrame, categories: Any, options: Options) -> pd.DataFrame:
+    codes, labels = to_labels(encode(objects(table.columns)), "category", options, categories)
+    check_counts(len(table), len(labels))
+    counts = np.zeros((len(labels), len(table)), np.int64)
+    np.add.at(counts, codes, table.to_numpy().T)
+    return pd.DataFrame(counts.T, table.index, labels)

@@ -1,0 +1,61 @@
+"""Tables with a row for each observation."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._data.cells import Coded, encode, fold, is_blank
+from rpurn_jax._data.columns import choose_columns, may_hold_times
+from rpurn_jax._data.messages import counted, listed, option
+from rpurn_jax._data.observations import Observations
+from rpurn_jax._data.options import Options
+
+
+def from_long(table: pd.DataFrame, options: Options) -> Observations:
+    if table.empty:
+        header = f" below the header {listed(list(table.columns))}" * bool(table.shape[1])
+        raise ValueError(f"There are no observations{header}.")
+    if len(table) == 1 and table.shape[1] > 3 and options.category is None:
+        raise ValueError(
+            f"There is only one row. If it is a sequence of labels, pass {option('wide', True)}."
+        )
+    positions = choose_columns(table, options)
+    columns = {role: table.iloc[:, position] for role, position in positions.items()}
+    found = Observations(
+        rows=table.index,
+        names={role: str(column.name) for role, column in columns.items()},
+        category=encode(columns["category"]),
+        cluster=encode(columns["cluster"]) if "cluster" in columns else None,
+        order=columns.get("order"),
+    )
+    options.cluster = found.names.get("cluster")
+    if "order" not in columns:
+        unused = (table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values())
+        found.unused_times = [x for x in unused if may_hold_times(str(x.name), x)][:1]
+    if table.shape[1] > 1:
+        found.drop(_filler(table, found.category, positions["category"], options))
+    return found
+
+
+def _filler(
+    table: pd.DataFrame, category: Coded, position: int, options: Options
+) -> NDArray[np.bool_]:
+    """Return the rows that are blank, or that repeat the header as joined files do."""
+    name = fold(table.columns[position])
+    blank = category.where(is_blank)
+    repeats = category.where(lambda text: fold(text) == name) & ~blank
+    for i, other in enumerate(table.columns):
+        for rows, expected in ((blank, ""), (repeats, fold(other))):
+            if rows.any():
+                rows[rows.copy()] = _holds(table.iloc[rows, i], expected)
+    if blank.all():
+        raise ValueError("There are no observations: every row is blank.")
+    for rows, noun in ((blank, "blank row"), (repeats, "repeated header")):
+        if rows.any():
+            options.notes.append(f"Skipped {counted(int(rows.sum()), noun)}.")
+    return blank | repeats
+
+
+def _holds(cells: pd.Series, expected: str) -> NDArray[np.bool_]:
+    texts = cells.astype(str).astype(object).where(cells.notna(), "")
+    return encode(texts).where(lambda text: fold(text) == expected)

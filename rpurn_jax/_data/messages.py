@@ -1,0 +1,36 @@
+"""Wording shared by the readers' errors and notes."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def option(name: str, value: Any = None) -> str:
+    """Spell an option for both Python and the command line."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return f"{name}= ({flag})"
+    if isinstance(value, bool):
+        return f"{name}={value} ({flag if value else '--no-' + flag[2:]})"
+    return f"{name}={value!r} ({flag} {value if value.isidentifier() else repr(value)})"
+
+
+def quoted(value: Any) -> str:
+    """Quote data, shortened and without control codes."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(values: Sequence[Any], most: int = 5) -> str:
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(quoted, values[:most])) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Emit each note as a warning that points at the caller of the public function."""
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=3)
