@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from rpurn_jax._core.arguments import check_codes, is_traced
+from rpurn_jax._core.sharding import over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, parameters
 from rpurn_jax._core.weights import fading, log_probability, rescaling, total_count
 
@@ -27,7 +29,9 @@ def predictive_means(urn: Urn, draws: Any) -> Array:
     return along_paths(_path_means, urn, draws)
 
 
-def along_paths(function: Callable[[Parameters, Array], Array], urn: Urn, draws: Any) -> Array:
+def along_paths(
+    function: Callable[[Parameters, Array], Array], urn: Urn, draws: Any, mesh: Mesh | None = None
+) -> Array:
     """Apply a function of one urn and one path over the leading axes of both."""
     fields = parameters(urn)
     if not isinstance(draws, Array):
@@ -43,10 +47,11 @@ def along_paths(function: Callable[[Parameters, Array], Array], urn: Urn, draws:
         ) from None
     draws = jnp.broadcast_to(draws, (*batch_shape, draws.shape[-1]))
     # A shared urn stays unbatched, so that its totals are computed once.
-    urn_axis = 0 if urn.batch_shape else None
+    shared = mesh is None and not urn.batch_shape
     for _ in batch_shape:
-        function = jax.vmap(function, (urn_axis, 0))
-    return function(fields.broadcast_to(batch_shape) if urn.batch_shape else fields, draws)
+        function = jax.vmap(function, (None if shared else 0, 0))
+    fields = fields if shared else fields.broadcast_to(batch_shape)
+    return over_clusters(function, mesh if batch_shape else None, fields, draws)
 
 
 def _regular(draws: Any) -> np.ndarray:
@@ -100,9 +105,9 @@ def path_log_likelihood(urn: Parameters, draws: Array) -> Array:
     start = jnp.zeros_like(b0), jnp.zeros_like(b0), jnp.zeros_like(colours)
     own = lax.scan(step, start, (draws, steps))[1]
 
-    def own_and_total(weights: Array) -> Any:
+    def own_and_total(weights: Array) -> tuple[Array, Array]:
         return weights.at[draws].get(mode="fill", fill_value=0), weights.sum()
 
-    drawn_urn = Parameters(alpha, beta, own_and_total(b0), own_and_total(B0))
-    terms = log_probability(drawn_urn, steps, own, total_count(beta, steps))
+    drawn_urn = alpha, beta, own_and_total(b0), own_and_total(B0)
+    terms = log_probability(*drawn_urn, steps, own, total_count(beta, steps))
     return jnp.where((draws >= 0) & (draws < len(b0)), terms, -jnp.inf).sum()

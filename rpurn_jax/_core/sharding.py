@@ -20,7 +20,7 @@ def flat_mesh(mesh: Mesh) -> Mesh:
 def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: Any) -> Any:
     """Apply `function`, whose inputs and outputs all lead with clusters, a share on each device.
 
-    Call it under `jit`. The last cluster is repeated until the count divides evenly.
+    The last cluster is repeated until the count divides evenly.
     """
     if mesh is None:
         return function(*arguments)
@@ -32,7 +32,7 @@ def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: A
     sharded = jax.shard_map(
         function, mesh=flat_mesh(mesh), in_specs=split, out_specs=split, check_vma=False
     )
-    return jax.tree.map(lambda x: x[:count], sharded(*arguments))
+    return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(*arguments))
 
 
 def cluster_keys(key: Array, count: int, first: int | Array = 0) -> Array:

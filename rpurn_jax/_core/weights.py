@@ -6,6 +6,8 @@ from jax import Array
 
 from rpurn_jax._core.urn import Parameters
 
+Pair = tuple[Array, Array]
+
 
 @jax.custom_jvp
 def power(base: Array, exponent: Array) -> Array:
@@ -40,7 +42,7 @@ def fading(beta: Array) -> Array:
 
 
 def log_probability(
-    urn: Parameters, step: Array, own: tuple[Array, Array], everything: tuple[Array, Array]
+    alpha: Array, beta: Array, b0: Pair, B0: Pair, step: Array, own: Pair, everything: Pair
 ) -> Array:
     """Return log psi_step for one colour, or -inf where it has no weight.
 
@@ -48,12 +50,11 @@ def log_probability(
     size * beta^age. The age is that of the leading draw, so the size is never tiny or huge.
 
     Args:
-        urn: alpha and beta, with b0 and B0 as pairs (this colour's, all colours').
+        b0, B0: this colour's weight, and the sum over all colours.
         step: the number of earlier draws.
         own: the discounted count of this colour.
         everything: the discounted count of all colours.
     """
-    alpha, beta, b0, B0 = urn
     weight, exponent = _weight(alpha, beta, b0[0], B0[0], step, *own)
     total, total_exponent = _weight(alpha, beta, b0[1], B0[1], step, *everything)
     possible = weight > 0

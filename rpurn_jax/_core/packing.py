@@ -1,0 +1,159 @@
+"""Arranging draws for the likelihood kernel.
+
+Sorted by colour, cluster and time, all draws form one first-order recurrence. It is cut into
+lanes of equal depth that advance side by side. A lane holds draws of one *cell* only: a colour,
+or a colour within a cluster. So a parameter is looked up once a lane, not once a draw.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._core.sharding import flat_mesh
+
+# The rows handled at once, and a width at which they stay in a processor's cache.
+BLOCK_ROWS = 16
+_LANES = 768
+BLOCK_STEPS = 1024
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """Draws in lanes. With a mesh, every array gains a leading axis over devices.
+
+    Attributes:
+        gaps: (depth, lanes), the steps since the cluster last drew this colour. It is 0 for the
+            first time, and -1 where a lane is not filled.
+        steps: (depth, lanes), the number of earlier draws in the cluster.
+        colour, cluster: (lanes,), each lane's cell.
+        reach: reach[n] clusters have more than n draws.
+        gap_bound: above every gap.
+        join_rounds: 2 ** join_rounds lanes hold the largest cell.
+    """
+
+    gaps: Any
+    steps: Any
+    colour: Any
+    cluster: Any
+    reach: Any
+    gap_bound: int = dataclasses.field(metadata={"static": True})
+    join_rounds: int = dataclasses.field(metadata={"static": True})
+    mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
+
+
+class _Extent(NamedTuple):
+    draws: int
+    cells: int
+    longest: int
+
+
+def bucket(size: int) -> int:
+    """Round a size up, so that similar data share compiled code: coarsely where that is cheap."""
+    grain = 1 << max((size - 1).bit_length() - (0 if size <= 128 else 3), 0)
+    return -(-size // grain) * grain
+
+
+def pack(data: Ragged, by_cluster: bool = False, mesh: Mesh | None = None) -> Packed:
+    """Return the data's lanes, on the device. They are made once for each set of options."""
+    if (by_cluster, mesh) not in data._layouts:
+        with jax.ensure_compile_time_eval():
+            data._layouts[by_cluster, mesh] = (
+                jax.device_put(arrange(data, by_cluster)[0])
+                if mesh is None
+                else _pack_shares(data, by_cluster, flat_mesh(mesh))
+            )
+    return data._layouts[by_cluster, mesh]
+
+
+def arrange(
+    data: Ragged, by_cluster: bool, common: _Extent | None = None
+) -> tuple[Packed, np.ndarray, np.ndarray]:
+    """Return the lanes on the host, and where draws went: draw `order[i]` to `slots[i]`.
+
+    Slots count along each lane in turn. Data arranged with one `common` extent get equal shapes.
+    """
+    extent = common or _extent(data, by_cluster)
+    sizes = data.counts.T if by_cluster else data.counts.sum(0)[:, None]
+    depth = _depth(extent)
+    lanes_of = -(-sizes.ravel() // depth)
+    # The bound depends on the data's size alone. Only large data gain by the true count.
+    width = extent.draws // depth + extent.cells
+    exact = common is None and width > 4 * _LANES
+    width = bucket(int(lanes_of.sum()) if exact else width)
+
+    order = np.argsort(data.codes, kind="stable")
+    steps = np.arange(len(order), dtype=np.int32)
+    steps -= np.repeat(data.starts.astype(np.int32), data.lengths)
+    steps = steps[order]
+    gaps = np.diff(steps, prepend=np.int32(0))
+    runs = data.counts.T[data.counts.T > 0]
+    gaps[np.cumsum(runs) - runs] = 0
+    unfilled = lanes_of * depth - sizes.ravel()
+    slots = np.repeat(np.cumsum(unfilled) - unfilled, sizes.ravel())
+    slots += np.arange(len(order))
+
+    def in_lanes(values: np.ndarray, filler: int) -> np.ndarray:
+        flat = np.full(width * depth, filler, np.int32)
+        flat[slots] = values
+        return np.ascontiguousarray(flat.reshape(width, depth).T)
+
+    cell = np.zeros(width, np.int32)
+    cell[: lanes_of.sum()] = np.repeat(np.arange(sizes.size), lanes_of)
+    colour, cluster = np.divmod(cell, max(sizes.shape[1], 1))
+    span = max(_power_of_two(extent.longest), 128)
+    ended = np.cumsum(np.bincount(data.lengths, minlength=span + 1))[:span]
+    largest_gap = span if common else max(int(gaps.max()) + 1, 4096)
+    packed = Packed(
+        gaps=in_lanes(gaps, -1),
+        steps=in_lanes(steps, 0),
+        colour=colour,
+        cluster=cluster,
+        reach=(len(data.lengths) - ended).astype(np.int32),
+        gap_bound=min(_power_of_two(largest_gap), span),
+        join_rounds=(min(width, span // depth) if by_cluster else width).bit_length(),
+    )
+    return packed, order, slots
+
+
+def _extent(data: Ragged, by_cluster: bool) -> _Extent:
+    cells = data.num_colours * (len(data.lengths) if by_cluster else 1)
+    return _Extent(len(data.codes), cells, int(data.lengths.max(initial=1)))
+
+
+def _depth(extent: _Extent) -> int:
+    # Each cell leaves half a lane empty on average.
+    wanted = min(max(extent.draws // _LANES, BLOCK_ROWS), extent.draws // (3 * extent.cells))
+    return _power_of_two(max(wanted, 2))
+
+
+def _power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()
+
+
+def _pack_shares(data: Ragged, by_cluster: bool, mesh: Mesh) -> Packed:
+    """Give each of this process's devices whole clusters, with about equal numbers of draws."""
+    marks = np.linspace(0, len(data.codes), len(mesh.local_devices) + 1)
+    cuts = np.searchsorted(data.starts + data.lengths / 2, marks)
+    offsets = np.append(data.starts, len(data.codes))
+    shares = [
+        Ragged(data.codes[offsets[first] : offsets[end]], data.lengths[first:end], data.num_colours)
+        for first, end in itertools.pairwise(cuts)
+    ]
+    extents = np.array([_extent(share, by_cluster) for share in shares]).max(0)
+    if mesh.is_multi_process:
+        extents = multihost_utils.process_allgather(extents).max(0)
+    parts = [arrange(share, by_cluster, _Extent(*extents.tolist()))[0] for share in shares]
+    for part, first in zip(parts, cuts, strict=False):
+        part.cluster[:] = np.minimum(part.cluster + first, len(data.lengths) - 1)
+    sharding = NamedSharding(mesh, PartitionSpec("clusters"))
+    packed = jax.tree.map(
+        lambda *arrays: jax.make_array_from_process_local_data(sharding, np.stack(arrays)), *parts
+    )
+    return dataclasses.replace(packed, mesh=mesh)
