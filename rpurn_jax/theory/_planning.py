@@ -38,7 +38,8 @@ def power(
     """P(sum of Q over L clusters > lambda_N chi2_{1 - level}(L (k - 1))) under an alternative.
 
     The counts are taken as Gaussian, with their exact mean and covariance under the alternative.
-    That needs N p / lambda to be about 5 or more for every colour.
+    Their skewness is left out, so the error shrinks like sqrt(lambda / (N p)) for the rarest
+    colour: it can be 0.025 at N p / lambda = 17.
 
     Args:
         urn: the null hypothesis, with beta < 1 and every b0 > 0.

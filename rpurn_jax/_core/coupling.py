@@ -1,0 +1,98 @@
+"""Two urns drawn side by side, agreeing as often as their laws allow."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.ragged import code_dtype
+from rpurn_jax._core.sharding import cluster_keys, over_clusters
+from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
+from rpurn_jax._core.weights import rescaling
+
+
+def simulate_coupled(
+    key: Array,
+    urn_a: Urn,
+    urn_b: Urn,
+    num_steps: int,
+    num_clusters: int | None = None,
+    *,
+    mesh: Mesh | None = None,
+) -> tuple[Array, Array]:
+    """Draw pairs of paths with P(the next draws differ) = |psi_a - psi_b| / 2, the least possible.
+
+    This is the paper's maximal coupling. Each path, taken alone, has its own urn's law.
+
+    Args:
+        key: a JAX random key.
+        urn_a: the first urn, shared by the clusters or with parameters for each.
+        urn_b: the second, with as many colours.
+        num_steps: the length of every path.
+        num_clusters: by default the length of the urns' cluster axis, or 1.
+        mesh: devices to spread the clusters over.
+
+    Returns:
+        Colour codes for each urn, both of shape (clusters, steps).
+    """
+    a, b = parameters(urn_a), parameters(urn_b)
+    if urn_a.num_colours != urn_b.num_colours:
+        raise ValueError(
+            f"urn_a has {urn_a.num_colours} colours and urn_b has {urn_b.num_colours}: "
+            "they must match."
+        )
+    if num_clusters is None:
+        num_clusters = max(cluster_count(urn, None) for urn in (urn_a, urn_b))
+    count = whole_number("num_clusters", num_clusters, minimum=1)
+    for urn in (urn_a, urn_b):
+        cluster_count(urn, count)
+    return _simulate(key, a, b, whole_number("num_steps", num_steps), count, mesh)
+
+
+@jax.jit(static_argnums=(3, 4, 5))
+def _simulate(
+    key: Array, a: Parameters, b: Parameters, num_steps: int, count: int, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    draw = functools.partial(draw_pairs, num_steps=num_steps)
+    urns = (urn.broadcast_to((count,)) for urn in (a, b))
+    return over_clusters(draw, mesh, cluster_keys(key, count), *urns)
+
+
+def draw_pairs(
+    keys: Array, urns_a: Parameters, urns_b: Parameters, num_steps: int
+) -> tuple[Array, Array]:
+    """Draw one coupled pair of paths for each key, from the urns in the same row."""
+    # The axes are (colour, side, cluster): the processor works on many clusters at once.
+    urns = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), urns_a, urns_b))
+    decay, shrink = rescaling(urns)
+    b0, B0 = (jnp.moveaxis(x, -1, 0) for x in (urns.b0, urns.B0))
+    colours = jnp.arange(len(b0), dtype=code_dtype(len(b0)))[:, None, None]
+
+    def step(state: tuple[Array, Array], bits: Array) -> tuple[tuple[Array, Array], Array]:
+        B, scale = state
+        weights = scale[None] * b0 + B
+        uniform = (bits.astype(b0.dtype) + 0.5) * 2.0**-32
+        drawn = _couple(weights / weights.sum(0, keepdims=True), uniform[None], colours)
+        scale = scale * shrink
+        added = jnp.where(colours == drawn[None], (scale * urns.alpha)[None], 0)
+        return (decay[None] * B + added, scale), drawn
+
+    bits = jax.vmap(lambda key: jax.random.bits(key, (num_steps,), jnp.uint32), out_axes=1)(keys)
+    draws = lax.scan(step, (B0, jnp.ones_like(urns.alpha)), bits)[1]
+    return draws[:, 0].T, draws[:, 1].T
+
+
+def _couple(psi: Array, uniform: Array, colours: Array) -> Array:
+    """Place the uniform in the mass that both sides share, or else in what each has left."""
+    shared = psi.min(1, keepdims=True)
+    left = psi - shared
+    overlap = shared.sum(0)
+    # The overlap of two equal laws can round to less than 1.
+    together = (uniform < overlap) | (left.sum(0).min(0, keepdims=True) == 0)
+    mass = jnp.where(together[None], shared, left)
+    position = jnp.where(together, uniform, uniform - overlap)
+    passed = (jnp.cumsum(mass, 0) - mass <= position[None]) & (mass > 0)
+    return jnp.where(passed, colours, 0).max(0)

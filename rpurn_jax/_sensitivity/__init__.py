@@ -1,0 +1,1 @@
+"""Gradients of simulated expectations with respect to the urn."""

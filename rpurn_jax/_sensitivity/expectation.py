@@ -1,0 +1,79 @@
+"""A simulated expectation that `jax.grad` differentiates correctly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from rpurn_jax._core.urn import Parameters, Urn, parameters
+from rpurn_jax._sensitivity.averaging import average
+from rpurn_jax._sensitivity.estimate import solve
+from rpurn_jax._sensitivity.problem import pose
+from rpurn_jax._sensitivity.score import paths
+from rpurn_jax._sensitivity.statistic import pack, unpack
+from rpurn_jax.theory._domain import pinned
+
+
+def expectation(
+    key: Array,
+    f: Callable[..., Any],
+    urn: Urn,
+    num_steps: int,
+    num_clusters: int,
+    *,
+    method: str = "score",
+    step: float = 0.05,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Array:
+    """Estimate E[f(draws)], with the gradient of `sensitivity` as its derivative in the urn.
+
+    Values that f closes over are differentiated as usual. Second derivatives are NaN. The
+    arguments are those of `sensitivity`.
+    """
+    problem = pose(f, urn, num_steps, num_clusters, method, step, batch_size, mesh)
+    statistic = problem.f
+
+    @jax.jit
+    def run(key: Array, urn: Parameters) -> Array:
+        theta = lax.stop_gradient(pack(urn))
+
+        def values(keys: Array) -> Array:
+            return jax.vmap(statistic, (0, None))(paths(keys, theta, num_steps), theta)
+
+        value = average(values, key, problem.batches, jnp.zeros(statistic.size, theta.dtype))
+        value = jnp.where((theta >= 0).all(), value, jnp.nan)
+        # The compiler drops this estimate unless a derivative is taken.
+        slopes = unpack(lax.stop_gradient(solve(problem, key, theta).grad))
+        # Field by field, so that a NaN in one does not reach the derivative in another.
+        value += sum(map(_zero_with_slope, urn, slopes))
+        return _first_order(value, pack(urn)).reshape(statistic.shape)
+
+    return run(key, parameters(urn))
+
+
+@jax.custom_jvp
+def _zero_with_slope(field: Array, slope: Array) -> Array:
+    return jnp.zeros(len(slope), slope.dtype)
+
+
+@_zero_with_slope.defjvp
+def _zero_with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    slope = primals[1]
+    change = (slope * tangents[0][None]).reshape(len(slope), -1).sum(1)
+    return _zero_with_slope(*primals), change
+
+
+@jax.custom_jvp
+def _first_order(value: Array, theta: Array) -> Array:
+    """Return `value`, whose derivatives have no derivatives of their own."""
+    return value
+
+
+@_first_order.defjvp
+def _first_order_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, theta = primals
+    return _first_order(value, theta), tangents[0] * pinned(value + theta.sum())

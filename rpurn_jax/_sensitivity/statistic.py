@@ -1,0 +1,92 @@
+"""The user's function, seen as a real vector that depends on the draws and on theta.
+
+theta is the urn as one vector: alpha, beta, b0, B0.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rpurn_jax._core.urn import Parameters, Urn
+
+
+def pack(urn: Parameters) -> Array:
+    return jnp.concatenate([urn.alpha[None], urn.beta[None], urn.b0, urn.B0])
+
+
+def unpack(theta: Array) -> Parameters:
+    """Split the last axis into the urn's fields."""
+    b0, B0 = jnp.split(theta[..., 2:], 2, axis=-1)
+    return Parameters(theta[..., 0], theta[..., 1], b0, B0)
+
+
+def as_urn(theta: Array) -> Urn:
+    return Urn.tree_unflatten(None, unpack(theta))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Statistic:
+    """f, with the shape of its result and the draws that it takes."""
+
+    f: Callable[..., Any]
+    takes_urn: bool
+    draws: jax.ShapeDtypeStruct
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, f: Callable[..., Any], theta: Array, num_steps: int) -> "Statistic":
+        if not callable(f):
+            raise TypeError(f"f must be a function of one cluster's draws, got {type(f).__name__}.")
+        draws = jax.ShapeDtypeStruct((num_steps,), jnp.int32)
+        unshaped = cls(f, _takes_urn(f), draws, ())
+        result = jax.eval_shape(unshaped._call, draws, theta)
+        if not isinstance(result, jax.ShapeDtypeStruct) or result.dtype.kind == "c":
+            raise ValueError(f"f must return one real array, got {result}. Use jnp.stack.")
+        return dataclasses.replace(unshaped, shape=result.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __call__(self, draws: Array, theta: Array) -> Array:
+        return jnp.ravel(self._call(draws, theta)).astype(theta.dtype)
+
+    def is_step_function(self, theta: Array) -> bool:
+        """Whether f depends on the urn, but only in ways that have no derivative."""
+
+        def derivative(draws: Array, tangent: Array) -> Array:
+            return jax.jvp(lambda x: self(draws, x), (theta,), (tangent,))[1]
+
+        return _uses(self, self.draws, theta) and not _uses(derivative, self.draws, theta)
+
+    def _call(self, draws: Array, theta: Array) -> Any:
+        # Codes are widened, because arithmetic on int8 overflows without a word.
+        draws = draws.astype(jnp.int32)
+        return self.f(draws, as_urn(theta)) if self.takes_urn else self.f(draws)
+
+
+def _takes_urn(f: Callable[..., Any]) -> bool:
+    """Whether f needs a second argument. One with a default is left alone."""
+    try:
+        inspect.signature(f).bind(None)
+    except TypeError:
+        return True
+    except ValueError:
+        pass
+    return False
+
+
+def _uses(function: Callable[..., Array], *arguments: Any) -> bool:
+    """Whether any chain of operations leads from the last argument to the result."""
+    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    reached = {id(program.invars[-1])}
+    for operation in program.eqns:
+        if reached.intersection(map(id, operation.invars)):
+            reached.update(map(id, operation.outvars))
+    return id(program.outvars[0]) in reached
