@@ -18,14 +18,15 @@ MISSING_MARKS = frozenset(
 
 
 class Coded(NamedTuple):
-    """A column in which row i holds `texts[codes[i]]`."""
+    """A column in which row i holds `texts[codes[i]]`. Some texts may be held by no row."""
 
     codes: NDArray[np.integer]
     texts: list[str]
 
     def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
         """Return the rows whose text passes the test."""
-        return np.fromiter(map(test, self.texts), bool, len(self.texts))[self.codes]
+        passed = np.fromiter(map(test, self.texts), bool, len(self.texts))
+        return passed[self.codes] if passed.any() else np.zeros(len(self.codes), bool)
 
     def take(self, rows: Any) -> "Coded":
         return Coded(self.codes[rows], self.texts)
@@ -36,17 +37,17 @@ def encode(column: pd.Series) -> Coded:
     if column.dtype == object and pd.api.types.infer_dtype(column).startswith(("mixed", "unk")):
         # Hashing would take True for 1, and fail on a list.
         column = column.map(cell_text)
-    codes, values = pd.factorize(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.array.codes, column.array.categories
+    else:
+        codes, values = pd.factorize(column)
     # NumPy's own scalars print a float32 0.1 as 0.1.
-    texts = [cell_text(value) for value in (np.asarray(values) if _is_float(values) else values)]
+    texts = list(map(cell_text, np.asarray(values) if values.dtype.kind == "f" else values))
+    codes = codes.astype(np.min_scalar_type(-len(texts) - 1))
     if (absent := codes < 0).any():
         codes[absent] = len(texts)
         texts.append("")
-    return Coded(codes.astype(np.int32), texts)
-
-
-def _is_float(values: pd.Index) -> bool:
-    return getattr(values, "categories", values).dtype.kind == "f"
+    return Coded(codes, texts)
 
 
 def objects(values: Iterable[Any]) -> pd.Series:

@@ -17,11 +17,12 @@ _USUAL_NAMES = {
     "order": "order|step|trial|round|period|visit|purchase|t|date|time|datetime|timestamp",
     "count": "counts?|n|freq|frequency|observed",
 }
+_MOST_TO_WEIGH = 4
 
 
 def name_key(name: str) -> str:
     """Return what is left of a column's name when case and spacing are ignored."""
-    return re.sub(r"[\s_]+", " ", fold(name)).strip()
+    return re.sub(r"[\s_]+", " ", fold(name)).removeprefix("# ").strip()
 
 
 def is_usual_name(name: str, role: str) -> bool:
@@ -83,15 +84,14 @@ def _guess(table: pd.DataFrame, free: list[int], named: dict[str, int]) -> dict[
     guessed: dict[str, int] = {}
     for role in ("category", "cluster", "order"):
         fitting = [i for i in free if is_usual_name(table.columns[i], role)]
-        if role == "order" and len(free) > 1:
+        if role == "order":
             fitting = [i for i in free if may_hold_times(table.columns[i], table.iloc[:, i])]
-        if role not in named and len(fitting) == 1 and (role == "category" or len(free) > 1):
+        if role not in named and len(fitting) == 1:
             guessed[role] = fitting[0]
-        if role not in named or role == "order":
-            free = [i for i in free if i not in fitting]
-    if len(free) > 4:
+        free = [i for i in free if i not in fitting]
+    if len(free) > _MOST_TO_WEIGH:
         return guessed
-    codes = {i: encode(table.iloc[:, i]).codes for i in free}
+    codes = {i: pd.factorize(encode(table.iloc[:, i]).codes)[0] for i in free}
     if len(free) > 1 or "category" in guessed:
         free = [i for i in free if codes[i].max() + 1 < len(table)]
     # Codes count up as values first appear, so they never fall if each value has one run.

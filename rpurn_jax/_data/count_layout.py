@@ -17,7 +17,7 @@ from rpurn_jax._data.header import (
     text_row,
 )
 from rpurn_jax._data.limits import check_columns
-from rpurn_jax._data.messages import listed, option
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.numerals import is_number
 from rpurn_jax._data.options import Options
 from rpurn_jax._data.sources import Rows
@@ -76,6 +76,7 @@ def count_columns(
     """Return the columns of labels by their roles, and the columns of counts."""
     roles = named_columns(names, options)
     given = set(roles)
+    ask_count = f"Pass the column of counts as {option('count')}, one of {listed(names, 30)}."
     free = [i for i in range(len(names)) if i not in roles.values()]
     numeric = [i for i in free if _holds_numbers(columns[i])]
     if len(free) > 1 and 0 in numeric and "cluster" not in roles and _labels_rows(names, columns):
@@ -88,10 +89,10 @@ def count_columns(
     if "count" in roles:
         _choose_labels(names, columns, roles, numeric)
         counting = [roles["count"]]
+        if not (given or usual) and len(roles) < len(names):
+            raise ValueError(f"Only {quoted(names[counting[0]])} holds numbers. {ask_count}")
     elif "category" in roles:
-        raise ValueError(
-            f"Pass the column of counts as {option('count')}. The columns are {listed(names, 30)}."
-        )
+        raise ValueError(ask_count)
     else:
         if "cluster" not in roles and 0 not in numeric and len(names) > 1:
             roles["cluster"] = 0

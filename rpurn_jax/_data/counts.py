@@ -40,7 +40,8 @@ def read_counts(
     Totals are checked and left out. The other arguments are those of `read`.
 
     Returns:
-        Integer counts. Notes are in `attrs["notes"]`, and are also emitted as warnings.
+        Integer counts, with clusters sorted and categories in the source's order. Notes are in
+        `attrs["notes"]`, and are also emitted as warnings.
     """
     options = Options(
         category=category,
@@ -117,7 +118,8 @@ def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Optio
         )
     counts = np.zeros(shape, np.int64)
     np.add.at(counts.ravel(), cells, values)
-    return without_totals(pd.DataFrame(counts, clusters.texts, labels.texts), options)
+    table = pd.DataFrame(counts, clusters.texts, labels.texts)
+    return without_totals(table.iloc[:, pd.unique(labels.codes)], options)
 
 
 def _arranged(table: pd.DataFrame, categories: Any, options: Options) -> pd.DataFrame:

@@ -36,19 +36,23 @@ def looks_like_date(text: str) -> bool:
 
 
 def iso_times(column: pd.Series) -> pd.Series | None:
-    """Parse the commonest spelling quickly: ISO 8601, all in one time zone."""
+    """Parse the commonest spelling quickly: ISO 8601. Times with a zone become UTC."""
     if not re.match(r"\d{4}-\d\d-\d\d", str(column.iloc[0])):
+        return None
+    # pandas may take a time with no zone for UTC. Here each has two hyphens, and one sign if zoned.
+    texts = column.dropna().to_numpy(object)
+    joined = "".join(texts)
+    zoned = sum(map(joined.count, "Z+-")) == 3 * np.count_nonzero(texts)
+    if "now" in joined or "today" in joined:
         return None
     with warnings.catch_warnings():
         # pandas 2 only warns of mixed time zones.
         warnings.simplefilter("error", FutureWarning)
         try:
-            times = pd.to_datetime(column, format="ISO8601", cache=False)
+            times = pd.to_datetime(column, format="ISO8601", utc=bool(zoned), cache=False)
         except (ValueError, TypeError, OverflowError, FutureWarning):
             return None
-    # pandas takes the words "now" and "today" for times.
-    recent = column[times.dt.year >= pd.Timestamp.now().year - 1]
-    return None if recent.isin(["now", "today"]).any() else times
+    return times if zoned or times.dt.tz is None else None
 
 
 def date_readings(texts: list[str], name: str, options: Options) -> dict[str, np.ndarray]:

@@ -41,7 +41,7 @@ def read_bytes(source: Any) -> bytes:
     elif isinstance(source, str | os.PathLike):
         with Path(os.path.expanduser(os.fsdecode(source))).open("rb") as file:
             check_bytes(os.fstat(file.fileno()).st_size)
-            data = _drain(file)
+            data = file.read() if os.path.isfile(file.name) else _drain(file)
     else:
         data = _drain(source)
     for magic, module in _COMPRESSIONS.items():

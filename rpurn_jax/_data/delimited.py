@@ -1,23 +1,21 @@
 """CSV and its relatives."""
 
 import csv
-import dataclasses
 import io
 import itertools
 import re
 import sys
-import warnings
 from collections import Counter, deque
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 
 import pandas as pd
 
 from rpurn_jax._data.cells import encode, is_blank
-from rpurn_jax._data.columns import is_usual_name, name_key
 from rpurn_jax._data.header import HEAD_ROWS, Row, column_names, locate_table, names_found, text_row
 from rpurn_jax._data.limits import check_columns
-from rpurn_jax._data.messages import listed, option
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.options import Options
+from rpurn_jax._data.parsing import parse_columns, plan_columns
 
 # Commas come last, so that they lose a draw: they also occur in numbers and in prose.
 _DELIMITERS = "\t;|,"
@@ -42,7 +40,8 @@ class Delimited:
 
     def rows(self) -> list[list[str]]:
         """Return every row, each at its own length."""
-        self._check_quotes(rows := [list(map(sys.intern, row)) for row in self._records()])
+        rows = [list(map(sys.intern, row)) for row in self._records()]
+        self._check_quotes(len(rows))
         return rows
 
     def table(self) -> pd.DataFrame:
@@ -57,12 +56,16 @@ class Delimited:
         if header is not None and _has_row_numbers(head[start:], named):
             header, named = ["", *header], named + 1
         names = column_names(header, max([1, named, *map(len, raw[start:])]))
-        table = self._parse(start, len(names), self._counters(names, head[start:]))
+        # pandas cuts a long row short if it opens a chunk, so a spare column catches the excess.
+        padded = [*names, ""]
+        table = self._parse(start, padded, plan_columns(padded, head[start:], self.options))
         table.index += start + 1
-        for position in range(named or len(names), len(names)):
-            _check_unused(table, position, named)
-        self._check_quotes(range(start + len(table)))
-        return table.set_axis(names, axis=1)
+        for position in range(named or len(names), len(padded)):
+            _check_unused(table, position, named or len(names))
+        del table[len(names)]
+        self._check_quotes(start + len(table))
+        table.columns = names
+        return table
 
     def _records(self, strict: bool = False) -> Iterator[list[str]]:
         lines = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
@@ -77,12 +80,12 @@ class Delimited:
         except csv.Error as error:
             raise ValueError(
                 f"The row that starts on line {line} has an unclosed quote or an overlong cell "
-                f"({error}). Write a quote inside a quoted cell twice."
+                f"({quoted(error)}). Write a quote inside a quoted cell twice."
             ) from error
 
-    def _check_quotes(self, rows: Sized) -> None:
+    def _check_quotes(self, rows: int) -> None:
         """Refuse a stray quote that has swallowed the rows after it."""
-        if b'"' in self.data and len(rows) < self.data.count(b"\n"):
+        if b'"' in self.data and rows < self.data.count(b"\n"):
             deque(self._records(strict=True), maxlen=0)
 
     def _first_label_again(self, head: list[Row]) -> list[Row]:
@@ -91,46 +94,23 @@ class Delimited:
         pattern = rb'(?m)^"?%s"?$' % re.escape(first[0].encode())
         return [first] * len(list(itertools.islice(re.finditer(pattern, self.data), 1, 2)))
 
-    def _counters(self, names: Row, head: list[Row]) -> list[int]:
-        """Return columns of whole numbers that cannot be labels, and so need not stay text."""
-        labels = [name_key(x) for x in (self.options.category, self.options.cluster) if x]
-        order = name_key(self.options.order or "\0")
-        return [
-            i
-            for i, name in enumerate(names)
-            if name_key(name) == order or (is_usual_name(name, "order") and len(names) > 1)
-            if name_key(name) not in labels
-            and all(i < len(row) and row[i].isdigit() for row in head)
-        ]
-
-    def _parse(self, start: int, width: int, counters: list[int]) -> pd.DataFrame:
-        stream = io.BytesIO(self.data)
+    def _parse(self, start: int, names: Row, plan: list[str]) -> pd.DataFrame:
+        lines = io.BytesIO(self.data)
         for row in itertools.islice(self._records(), start):
             for _ in range(1 + "".join(row).count("\n")):
-                stream.readline()
-        # pandas sets the width from the first row, and then holds every other row to it.
-        ruler = self.delimiter.join("0" * width).encode() + b"\n"
+                lines.readline()
+        # pandas takes the width from the first line, and then holds every row to it.
+        ruler = self.delimiter.join("0" * len(names)).encode() + b"\n"
+        stream = io.BytesIO(ruler + memoryview(self.data)[lines.tell() :])
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                table = pd.read_csv(
-                    io.BytesIO(ruler + memoryview(self.data)[stream.tell() :]),
-                    sep=self.delimiter,
-                    header=0,
-                    names=range(width),
-                    dtype={i: object for i in range(width) if i not in counters},
-                    na_filter=False,
-                    skip_blank_lines=False,
-                    skipinitialspace=self.spaced,
-                )
+            return parse_columns(
+                stream, names, plan, sep=self.delimiter, skipinitialspace=self.spaced
+            )
         except pd.errors.ParserError as error:
             for number, row in enumerate(self._records(strict=True), 1):
-                if number > start and len(row) > width:
-                    raise ValueError(_too_long(number, row, width)) from error
-            raise ValueError(f"The table cannot be read: {error}") from error
-        if any(table[i].dtype.kind not in "iu" for i in counters):
-            return self._parse(start, width, [])
-        return table
+                if number > start and len(row) > len(names):
+                    raise ValueError(_too_long(number, row, len(names) - 1)) from error
+            raise ValueError(f"The table cannot be read: {quoted(error)}.") from error
 
 
 def _without_last_blank_lines(data: bytes) -> bytes:

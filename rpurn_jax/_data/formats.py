@@ -17,6 +17,8 @@ from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.options import Options
 
 _JSON_BATCH = 100_000
+_JSON_START = re.compile(rb'\s*(\{\s*"|\[\s*["{\[]|\[[-\d.,\s]*(\]\s*)?\Z|\[[-\d., ]*\]\n\[)')
+_COMMENT = re.compile(rb"(?m)^(#|//|```).*")
 
 
 def is_parquet(data: bytes) -> bool:
@@ -29,8 +31,7 @@ def is_workbook(data: bytes) -> bool:
 
 def is_json(data: bytes) -> bool:
     """Whether text opens as JSON does, and not as a label such as "[0, 5)" or "{none}"."""
-    line = rb"\[[-\d., ]*\]\n"
-    return bool(re.match(rb'\s*(\{\s*"|\[\s*["{\[]|\[\s+-?\d|%s)' % line, data[:1000] + b"\n"))
+    return bool(_JSON_START.match(_COMMENT.sub(b"", data[:1000])))
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
@@ -69,8 +70,14 @@ def read_workbook(data: bytes, options: Options) -> list[list[Any]]:
             f"Read the sheet {quoted(name)}, of {listed(list(sheets))}. "
             f"For another, pass {option('sheet')}."
         )
+    return [list(map(_excel_value, row)) for row in rows]
+
+
+def _excel_value(value: Any) -> Any:
     # Excel keeps every number as a float.
-    return [[int(x) if type(x) is float and x.is_integer() else x for x in row] for row in rows]
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return None if value == "" else value
 
 
 def _find_sheet(names: list[str], wanted: str) -> str:
@@ -91,6 +98,7 @@ def _has_columns(sheet: Any, options: Options) -> bool:
 
 def read_json(data: bytes) -> pd.DataFrame | list[Any]:
     """Return JSON Lines, or a single JSON array, as a frame if it holds objects."""
+    data = _COMMENT.sub(b"", data) if _COMMENT.search(data, 0, 1000) else data
     lines = (line for line in io.BytesIO(data) if not line.isspace())
     if data[:1000].lstrip().startswith(b"["):
         try:

@@ -67,9 +67,9 @@ def _polars_column(column: Any) -> Any:
     polars = sys.modules["polars"]
     if column.dtype in (polars.String, polars.Categorical, polars.Enum):
         text = column.cast(polars.String)
-        codes = (text.rank("dense").cast(polars.Int64) - 1).fill_null(-1).to_numpy()
-        labels = pd.Index(text.drop_nulls().unique().sort().to_list(), dtype=object)
-        return pd.Categorical.from_codes(codes, labels)
+        labels = text.drop_nulls().unique(maintain_order=True)
+        codes = text.cast(polars.Enum(labels)).to_physical().cast(polars.Int32).fill_null(-1)
+        return pd.Categorical.from_codes(codes.to_numpy(), pd.Index(labels.to_list(), dtype=object))
     if column.dtype.is_integer() and "128" not in str(column.dtype):
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if column.dtype.is_float() or column.dtype in (polars.Date, polars.Datetime, polars.Duration):

@@ -47,9 +47,16 @@ def first_table_row(head: list[Row]) -> int:
     full = full or filled
     for i in full[1:10]:
         # Details of the export may be as wide as the table, but a blank row sets them apart.
-        if not head[i - 1] and _names_values(head[i], head[i + 1 :]):
+        if not head[i - 1] and _opens_table(head[: i + 1], head[i + 1 :]):
             return i
     return full[0]
+
+
+def _opens_table(above: list[Row], below: list[Row]) -> bool:
+    if len(above[-1]) > 1:
+        return _names_values(above[-1], below)
+    labels = _column(below, 0)
+    return 2 * len(set(labels)) < len(labels) and set(labels).isdisjoint(_column(above, 0))
 
 
 def locate_table(head: list[Row], options: Options) -> tuple[int, Row | None]:

@@ -15,6 +15,7 @@ from rpurn_jax._data.options import Options
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # Leading zeros and plus signs mark codes, which keep their spelling.
 _QUANTITY = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+_CONTROL = re.compile(r"[\x00-\x1f]")
 EMPTY_LABEL = "(empty)"
 
 
@@ -27,7 +28,8 @@ def to_labels(column: Coded, name: str, options: Options, categories: Any = None
     # Files have semicolons because their commas are decimal marks.
     decimal = options.decimal or ("," if options.semicolons else ".")
     if _are_numbers(texts):
-        texts = [_plain_number(text, decimal) for text in texts]
+        exact = set(given)
+        texts = [text if text in exact else _plain_number(text, decimal) for text in texts]
     if given:
         chosen, labels = _match(texts, given, name, decimal), given
     else:
@@ -49,11 +51,16 @@ def note_doubtful(labels: list[str], name: str, options: Options) -> None:
             "If it marks a missing value, leave those cells empty."
         )
     known = set(labels)
-    if slips := [label for label in labels if label[-1] in ".,;" and label[:-1] in known]:
+    if slips := [label for label in labels if _looks_like_slip(label, known)]:
         options.notes.append(
-            f"In {quoted(name)}, {listed(slips)} differs from another label only by its last "
-            "mark, and was kept apart."
+            f"In {quoted(name)}, {listed(slips)} may be a slip, but was kept as a label of its own."
         )
+
+
+def _looks_like_slip(label: str, known: set[str]) -> bool:
+    """Whether a label holds a control code, or is another with a mark or a ".0" after it."""
+    stem = label[:-1] if label[-1] in ".,;" else label.removesuffix(".0")
+    return (stem != label and stem in known) or bool(_CONTROL.search(label))
 
 
 def _are_numbers(texts: Iterable[str]) -> bool:

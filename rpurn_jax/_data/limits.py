@@ -36,13 +36,13 @@ def check_columns(columns: int) -> None:
 def check_categories(name: str, distinct: int, observations: int | None = None) -> None:
     """Refuse too many categories, or nearly one for each observation."""
     if distinct > MAX_CATEGORIES:
-        problem = f"past the limit of {MAX_CATEGORIES:,} categories"
+        problem = f"at least {distinct:,} different values, past the limit of {MAX_CATEGORIES:,}"
     elif observations and distinct >= 100 and distinct > 0.9 * observations:
-        problem = f"in only {observations:,} observations"
+        problem = f"{distinct:,} different values in only {observations:,} observations"
     else:
         return
     raise ValueError(
-        f"{quoted(name)} has {distinct:,} different values, {problem}. Are they identifiers or "
+        f"{quoted(name)} has {problem}. Are they identifiers or "
         f"measurements? Pass the column of categories as {option('category')}."
     )
 

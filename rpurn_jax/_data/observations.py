@@ -48,7 +48,7 @@ class Observations:
 
 def to_sequences(found: Observations, categories: Any, options: Options) -> Sequences:
     """Deal with empty cells, settle the labels and sort."""
-    check_categories(found.names["category"], len(found.category.texts))
+    check_categories(found.names["category"], len(pd.unique(found.category.codes)))
     _handle_empty(found, found.category.where(is_blank), "category", options)
     if found.cluster is not None:
         _handle_empty(found, found.cluster.where(is_blank), "cluster", options)
@@ -56,7 +56,7 @@ def to_sequences(found: Observations, categories: Any, options: Options) -> Sequ
     if found.order is not None:
         keys, known = time_keys(found.order, found.names["order"], options)
         _handle_empty(found, ~known, "order", options)
-        keys = keys[known]
+        keys = keys if known.all() else keys[known]
     category = to_labels(found.category, found.names["category"], options, categories)
     if categories is None:
         check_categories(found.names["category"], len(category.texts), len(found.rows))

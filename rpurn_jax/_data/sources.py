@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rpurn_jax._data import formats
@@ -24,12 +25,13 @@ def load_table(source: Any, options: Options) -> pd.DataFrame:
         return contents.table()
     if isinstance(contents, pd.DataFrame):
         return contents
+    if options.category is None and isinstance(source, list | tuple | np.ndarray):
+        raise ValueError(f"If each inner list is a cluster, pass {option('wide', True)}.")
     check_columns(max(map(len, contents), default=0))
     start, header = locate_table(list(map(text_row, contents[:HEAD_ROWS])), options)
-    table = pd.DataFrame(contents[start:], dtype=object)
-    table = table.reindex(columns=range(max(table.shape[1], len(header or ()))))
-    table.index = pd.RangeIndex(start + 1, start + 1 + len(table))
-    return table.set_axis(column_names(header, table.shape[1]), axis=1)
+    names = column_names(header, max(map(len, contents[start:]), default=0))
+    padded = [row + [None] * (len(names) - len(row)) for row in contents[start:]]
+    return pd.DataFrame(padded, range(start + 1, len(contents) + 1), names, dtype=object)
 
 
 def load_rows(source: Any, options: Options) -> tuple[Row | None, Rows]:
@@ -50,7 +52,10 @@ def _open(source: Any, options: Options) -> Delimited | pd.DataFrame | Rows:
     if options.sheet is not None:
         raise ValueError(f"{option('sheet')} applies only to a workbook, and this is not one.")
     if not is_file:
-        return from_memory(source)
+        contents = from_memory(source)
+        if isinstance(contents, list) and options.header is None and not options.column_names:
+            options.header = False
+        return contents
     if formats.is_parquet(data):
         return from_memory(formats.read_parquet(data))
     data = to_utf8(data, options)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rpurn_jax._data.cells import MISSING_MARKS, encode, fold
+from rpurn_jax._data.cells import MISSING_MARKS, encode, fold, objects
 from rpurn_jax._data.dates import date_readings, iso_times
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._data.numerals import is_number, number_readings
@@ -23,9 +23,11 @@ def time_keys(
     if isinstance(column.dtype, pd.CategoricalDtype):
         if column.cat.ordered:
             return column.cat.codes.to_numpy(), column.notna().to_numpy()
-    elif pd.api.types.infer_dtype(column) == "floating":
-        column = column.astype(float)
-    elif pd.api.types.is_string_dtype(column) and (times := iso_times(column)) is not None:
+    elif (kind := pd.api.types.infer_dtype(column)) in ("floating", "mixed-integer-float"):
+        column = column.where(column.notna(), np.nan).astype(float)
+    elif kind == "integer" and column.dtype == object:
+        column = column.infer_objects()
+    elif kind == "string" and (times := iso_times(column)) is not None:
         column = times
     known = column.notna().to_numpy()
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
@@ -43,17 +45,19 @@ def _text_keys(
     column: pd.Series, name: str, options: Options
 ) -> tuple[np.ndarray, NDArray[np.bool_]]:
     codes, texts = encode(column)
-    texts = list(map(fold, texts))
+    used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+    texts = [fold(texts[code]) for code in used]
     known = np.array([bool(text) and text not in MISSING_MARKS for text in texts])
     ranks = np.zeros(len(texts), np.int64)
     if known.any():
-        first_rows = column.index[~pd.Series(codes).duplicated().to_numpy()]
-        rows = pd.Series(first_rows, index=pd.unique(codes)).sort_index().to_numpy()
+        rows = column.index.to_numpy()[first]
         ranks[known] = _ranks(np.array(texts, object)[known].tolist(), rows[known], name, options)
     return ranks[codes], known[codes]
 
 
 def _ranks(texts: list[str], rows: np.ndarray, name: str, options: Options) -> np.ndarray:
+    if (times := iso_times(objects(map(str.upper, texts)))) is not None and times.notna().all():
+        return pd.DatetimeIndex(times).asi8
     if numbers := number_readings(texts, options.decimal):
         values = next(iter(numbers.values()))
         if not _are_packed_dates(values):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from rpurn_jax._data.cells import Coded, encode, fold, is_blank, objects
 from rpurn_jax._data.columns import find_column, is_usual_name
+from rpurn_jax._data.dates import looks_like_date
 from rpurn_jax._data.header import (
     HEAD_ROWS,
     Row,
@@ -19,7 +20,7 @@ from rpurn_jax._data.header import (
     note_skipped,
     text_row,
 )
-from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._data.messages import counted, listed, option, quoted
 from rpurn_jax._data.observations import Observations
 from rpurn_jax._data.options import Options
 from rpurn_jax._data.sources import Rows
@@ -67,6 +68,8 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
     kept = np.flatnonzero((step >= 0) & (step <= last[row]))
     if not len(kept):
         raise ValueError("There are no observations.")
+    if bare := len(np.unique(row[filled])) - int((last >= 0).sum()):
+        options.notes.append(f"Left out {counted(bare, 'row')} with no observations.")
     kept = kept[np.argsort(row[kept] * width + step[kept], kind="stable")]
     roles = {"category": "table", "cluster": "row" if naming is None else names[naming]}
     return Observations(pd.Index(row[kept] + 1), roles, cells.take(kept), cluster.take(kept))
@@ -106,7 +109,7 @@ def _count_to(last: str) -> Row:
 
 def _named_as_steps(names: Row, filled: np.ndarray) -> np.ndarray:
     """Where most names differ only in their digits, mark those: "t1" and "t2", but not "age"."""
-    shapes = [re.sub(r"\d+", "0", fold(name)) for name in names]
+    shapes = ["0-0" if looks_like_date(x) else re.sub(r"\d+", "0", fold(x)) for x in names]
     shape, count = Counter(itertools.compress(shapes, filled)).most_common(1)[0]
     if "0" not in shape or count < 2 or 2 * count < filled.sum():
         return np.ones(len(names), bool)
