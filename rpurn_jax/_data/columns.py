@@ -17,6 +17,7 @@ _USUAL_NAMES = {
     "order": "order|step|trial|round|period|visit|purchase|t|date|time|datetime|timestamp",
     "count": "counts?|n|freq|frequency|observed",
 }
+_TOTAL = r"((grand|row|column|sub) ?)?(totals?|sum)|totale|totaal|gesamt|summe|suma"
 _MOST_TO_WEIGH = 4
 
 
@@ -27,6 +28,10 @@ def name_key(name: str) -> str:
 
 def is_usual_name(name: str, role: str) -> bool:
     return bool(re.fullmatch(_USUAL_NAMES[role], name_key(name)))
+
+
+def is_total(label: str) -> bool:
+    return bool(re.fullmatch(_TOTAL, name_key(label).removesuffix(":")))
 
 
 def find_column(names: Sequence[str], wanted: str, role: str) -> int:
@@ -59,7 +64,8 @@ def choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
     named = named_columns(names, options)
     if "category" in named:
         return named
-    free = [i for i in range(len(names)) if i not in named.values() and _is_filled(table, i)]
+    free = [i for i in range(len(names)) if i not in named.values()]
+    free = [i for i in free if _is_filled(table, i)] or free
     if len(free) == 1 and not named:
         return {"category": free[0]}
     guessed = _guess(table, free, named)

@@ -16,6 +16,11 @@ _STAMP = re.compile(
     rf"(?:\.?m\.?)?\s*(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|z\b|(?!{_MONTH})[a-z]{{3,4}}\b)?"
     r"(?:\s*(?:utc|\(.*\)|\[.*\]))?(?P<after>.*)"
 )
+_DOTTED = (
+    re.compile(r"(?P<major>(19|20)\d\d)\.(?P<minor>0?[1-9]|1[0-2])"),
+    re.compile(r"(?P<minor>0?[1-9]|1[0-2])\.(?P<major>(19|20)\d\d)"),
+    re.compile(r"(?P<minor>[0-3]\d)\.(?P<major>0[1-9]|1[0-2])\.?"),
+)
 _NOISE = r"\b(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|at|of)\b|(?<=\d)(?:st|nd|rd|th)\b"
 _PLAIN_FORMATS = (
     *("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%d%b%Y"),
@@ -33,6 +38,15 @@ _ZONES = (
 def looks_like_date(text: str) -> bool:
     pattern = rf"\d+[-/.]\d+[-/.]\d+|\d:\d\d|\d[ -]{_MONTH}[ -]\d|\b{_MONTH} \d+,? \d"
     return len(text) < 80 and bool(re.search(pattern, text.lower()))
+
+
+def dotted_dates(texts: list[str]) -> np.ndarray | None:
+    """Return sort keys if every text could be a date such as 2024.10, 10.2024 or 31.01."""
+    for pattern in _DOTTED:
+        if all(map(pattern.fullmatch, texts)):
+            found = (match for match in map(pattern.fullmatch, texts) if match)
+            return np.array([100 * int(match["major"]) + int(match["minor"]) for match in found])
+    return None
 
 
 def iso_times(column: pd.Series) -> pd.Series | None:
@@ -100,11 +114,25 @@ def _check_spellings(days: pd.Series, plain: pd.Series, name: str, options: Opti
             f"{quoted(days[year_last].iloc[0])}, as when a spreadsheet has swapped the day and "
             f"month of some. If they are right, pass {option('date_order', 'dmy')} or 'mdy'."
         )
+    if not options.date_order and _year_seems_first(days):
+        raise ValueError(
+            f"{quoted(name)} has dates like {quoted(days.iloc[0])}, which seem to start with the "
+            f"year. Write years in full; or if the year is last, pass {option('date_order')}."
+        )
     if days.str.fullmatch(r"\w{1,3} \w{1,3} \d\d").any():
         options.notes.append(
             f"In {quoted(name)}, the last two digits of a date were read as a year from 1969 "
             "to 2068."
         )
+
+
+def _year_seems_first(days: pd.Series) -> bool:
+    """Whether dates like 24 01 31 lie closer together with the year first than with it last."""
+    first, *last = (
+        np.ptp(_day_seconds(days, (layout,)).to_numpy())
+        for layout in ("%y %m %d", "%d %m %y", "%m %d %y")
+    )
+    return not np.isnan(first) and not any(span <= first for span in last)
 
 
 def _clock_seconds(parts: pd.DataFrame) -> np.ndarray:

@@ -5,8 +5,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.cells import Coded, encode, fold, is_blank
-from rpurn_jax._data.columns import choose_columns, may_hold_times
-from rpurn_jax._data.messages import counted, listed, option
+from rpurn_jax._data.columns import choose_columns, is_total, is_usual_name, may_hold_times
+from rpurn_jax._data.messages import counted, listed, option, quoted
 from rpurn_jax._data.observations import Observations
 from rpurn_jax._data.options import Options
 
@@ -19,7 +19,16 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         raise ValueError(
             f"There is only one row. If it is a sequence of labels, pass {option('wide', True)}."
         )
+    if _ends_with_total(table):
+        options.notes.append(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
+        table = table.iloc[:-1]
     positions = choose_columns(table, options)
+    unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
+    if counts := [x.name for x in unused if is_usual_name(str(x.name), "count")]:
+        options.notes.append(
+            f"Each row was read as one observation, whatever its {quoted(counts[0])}. "
+            "A table of counts goes to chi2_test(counts=...) (rpurn test --counts)."
+        )
     columns = {role: table.iloc[:, position] for role, position in positions.items()}
     found = Observations(
         rows=table.index,
@@ -30,11 +39,17 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
     )
     options.cluster = found.names.get("cluster")
     if "order" not in columns:
-        unused = (table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values())
         found.unused_times = [x for x in unused if may_hold_times(str(x.name), x)][:1]
     if table.shape[1] > 1:
         found.drop(_filler(table, found.category, positions["category"], options))
     return found
+
+
+def _ends_with_total(table: pd.DataFrame) -> bool:
+    last = table.iat[-1, 0]
+    if min(table.shape) < 2 or not isinstance(last, str) or not is_total(last):
+        return False
+    return (table.iloc[:, 0] == last).sum() == 1
 
 
 def _filler(
@@ -48,8 +63,8 @@ def _filler(
         for rows, expected in ((blank, ""), (repeats, fold(other))):
             if rows.any():
                 rows[rows.copy()] = _holds(table.iloc[rows, i], expected)
-    if blank.all():
-        raise ValueError("There are no observations: every row is blank.")
+    if (blank | repeats).all():
+        raise ValueError("There are no observations: every row is blank or repeats the header.")
     for rows, noun in ((blank, "blank row"), (repeats, "repeated header")):
         if rows.any():
             options.notes.append(f"Skipped {counted(int(rows.sum()), noun)}.")

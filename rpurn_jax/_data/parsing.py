@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from rpurn_jax._data.columns import is_usual_name, name_key
-from rpurn_jax._data.dates import iso_times, looks_like_date
+from rpurn_jax._data.dates import dotted_dates, iso_times, looks_like_date
 from rpurn_jax._data.header import Row
 from rpurn_jax._data.limits import check_categories
 from rpurn_jax._data.numerals import number_readings
@@ -32,13 +32,17 @@ def plan_columns(names: Row, head: list[Row], options: Options) -> list[str]:
             plan.append("categories" if key == category else "repeats")
         elif orders and all(map(str.isdigit, cells)):
             plan.append("integers")
-        elif orders and list(number_readings(cells, None)) == ["."] and options.decimal != ",":
+        elif orders and _are_plain_decimals(cells) and options.decimal != ",":
             plan.append("floats")
         elif orders and all(map(looks_like_date, cells)):
             plan.append("times")
         else:
             plan.append("repeats" if 2 * len(set(cells)) < len(cells) else "text")
     return plan
+
+
+def _are_plain_decimals(cells: Row) -> bool:
+    return list(number_readings(cells, None)) == ["."] and dotted_dates(cells) is None
 
 
 def parse_columns(stream: Any, names: Row, plan: list[str], **dialect: Any) -> pd.DataFrame:

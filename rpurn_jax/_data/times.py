@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.cells import MISSING_MARKS, encode, fold, objects
-from rpurn_jax._data.dates import date_readings, iso_times
+from rpurn_jax._data.dates import date_readings, dotted_dates, iso_times
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._data.numerals import is_number, number_readings
 from rpurn_jax._data.options import Options
@@ -60,6 +60,7 @@ def _ranks(texts: list[str], rows: np.ndarray, name: str, options: Options) -> n
         return pd.DatetimeIndex(times).asi8
     if numbers := number_readings(texts, options.decimal):
         values = next(iter(numbers.values()))
+        _check_not_dotted(texts, values, name, options)
         if not _are_packed_dates(values):
             choice = f"{option('decimal', '.')} or {option('decimal', ',')}"
             problem = "a decimal mark or a thousands separator"
@@ -86,6 +87,12 @@ def _agreed(
             f"and the order of the rows depends on it. Pass {choice}."
         )
     return ranks[0]
+
+
+def _check_not_dotted(texts: list[str], values: np.ndarray, name: str, options: Options) -> None:
+    if options.decimal is None and (dates := dotted_dates(texts)) is not None:
+        choice = f"{option('decimal', '.')} for numbers, or write the dates in full"
+        _agreed({".": values, "date": dates}, texts, name, "a month in it", choice)
 
 
 def _are_packed_dates(values: np.ndarray) -> bool:

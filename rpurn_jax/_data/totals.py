@@ -1,16 +1,13 @@
 """Rows and columns of totals in a table of counts."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._data.columns import name_key
+from rpurn_jax._data.columns import is_total, name_key
 from rpurn_jax._data.labels import EMPTY_LABEL
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.options import Options
 
-_TOTAL = re.compile(r"((grand|row|column|sub) ?)?(totals?|sum)|totale|totaal|gesamt|summe|suma")
 # These may also be the names of real categories or clusters.
 _PERHAPS_TOTAL = ("all", "overall", "n", "count", EMPTY_LABEL)
 
@@ -18,8 +15,8 @@ _PERHAPS_TOTAL = ("all", "overall", "n", "count", EMPTY_LABEL)
 def without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Leave out totals that are named as such, and point out any other sum of the rest."""
     inner = table.loc[
-        [not _is_total(label) for label in table.index],
-        [not _is_total(label) for label in table.columns],
+        [not is_total(label) for label in table.index],
+        [not is_total(label) for label in table.columns],
     ]
     rows = _totals(table[inner.columns], "clusters", options)
     columns = _totals(table.loc[inner.index].T, "categories", options)
@@ -29,13 +26,9 @@ def without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     return table
 
 
-def _is_total(label: str) -> bool:
-    return bool(_TOTAL.fullmatch(name_key(label).removesuffix(":")))
-
-
 def _totals(table: pd.DataFrame, kind: str, options: Options) -> list[str]:
     """Return the labels of the rows that are totals."""
-    named = np.array([_is_total(label) for label in table.index])
+    named = np.array([is_total(label) for label in table.index])
     if named.all():
         return []
     counts = table.to_numpy()

@@ -49,6 +49,8 @@ def test_spellings_of_one_file(read, spell, contents):
     [
         (CSV.encode("cp1252"), "read as Windows-1252"),
         ('"A title\nin two lines"\n\n' + CSV, "Skipped 1 row above the table"),
+        (CSV + "Total,3\n", "Skipped the last row, 'Total'"),
+        (CSV.replace("label", "label,count"), "one observation, whatever its 'count'"),
         (CSV.replace("y,", "\n , \ny,"), "Skipped 2 blank rows"),
         (CSV.replace("y,", "\ufeffwho,label\ny,"), "Skipped 1 repeated header"),
     ],
@@ -104,11 +106,12 @@ def test_a_text_stream_is_not_decoded_again(read):
         (bytes(range(256)), {}, "not text"),
         ('{"label":"a"}\n{"label":\n', {}, "Line 2 is not a complete JSON value"),
         ('{"label":["a"]}\n', {}, "single value"),
+        ("who,label\nwho,label\n", {}, "repeats the header"),
         (3, {}, "source must be"),
         ([], {}, "no observations"),
         ([["a", "b"], ["b"]], {"category": None}, "wide=True"),
     ],
-    ids=range(24),
+    ids=range(25),
 )
 def test_bad_input_is_refused(read, source, options, message):
     with pytest.raises(ValueError, match=message):
