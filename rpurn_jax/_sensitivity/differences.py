@@ -39,6 +39,14 @@ def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Te
     return Terms(value, jnp.zeros((len(keys), len(theta)), theta.dtype), slopes)
 
 
+def resolution(f: Statistic, theta: Array, step: float, spread: Array, num_clusters: int) -> Array:
+    """Return how far one more parted pair could move each estimate, given f's standard deviation.
+
+    It joins the standard error, which would otherwise be 0 just when no pair has parted.
+    """
+    return 2 * spread / (num_clusters * step * _scales(f, theta))[None]
+
+
 def differences_are_blind(f: Statistic, theta: Array, step: float, num_clusters: int) -> Array:
     """Mark the parameters so near a pole that their steps would part next to no pairs."""
     share = _scales(f, theta) / pack(_scales_of_law(unpack(theta), f.draws.size))
@@ -68,7 +76,7 @@ def _scales_of_law(urn: Parameters, num_steps: int) -> Parameters:
     # What the added balls compete with: b0 if they fade, and B0 if they grow.
     lasting = jnp.where(beta < 1, b0.sum(), B0.sum() + b0.sum() * beta**-num_steps)
     rare = (b0.sum() + alpha + jnp.where(beta < 1, 0, B0.sum())) / num_steps
-    seed = (lasting + jnp.minimum(alpha / rate, b0.sum())) / num_steps
+    seed = jnp.minimum((lasting + alpha / rate) / num_steps, (b0 + B0).sum())
     # A heavy B0 is felt through beta |B0|, however small beta is.
     felt = jnp.maximum(beta, (b0.sum() + alpha) / B0.sum())
     return Parameters(

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from rpurn_jax._core.urn import Urn, parameters
 from rpurn_jax._sensitivity.averaging import Estimates, estimate
-from rpurn_jax._sensitivity.differences import difference_terms, differences_are_blind
+from rpurn_jax._sensitivity.differences import difference_terms, differences_are_blind, resolution
 from rpurn_jax._sensitivity.problem import Problem, pose
 from rpurn_jax._sensitivity.score import score_is_blind, score_terms
 from rpurn_jax._sensitivity.statistic import as_urn, pack
@@ -88,6 +88,9 @@ def solve(problem: Problem, key: Array, theta: Array) -> Estimates:
     like = jnp.zeros((f.size, len(theta)), theta.dtype)
     if method == "coupled":
         found = estimate(functools.partial(difference_terms, f, theta, step), key, batches, like)
+        spread = found.value_stderr * batches.total**0.5
+        least = resolution(f, theta, step, spread, batches.total)
+        found = found._replace(grad_stderr=jnp.hypot(found.grad_stderr, least))
         blind = differences_are_blind(f, theta, step, batches.total)
     else:
         found = estimate(functools.partial(score_terms, f, theta), key, batches, like)

@@ -86,7 +86,7 @@ def _no_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def pinned(x: Array) -> Array:
-    """Return a factor of 1 for a result that holds at this `x` alone, so has no derivative in it."""
+    """Return 1, as a factor for a result that has no derivative in `x`."""
     return 1 + 0 * no_derivative(x, True)
 
 

@@ -98,7 +98,8 @@ def pearson_limit(urn: Urn) -> GammaLaw:
 def urn_with_lam(lam: ArrayLike, beta: ArrayLike, b0: Any) -> Urn:
     """The urn with this lambda, beta and b0, and B0 = 0.
 
-    With t = alpha / ((1 - beta) |b0|), lambda = (1 + t) (1 + beta + 2t) / (1 + beta + (1 - beta) t).
+    It solves lambda = (1 + t) (1 + beta + 2t) / (1 + beta + (1 - beta) t) for
+    t = alpha / ((1 - beta) |b0|).
     """
     wanted = jnp.asarray(lam)
     values = ergodic(Urn(np.zeros(wanted.shape, np.float32), beta, b0), "urn_with_lam")

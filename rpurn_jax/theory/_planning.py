@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaincc, gammaln
 from jax.typing import ArrayLike
 from scipy.special import chdtri
 
 from rpurn_jax._core.arguments import is_traced, whole_number
-from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax._core.urn import Parameters, Urn, parameters
 from rpurn_jax.theory._domain import (
     ergodic,
     require,
@@ -22,9 +21,10 @@ from rpurn_jax.theory._domain import (
     with_steps,
 )
 from rpurn_jax.theory._moments import lam_after, moments_after, start_of
+from rpurn_jax.theory._quadratic_form import squared_length_sf
 
 _LONGEST = 2**30
-_POISSON_TERMS = 64
+_MOST_DF_IN_FLOAT32 = 20_000
 
 
 def power(
@@ -50,7 +50,7 @@ def power(
     """
     null, truth = _hypotheses(urn, alternative)
     steps, factor = with_steps(truth, num_steps, minimum=1)
-    return _power(null, truth, steps, _test(urn, num_clusters, level)) * factor
+    return _rejection_rate(null, truth, steps, *_test(urn, num_clusters, level)) * factor
 
 
 def sample_size(
@@ -101,11 +101,13 @@ def _test(urn: Urn, num_clusters: int, level: float) -> tuple[int, float, str]:
     count = whole_number("num_clusters", num_clusters, minimum=1)
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must be a plain number between 0 and 1, got {level!r}.")
-    return count, float(chdtri(count * (urn.num_colours - 1), level)), start_of(urn)
-
-
-def _power(null: Parameters, truth: Parameters, steps: Array, test: tuple) -> Array:
-    return _rejection_rate(null, truth, steps, *test)
+    df = count * (urn.num_colours - 1)
+    if df > _MOST_DF_IN_FLOAT32 and parameters(urn).b0.dtype == jnp.float32:
+        raise ValueError(
+            f"float32 is too coarse for a test on {df:,} degrees of freedom. Enable "
+            "jax_enable_x64, and give the urn float64 fields."
+        )
+    return count, float(chdtri(df, level)), start_of(urn)
 
 
 @jax.jit(static_argnames="start")
@@ -118,41 +120,8 @@ def _rejection_rate(
     # In these units Q / lambda_N is the squared length of a Gaussian vector.
     unit = jnp.sqrt(expected * lam_after(null, steps, start)[..., None])
     covariance /= unit[..., :, None] * unit[..., None, :]
-    tail = jnp.vectorize(lambda *x: _tail(*x, count, critical), signature="(k),(k,k)->()")
-    return tail((mean - expected) / unit, covariance)
-
-
-def _tail(mean: Array, covariance: Array, count: int, x: float) -> Array:
-    """P(sum of `count` independent |Normal(mean, covariance)|^2 > x).
-
-    A shifted and scaled non-central chi-squared law is matched to three cumulants. That is
-    exact when the covariance has one non-zero eigenvalue, however often repeated.
-    """
-    dot = functools.partial(jnp.matmul, precision="highest")
-    # The ridge keeps an alternative that has no variance from dividing 0 by 0.
-    covariance += jnp.finfo(mean.dtype).eps * jnp.eye(len(mean), dtype=mean.dtype)
-    squared, pushed = dot(covariance, covariance), dot(covariance, mean)
-    noise, signal = jnp.trace(covariance), dot(mean, mean)
-    second = jnp.trace(squared) + 2 * dot(mean, pushed)
-    third = (squared * covariance).sum() + 3 * dot(pushed, pushed)
-    scale = third / second * (noise + 2 * signal) / (noise + 3 * signal)
-    copies = count * second / (scale**2 * (noise + 2 * signal))
-    threshold = x / scale + (copies - count / scale) * (noise + signal)
-    return _noncentral_sf(threshold, copies * noise, copies * signal)
-
-
-def _noncentral_sf(x: Array, df: Array, noncentrality: Array) -> Array:
-    """The non-central chi-squared tail, as a Poisson mixture of central ones."""
-    tiny = jnp.finfo(x.dtype).eps ** 2
-    rate = jnp.maximum(noncentrality / 2, tiny)
-    # A wide Poisson law is smooth, so every few terms of it give the same average.
-    centre = lax.stop_gradient(rate)
-    stride = jnp.ceil(jnp.sqrt(centre) / 3)
-    first = jnp.floor(jnp.maximum(centre - 9 * jnp.sqrt(centre), 0))
-    terms = first + stride * jnp.arange(_POISSON_TERMS, dtype=x.dtype)
-    weights = jax.nn.softmax(terms * jnp.log(rate) - gammaln(terms + 1))
-    tails = gammaincc(df / 2 + terms, jnp.maximum(x, tiny) / 2)
-    return jnp.minimum((weights * jnp.where(x <= 0, 1, tails)).sum(), 1)
+    tail = jnp.vectorize(squared_length_sf, excluded={2, 3}, signature="(k),(k,k)->()")
+    return tail((mean - expected) / unit, covariance, count, critical)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -185,6 +154,8 @@ def _sample_size_jvp(test: tuple, primals: tuple, tangents: tuple) -> tuple[Arra
     steps = jnp.clip(size, 1, _LONGEST).astype(jnp.int32)
     reach = steps // 100 + 1
     around = jnp.stack([jnp.maximum(steps - reach, 1), steps, steps + reach])
-    powers, change = jax.jvp(lambda *x: _power(*x, around, test), primals[:2], tangents[:2])
+    powers, change = jax.jvp(
+        lambda null, truth: _rejection_rate(null, truth, around, *test), primals[:2], tangents[:2]
+    )
     slope = (powers[2] - powers[0]) / (around[2] - around[0])
     return size, (tangents[2] - change[1]) / slope

@@ -69,7 +69,8 @@ def solve(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
         state = State(one, zero, zero, zero, None)
     else:
         mean = Mean(zero, one, zero, zero, one, zero, zero)
-        state = State(one, *jnp.zeros((3, 3), one.dtype), mean)
+        zeros = jnp.zeros(3, one.dtype)
+        state = State(one, zeros, zeros, zeros, mean)
     walked = jnp.minimum(steps, _horizon(urn))
     states, weight = _walk(urn, state, walked)
     inverse = jnp.where(walked < steps, limit, 1 / (urn.b0 + weight))
@@ -122,7 +123,7 @@ def _walk(urn: Totals, state: State, steps: Array) -> tuple[State, Array]:
         change = _change(urn, state, 1 / (urn.b0 + weight), 1 / (urn.b0 + (weight + gain)))
         return n + 1, *_add((state, weight), (change, gain), lost)
 
-    def walk_to(carry: tuple, stop: Array) -> tuple:
+    def walk_to(carry: tuple, stop: Array) -> tuple[tuple, tuple]:
         carry = lax.while_loop(lambda carry: carry[0] < stop, step, carry)
         return carry, carry[1]
 

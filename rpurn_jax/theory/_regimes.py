@@ -68,7 +68,10 @@ def polya_log_pmf(urn: Urn, counts: Any) -> Array:
 
 
 def polya_variance_factor(urn: Urn, num_steps: ArrayLike) -> Array:
-    """1 + (N - 1) alpha / (|b0| + |B0| + alpha): Cov(counts) over the multinomial's, for beta = 1."""
+    """1 + (N - 1) alpha / (|b0| + |B0| + alpha): Cov(counts) over the multinomial's.
+
+    It needs beta = 1.
+    """
     values = _polya(urn)
     steps, factor = with_steps(values, num_steps, minimum=1)
     alpha, _, b0, B0 = with_batch_rank(values, steps.ndim)
@@ -91,7 +94,7 @@ def independent_limit(urn: Urn) -> Array:
 
 
 def absorption_probabilities(urn: Urn) -> Array:
-    """B0 / |B0|: the probability that each colour takes over, for b0 = 0, beta < 1 and alpha > 0."""
+    """B0 / |B0|: the chance that each colour takes over, for b0 = 0, beta < 1 and alpha > 0."""
     alpha, beta, b0, B0 = fields(urn)
     absorbs = (b0.sum(-1) == 0) & (beta < 1) & (alpha > 0)
     factor = require(absorbs, "One colour takes over only when b0 = 0, beta < 1 and alpha > 0.")
