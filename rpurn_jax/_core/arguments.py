@@ -1,5 +1,6 @@
 """Checks of arguments. Values are checked when concrete and skipped when traced."""
 
+import numbers
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -28,6 +29,11 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_probability(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value!r}.")
 
 
 def check_non_negative(name: str, value: Any) -> None:

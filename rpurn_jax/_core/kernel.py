@@ -140,14 +140,14 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
         if with_gradient:
             inverse = jnp.where(gaps >= 0, 1 / weights, 0)
             slopes = (inverse, *(x * inverse for x in (counts[0], added[1], *faded[:1])))
-            sums += _sum_together(slopes)
+            sums += sum_together(slopes)
         return (last, jax.tree.map(jnp.add, state[1], sums)), None
 
     sums = [zeros] * (1 + with_gradient * (3 + (B0 is not None)))
     return lax.scan(block, (starts, sums), (gaps, in_blocks(packed.steps)))[0][1]
 
 
-def _sum_together(arrays: tuple[Array, ...]) -> list[Array]:
+def sum_together(arrays: tuple[Array, ...]) -> list[Array]:
     """Sum each over its first axis, in one pass."""
     zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
     return list(lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,)))

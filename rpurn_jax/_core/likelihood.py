@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from rpurn_jax._core import kernel
-from rpurn_jax._core.packing import Packed, pack
+from rpurn_jax._core.packing import Packed, arrange, pack
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.scan import along_paths, path_log_likelihood
 from rpurn_jax._core.sharding import over_clusters
@@ -32,8 +33,8 @@ def log_likelihood(urn: Urn, draws: Any, *, mesh: Mesh | None = None) -> Array:
     """
     if not isinstance(draws, Ragged):
         return along_paths(path_log_likelihood, urn, draws, mesh).sum()
-    fields = shared_or_by_cluster(urn, draws)
-    by_cluster = any(map(np.ndim, fields[:2])) or fields.b0.ndim > 1 or fields.B0.ndim > 1
+    fields = _shared_or_by_cluster(urn, draws)
+    by_cluster = urn.batch_shape not in ((), (1,))
     if by_cluster and mesh is not None and mesh.is_multi_process:
         raise ValueError("Across processes, Sequences need one urn shared by all clusters.")
     if isinstance(urn.B0, np.ndarray) and not urn.B0.any() and not by_cluster:
@@ -42,7 +43,18 @@ def log_likelihood(urn: Urn, draws: Any, *, mesh: Mesh | None = None) -> Array:
     return packed_log_likelihood(fields, pack(draws, by_cluster, mesh), route)
 
 
-def shared_or_by_cluster(urn: Urn, data: Ragged) -> Parameters:
+def log_probabilities(urns: Iterable[Urn], data: Ragged) -> Iterator[np.ndarray]:
+    """For each urn in turn, yield log psi of every draw, in the order of `data.codes`."""
+    packed, order, slots = arrange(data, by_cluster=True)
+    lane, row = np.divmod(slots, len(packed.gaps))
+    places = np.empty_like(slots)
+    places[order] = row * packed.gaps.shape[1] + lane
+    packed = jax.device_put(packed)
+    for urn in urns:
+        yield np.asarray(log_terms(_shared_or_by_cluster(urn, data), packed)).take(places)
+
+
+def _shared_or_by_cluster(urn: Urn, data: Ragged) -> Parameters:
     """Return the urn's fields, each without a cluster axis or with one as long as the data's."""
     fields = parameters(urn)
     cluster_count(urn, len(data.lengths))

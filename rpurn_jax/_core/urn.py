@@ -1,7 +1,7 @@
 """The urn's parameters, and the constants that follow from them."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -191,3 +191,9 @@ def _check(urn: Urn) -> None:
         raise ValueError(
             "The urn is empty after one draw: alpha, beta and b0 are all 0. Make one positive."
         )
+
+
+def each_urn(urns: Urn) -> Iterator[Urn]:
+    """Take apart urns whose fields all have the same first axis."""
+    for fields in zip(*jax.tree.leaves(urns), strict=True):
+        yield Urn.tree_unflatten(None, fields)

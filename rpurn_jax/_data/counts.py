@@ -10,12 +10,13 @@ from rpurn_jax._data.cells import Coded, encode, fold, is_blank, objects
 from rpurn_jax._data.count_layout import count_columns, split_header
 from rpurn_jax._data.labels import to_labels
 from rpurn_jax._data.limits import check_categories, check_counts
-from rpurn_jax._data.messages import counted, listed, option, quoted, warn
+from rpurn_jax._data.messages import listed, option, quoted, warn
 from rpurn_jax._data.numerals import number_readings
 from rpurn_jax._data.observations import ONLY_CLUSTER
 from rpurn_jax._data.options import Options
 from rpurn_jax._data.sources import load_rows
 from rpurn_jax._data.totals import without_totals
+from rpurn_jax._display import counted
 
 _MAX_COUNT = 10**12
 

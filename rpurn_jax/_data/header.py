@@ -7,9 +7,10 @@ from typing import Any
 from rpurn_jax._data.cells import cell_text, fold, trim
 from rpurn_jax._data.columns import is_usual_name, name_key
 from rpurn_jax._data.dates import looks_like_date
-from rpurn_jax._data.messages import counted, listed, option
+from rpurn_jax._data.messages import listed, option
 from rpurn_jax._data.numerals import is_number
 from rpurn_jax._data.options import Options
+from rpurn_jax._display import counted
 
 HEAD_ROWS = 200
 Row = list[str]

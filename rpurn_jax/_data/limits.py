@@ -1,12 +1,11 @@
 """Sizes past which input is refused."""
 
 from rpurn_jax._data.messages import option, quoted
-from rpurn_jax._data.sequences import MAX_CATEGORIES
+from rpurn_jax._data.sequences import MAX_CATEGORIES, MAX_COUNTS
 
 MAX_BYTES = 2**31
 MAX_PARQUET_CELLS = 1_000_000_000
 MAX_COLUMNS = 20_000
-MAX_COUNTS = 100_000_000
 
 
 def check_bytes(size: int) -> None:

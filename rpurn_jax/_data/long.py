@@ -6,9 +6,10 @@ from numpy.typing import NDArray
 
 from rpurn_jax._data.cells import Coded, encode, fold, is_blank
 from rpurn_jax._data.columns import choose_columns, is_total, is_usual_name, may_hold_times
-from rpurn_jax._data.messages import counted, listed, option, quoted
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.observations import Observations
 from rpurn_jax._data.options import Options
+from rpurn_jax._display import counted
 
 
 def from_long(table: pd.DataFrame, options: Options) -> Observations:

@@ -26,10 +26,6 @@ def listed(values: Sequence[Any], most: int = 5) -> str:
     return ", ".join(map(quoted, values[:most])) + rest
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def warn(notes: Iterable[str]) -> None:
     """Emit each note as a warning that points at the caller of the public function."""
     for note in notes:

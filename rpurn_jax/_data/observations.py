@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from rpurn_jax._data.cells import Coded, is_blank
 from rpurn_jax._data.labels import EMPTY_LABEL, note_doubtful, to_labels
 from rpurn_jax._data.limits import check_categories, check_counts
-from rpurn_jax._data.messages import counted, option, quoted
+from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._data.options import Options
 from rpurn_jax._data.ordering import arrange, note_disorder
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._data.times import time_keys
+from rpurn_jax._display import counted
 
 ONLY_CLUSTER = "all"
 _ROWS_CHECKED_FOR_ORDER = 20_000

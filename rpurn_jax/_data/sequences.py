@@ -1,9 +1,10 @@
 """Labelled sequences of categories."""
 
 import dataclasses
+import functools
 import numbers
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from rpurn_jax._core.arguments import check_codes
 from rpurn_jax._core.ragged import Ragged, code_dtype
 
 MAX_CATEGORIES = 10_000
+MAX_COUNTS = 100_000_000
 
 
 @jax.tree_util.register_static
@@ -50,14 +52,14 @@ class Sequences(Ragged):
         notes: Iterable[str] = (),
         ties: Any = None,
     ) -> None:
-        codes, lengths = np.asarray(codes), np.array(lengths, np.int64)
+        codes, lengths = np.asarray(codes), np.asarray(lengths)
         categories = _labels("categories", categories)
         clusters = _labels("clusters", range(len(lengths)) if clusters is None else clusters)
         _check_sizes(codes, lengths, categories, clusters)
         check_codes("codes", codes, len(categories))
         fields = {
             "codes": codes.astype(code_dtype(len(categories))),
-            "lengths": lengths,
+            "lengths": lengths.astype(np.int64),
             "num_colours": len(categories),
             "categories": categories,
             "clusters": clusters,
@@ -90,7 +92,10 @@ class Sequences(Ragged):
             clusters = arrays.keys() if clusters is None else clusters
             arrays = list(arrays.values())
         labels, lengths = _end_to_end(arrays)
-        codes, seen = pd.factorize(labels)
+        try:
+            codes, seen = pd.factorize(labels)
+        except TypeError as error:
+            raise ValueError(f"arrays holds something that cannot be a label: {error}.") from None
         if (codes < 0).any():
             raise ValueError(
                 f"arrays holds {(codes < 0).sum()} missing values (None or NaN). "
@@ -108,6 +113,11 @@ class Sequences(Ragged):
         """Return each cluster's codes."""
         return np.split(self.codes, self.starts[1:])
 
+    def __reduce__(self) -> tuple:
+        # A copy is checked and frozen afresh, and leaves the device's arrays behind.
+        build = functools.partial(Sequences, notes=self.notes, ties=self.ties)
+        return build, (self.codes, self.lengths, self.categories, self.clusters)
+
     def __repr__(self) -> str:
         shown = [*map(repr, self.categories[:8]), *["..."] * (self.num_colours > 8)]
         return (
@@ -116,7 +126,7 @@ class Sequences(Ragged):
         )
 
 
-def as_sequences(data: Any, num_categories: int | None = None) -> Sequences:
+def as_sequences(data: Any) -> Sequences:
     """Accept `Sequences`, or codes of shape (steps,) or (clusters, steps).
 
     Codes keep their meaning: one that never occurs below the largest is a category too.
@@ -125,17 +135,18 @@ def as_sequences(data: Any, num_categories: int | None = None) -> Sequences:
         return data
     if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
         raise ValueError("data must be Sequences or integer codes: pass files and frames to read.")
-    codes, lengths = _end_to_end(data)
+    clusters = data.keys() if isinstance(data, Mapping) else None
+    codes, lengths = _end_to_end(data if clusters is None else list(data.values()))
     if codes.dtype == object:
         codes = np.array(codes.tolist())
     if codes.size == 0:
         raise ValueError("data holds no observations.")
-    check_codes("data", codes, num_categories or MAX_CATEGORIES)
-    return Sequences(codes, lengths, range(num_categories or int(codes.max()) + 1))
+    check_codes("data", codes, MAX_CATEGORIES)
+    return Sequences(codes, lengths, range(int(codes.max()) + 1), clusters)
 
 
 def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
-    if isinstance(arrays, str) or not isinstance(arrays, Iterable) or hasattr(arrays, "columns"):
+    if not _is_sequence(arrays) or hasattr(arrays, "columns"):
         raise ValueError(
             f"Expected sequences of labels, got {type(arrays).__name__}. "
             "For a file or a data frame, use read."
@@ -161,14 +172,20 @@ def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
 
 def _is_sequence(value: Any) -> bool:
     sized = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
-    return sized and not isinstance(value, str | bytes)
+    return sized and not isinstance(value, str | bytes | Set | Mapping)
 
 
 def _labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:
-    plain = tuple(x.item() if isinstance(x, np.generic | jax.Array) else x for x in labels)
+    plain = tuple(map(_plain, labels))
     if repeated := [label for label, count in Counter(plain).items() if count > 1]:
         raise ValueError(f"{name} must be distinct, but {repeated[0]!r} is repeated.")
     return plain
+
+
+def _plain(label: Any) -> Hashable:
+    if isinstance(label, np.datetime64):
+        return pd.Timestamp(label)
+    return label.item() if isinstance(label, np.generic | jax.Array) else label
 
 
 def _sorted(labels: Iterable[Any]) -> tuple[Hashable, ...]:
@@ -183,8 +200,10 @@ def _check_sizes(
 ) -> None:
     if codes.size == 0:
         raise ValueError("There are no observations.")
-    if codes.ndim != 1 or lengths.sum() != codes.size or (lengths < 0).any():
-        raise ValueError(f"lengths must add up to the {codes.size} codes, got {lengths}.")
+    if codes.ndim != 1 or lengths.sum() != codes.size or (lengths < 0).any() or (lengths % 1).any():
+        raise ValueError(
+            f"lengths must be whole and add up to the {codes.size} codes, got {lengths}."
+        )
     if len(clusters) != len(lengths):
         raise ValueError(f"clusters has {len(clusters)} labels for {len(lengths)} sequences.")
     if (lengths == 0).any():
@@ -193,4 +212,9 @@ def _check_sizes(
         raise ValueError(
             f"There are {len(categories):,} categories, past the limit of {MAX_CATEGORIES:,}. "
             "Are they identifiers or measurements?"
+        )
+    if len(clusters) * len(categories) > MAX_COUNTS:
+        raise ValueError(
+            f"{len(clusters):,} clusters by {len(categories):,} categories is past the limit of "
+            f"{MAX_COUNTS:,} counts."
         )

@@ -20,11 +20,12 @@ from rpurn_jax._data.header import (
     note_skipped,
     text_row,
 )
-from rpurn_jax._data.messages import counted, listed, option, quoted
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.observations import Observations
 from rpurn_jax._data.options import Options
 from rpurn_jax._data.sources import Rows
 from rpurn_jax._data.times import time_keys
+from rpurn_jax._display import counted
 
 
 def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:

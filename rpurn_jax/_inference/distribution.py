@@ -1,0 +1,60 @@
+"""The urn as a NumPyro distribution."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.sampler import simulate
+from rpurn_jax._core.scan import along_paths, path_log_likelihood
+from rpurn_jax._core.urn import Urn, parameters
+
+
+class RescaledPolya(Distribution):
+    """The law of one path: p(draws) is the product of psi_n[draw n + 1].
+
+    The event shape is (num_steps,), and the batch shape is the urn's.
+
+    Args:
+        urn: the parameters, which may be traced.
+        num_steps: the length of a path.
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012 (NumPyro's convention)
+    pytree_data_fields = ("urn",)
+    pytree_aux_fields = ("num_steps",)
+
+    def __init__(self, urn: Urn, num_steps: int, *, validate_args: bool | None = None) -> None:
+        self.urn = Urn.tree_unflatten(None, parameters(urn))
+        self.num_steps = whole_number("num_steps", num_steps)
+        super().__init__(urn.batch_shape, (self.num_steps,), validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        """Paths of codes from 0 to k - 1."""
+        return constraints.independent(constraints.integer_interval(0, self.urn.num_colours - 1), 1)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw paths, shape sample_shape + batch_shape + (num_steps,)."""
+        shape = (*sample_shape, *self.urn.batch_shape)
+        count = math.prod(shape)
+        fields = parameters(self.urn).broadcast_to(shape)
+        rows = Urn.tree_unflatten(None, (x.reshape(count, *x.shape[len(shape) :]) for x in fields))
+        return simulate(key, rows, self.num_steps, count).reshape(*shape, self.num_steps)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """Return each path's exact log-probability, which is -inf outside the support."""
+        if np.shape(value)[-1:] != self.event_shape:
+            raise ValueError(
+                f"value must end in an axis of num_steps = {self.num_steps}, "
+                f"got shape {np.shape(value)}."
+            )
+        value = jnp.asarray(value)
+        valid = (value >= 0) & (value.astype(int) < self.urn.num_colours) & (value % 1 == 0)
+        codes = jnp.where(valid, value, 0).astype(int)
+        log_probs = along_paths(path_log_likelihood, self.urn, codes)
+        return jnp.where(jnp.broadcast_to(valid.all(-1), log_probs.shape), log_probs, -jnp.inf)

@@ -1,0 +1,184 @@
+"""The user's choice of model, checked and held as a pytree."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Dirichlet, Distribution, constraints
+
+from rpurn_jax._core.arguments import check_choice, check_non_negative
+from rpurn_jax._data.sequences import Sequences
+
+POOLINGS = ("complete", "partial", "none")
+PRIOR_NAMES = ("alpha", "beta", "b0", "p0", "concentration")
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Specification:
+    """A model for clusters of k colours. Numbers are leaves, so changing one compiles nothing.
+
+    Attributes:
+        priors: the distributions and fixed values that replace the defaults.
+        pin: the value of "b0_total" or of "alpha" that sets the scale; empty if b0 does.
+        B0: the given start, if any.
+        long_run: whether B0 = p0 alpha / (1 - beta).
+        beta_below_one, beta_above_one: whether beta is surely below 1, and can pass 1.
+        b0_positive: whether every colour surely has permanent weight.
+    """
+
+    priors: dict[str, Any]
+    pin: dict[str, Any]
+    B0: Any
+    num_colours: int = dataclasses.field(metadata=_STATIC)
+    pooling: str = dataclasses.field(metadata=_STATIC)
+    memory_by_cluster: bool = dataclasses.field(metadata=_STATIC)
+    long_run: bool = dataclasses.field(metadata=_STATIC)
+    beta_below_one: bool = dataclasses.field(metadata=_STATIC)
+    beta_above_one: bool = dataclasses.field(metadata=_STATIC)
+    b0_positive: bool = dataclasses.field(metadata=_STATIC)
+
+    def is_fixed(self, name: str) -> bool:
+        return name in self.priors and not isinstance(self.priors[name], Distribution)
+
+    @property
+    def starts_empty(self) -> bool:
+        return self.B0 is None and not self.long_run
+
+    @property
+    def shares_totals(self) -> bool:
+        """Whether clusters differ in p0 at most, so that they share the total weight."""
+        own_size = self.pooling == "none" and "b0" in self.priors
+        own_start = not self.starts_empty and (self.pooling != "complete" or np.ndim(self.B0) > 1)
+        return not (self.memory_by_cluster or own_size or own_start)
+
+    @property
+    def has_dirichlet_clusters(self) -> bool:
+        """Whether each cluster draws its p0 from a Dirichlet distribution."""
+        if self.pooling != "none":
+            return self.pooling == "partial"
+        return "b0" not in self.priors and (
+            "p0" not in self.priors or isinstance(self.priors["p0"], Dirichlet)
+        )
+
+
+def specify(
+    data: Sequences,
+    pooling: str,
+    priors: Mapping[str, Any] | None = None,
+    pin: Mapping[str, float] | None = None,
+    B0: Any = None,
+    memory_by_cluster: bool = False,
+) -> Specification:
+    """Check the options of `model` against each other and against the data."""
+    check_choice("pooling", pooling, POOLINGS)
+    check_two_categories(data)
+    if not isinstance(priors, Mapping | None):
+        raise ValueError(f"priors must map names to distributions or values, got {priors!r}.")
+    checked = {name: _prior(name, prior, data) for name, prior in (priors or {}).items()}
+    if "b0" in checked and "p0" in checked:
+        raise ValueError("priors has both b0 and p0, but b0 decides p0. Keep one.")
+    if "concentration" in checked and pooling != "partial":
+        raise ValueError(f"concentration belongs to pooling='partial', not {pooling!r}.")
+
+    beta = checked.get("beta")
+    highest = 1.0 if beta is None else _bounds(beta)[1]
+    below_one = bool(highest < 1 or (highest == 1 and not isinstance(beta, np.ndarray)))
+    long_run = isinstance(B0, str)
+    if long_run:
+        check_choice("B0", B0, ["long-run"])
+        if not below_one:
+            raise ValueError("B0='long-run' needs beta < 1, but its prior or value reaches 1.")
+    elif B0 is not None:
+        B0 = _values("B0", B0, data, [(data.num_colours,), data.counts.shape])
+
+    weights = checked.get("b0", checked.get("p0"))
+    positive = not isinstance(weights, np.ndarray) or bool((weights > 0).all())
+    if not positive and pooling == "partial":
+        raise ValueError("With pooling='partial', a fixed b0 or p0 must be positive throughout.")
+    return Specification(
+        priors=checked,
+        pin=_pin(pin, checked, data),
+        B0=None if long_run else B0,
+        num_colours=data.num_colours,
+        pooling=pooling,
+        memory_by_cluster=bool(memory_by_cluster),
+        long_run=long_run,
+        beta_below_one=below_one,
+        beta_above_one=bool(highest > 1),
+        b0_positive=positive,
+    )
+
+
+def check_two_categories(data: Sequences) -> None:
+    if data.num_colours < 2:
+        raise ValueError(
+            f"The data has only one category, {data.categories[0]!r}, and two are needed. "
+            "If others were possible, list them in categories=."
+        )
+
+
+def _prior(name: str, prior: Any, data: Sequences) -> Any:
+    check_choice("A name in priors", name, PRIOR_NAMES)
+    vector = (data.num_colours,)
+    shape = vector if name in ("b0", "p0") else ()
+    if not isinstance(prior, Distribution):
+        value = _values(f"priors[{name!r}]", prior, data, [shape])
+        if name == "p0" and abs(value.sum() - 1) > 0.01:
+            raise ValueError(f"priors['p0'] must sum to 1, but sums to {value.sum():g}.")
+        if name in ("b0", "concentration") and not value.any():
+            raise ValueError(f"priors[{name!r}] must not be 0.")
+        return value / value.sum() if name == "p0" else value
+    if prior.shape() != shape and (name, prior.shape()) != ("b0", ()):
+        raise ValueError(f"The prior on {name} must have shape {shape}, got {prior.shape()}.")
+    if name == "p0" and not isinstance(prior.support, type(constraints.simplex)):
+        raise ValueError("The prior on p0 must live on the simplex, as a Dirichlet does.")
+    if prior.support.is_discrete or _bounds(prior)[0] < 0:  # type: ignore[union-attr]
+        raise ValueError(
+            f"The prior on {name} must be continuous and never negative, "
+            f"got {type(prior).__name__} on {prior.support}."
+        )
+    # As host float64, the prior's numbers follow whichever precision the model runs in.
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), prior)
+
+
+def _values(name: str, value: Any, data: Sequences, shapes: list[tuple[int, ...]]) -> np.ndarray:
+    if isinstance(value, Mapping) and set(value) == set(data.categories):
+        value = [value[category] for category in data.categories]
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numeric, got {value!r}.") from None
+    if array.shape not in shapes:
+        allowed = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} must have shape {allowed}, got {array.shape}.")
+    check_non_negative(name, array)
+    return array
+
+
+def _bounds(prior: Any) -> tuple[float, float]:
+    if not isinstance(prior, Distribution):
+        return prior.min(), prior.max()
+    support = getattr(prior.support, "base_constraint", prior.support)
+    if isinstance(support, type(constraints.simplex)):
+        return 0.0, 1.0
+    lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return np.min(np.asarray(lower)), np.max(np.asarray(upper))
+
+
+def _pin(pin: Any, priors: dict[str, Any], data: Sequences) -> dict[str, np.ndarray]:
+    if pin is None:
+        return {} if "b0" in priors else {"b0_total": np.array(1.0)}
+    if not isinstance(pin, Mapping) or len(pin) != 1:
+        raise ValueError(f"pin must be {{'b0_total': value}} or {{'alpha': value}}, got {pin!r}.")
+    ((name, value),) = pin.items()
+    check_choice("The name in pin", name, ("b0_total", "alpha"))
+    for clash in {"b0", name} & priors.keys():
+        raise ValueError(f"pin sets the scale through {name}, so priors cannot also set {clash}.")
+    value = _values(f"pin[{name!r}]", value, data, [()])
+    if value == 0:
+        raise ValueError(f"pin[{name!r}] must be positive, got 0.")
+    return {name: value}

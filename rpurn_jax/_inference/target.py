@@ -1,0 +1,147 @@
+"""The posterior as the Metropolis sampler sees it: a batch of points in, NumPy arrays out."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rpurn_jax._core import kernel
+from rpurn_jax._core.packing import Packed, bucket
+from rpurn_jax._inference import unconstrained
+from rpurn_jax._inference.cluster_weights import weigh_clusters
+from rpurn_jax._inference.model import cluster_prior, log_likelihood, sample_population, sample_urn
+from rpurn_jax._inference.problem import Problem
+from rpurn_jax._inference.specification import Specification
+
+_MAX_DIMENSION = 64
+# Past this size a single point fills the processor, and batching only spills its cache.
+_BATCH_SLOTS = 20_000
+
+
+class Point(NamedTuple):
+    """The state of some chains; every array leads with the chain.
+
+    Attributes:
+        position: the shared parameters, unconstrained.
+        noise: what decides each cluster's p0 (see `weigh_clusters`), if clusters differ.
+        shared, by_cluster: the log density, in one part for all and one for each cluster.
+        sites: the parameters, by name.
+        by_cell: "p0" and "centre", of shape (k, clusters), if clusters differ.
+    """
+
+    position: np.ndarray
+    noise: np.ndarray
+    shared: np.ndarray
+    by_cluster: np.ndarray
+    sites: dict[str, np.ndarray]
+    by_cell: dict[str, np.ndarray]
+
+    @property
+    def log_density(self) -> np.ndarray:
+        total = self.shared + self.by_cluster.sum(-1)
+        return np.where(total < np.inf, total, -np.inf)
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Say why the Metropolis sampler cannot take this model, if it cannot."""
+    spec = problem.spec
+    if not spec.shares_totals:
+        return "clusters differ in more than p0"
+    if spec.pooling != "complete":
+        if spec.beta_above_one or not spec.has_dirichlet_clusters:
+            return "with a p0 for each cluster it needs a Dirichlet prior on them, and beta <= 1"
+        if problem.packed.mesh is not None:
+            return "on a mesh it needs complete pooling"
+    if spec.pooling != "none" and spec.num_colours > _MAX_DIMENSION:
+        return f"there are more than {_MAX_DIMENSION} categories"
+    return "the shared parameters are all fixed" if _dimension(problem) == 0 else None
+
+
+class Target:
+    """Evaluates the posterior, `width` points at a time, with one compiled function."""
+
+    def __init__(self, problem: Problem, num_chains: int) -> None:
+        self.dimension = _dimension(problem)
+        self.num_clusters = len(problem.counts)
+        self.has_clusters = problem.spec.pooling != "complete"
+        self.on_mesh = problem.packed.mesh is not None
+        small = problem.packed.gaps.size <= _BATCH_SLOTS
+        self.width = num_chains if small and not self.on_mesh else 1
+        self._fixed = jax.device_put((problem.spec, problem.shares))
+        self._packed = problem.packed
+
+        # Clusters are padded, so that a few more or fewer compile nothing new.
+        padded = bucket(self.num_clusters) if self.has_clusters else 0
+        self.noise_shape = (2, problem.spec.num_colours, padded)
+        counts = np.zeros(self.noise_shape[1:])
+        counts[:, : self.num_clusters] = problem.counts.T[:, :padded]
+        self._real = jax.device_put(np.arange(padded) < self.num_clusters)
+        self.expand_at(counts + 0.5)
+
+    def expand_at(self, weights: np.ndarray) -> None:
+        """Move the clusters' approximations to these p0, which changes what noise means."""
+        self._reference = jax.device_put(np.maximum(weights / weights.sum(0), 1e-12))
+
+    def draw_noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        shape = (count, *self.noise_shape[1:])
+        return np.stack([rng.standard_normal(shape), rng.standard_exponential(shape)], axis=1)
+
+    def __call__(self, position: np.ndarray, noise: np.ndarray) -> Point:
+        """Evaluate exactly `width` points."""
+        data = *self._fixed, self._packed, self._reference, self._real
+        with jax.enable_x64(True):
+            found = _evaluate(position, noise if self.has_clusters else None, *data)
+        shared, by_cluster, sites, by_cell = jax.tree.map(np.asarray, found)
+        return Point(position, noise, shared, by_cluster, sites, by_cell)
+
+    def log_densities(self, positions: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Evaluate any number of positions, all with one noise."""
+        noise = np.repeat(noise[None], self.width, axis=0)
+        rows = np.arange(len(positions) + -len(positions) % self.width) % len(positions)
+        batches = positions[rows].reshape(-1, self.width, self.dimension)
+        return np.concatenate([self(x, noise).log_density for x in batches])[: len(positions)]
+
+
+def _dimension(problem: Problem) -> int:
+    return unconstrained.dimension(sample_population, problem.spec, problem.shares)
+
+
+@jax.jit
+def _evaluate(position: Array, noise: Array | None, *data: Any) -> Any:
+    def one(position: Array, noise: Array | None) -> Any:
+        return _pooled(position, *data[:3]) if noise is None else _clustered(position, noise, *data)
+
+    if len(position) > 1:
+        return jax.vmap(one)(position, noise)
+    found = one(position[0], None if noise is None else noise[0])
+    return jax.tree.map(lambda x: x[None], found)
+
+
+def _pooled(position: Array, spec: Specification, shares: Array, packed: Packed) -> Any:
+    model = functools.partial(sample_urn, spec, 1)
+    urn, log_prior, sites = unconstrained.evaluate(model, position, shares)
+    return log_prior + log_likelihood(spec, urn, packed), jnp.zeros(0), sites, {}
+
+
+def _clustered(
+    position: Array,
+    noise: Array,
+    spec: Specification,
+    shares: Array,
+    packed: Packed,
+    reference: Array,
+    real: Array,
+) -> Any:
+    model = functools.partial(sample_population, spec)
+    population, log_prior, sites = unconstrained.evaluate(model, position, shares)
+    alpha, beta = population.alpha / population.b0_total, population.beta
+    prior = cluster_prior(spec, population).concentration
+    log_weights, p0, centre = weigh_clusters(alpha, beta, prior, packed, reference, noise)
+    totals = jnp.stack([alpha, beta, jnp.ones(()), jnp.zeros(())])
+    log_totals = kernel.log_totals(totals, packed.reach, kernel.memory_length(beta, alpha))
+    sites["b0_total"] = population.b0_total
+    by_cell = {"p0": p0, "centre": centre}
+    return log_prior - log_totals, jnp.where(real, log_weights, 0), sites, by_cell
