@@ -1,0 +1,1 @@
+"""The chi-squared test corrected by lambda: nulls, sources of lambda, and p-values."""

@@ -1,0 +1,127 @@
+"""Where lambda comes from."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rpurn_jax import theory
+from rpurn_jax._core.packing import bucket
+from rpurn_jax._core.urn import Urn, cluster_count
+from rpurn_jax._data.table import Table, required_positions
+from rpurn_jax._inference.result import POOLING_IN_WORDS, Fit
+
+_MOST_DRAWS = 2000
+_MOST_VALUES = 5_000_000
+_MEMORIES_NEEDED = 5
+
+
+class Source(NamedTuple):
+    """Equally likely values of lambda, shape (draws, rows), with their origin and any doubts."""
+
+    draws: np.ndarray
+    words: str
+    doubts: tuple[str, ...] = ()
+
+
+def from_number(lam: Any, table: Table) -> Source:
+    try:
+        values = np.broadcast_to(np.asarray(lam, float), table.sizes.shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "lam must be a number, one for each cluster, an Urn, a Fit, 'fit' or 'clusters', "
+            f"got {lam!r}."
+        ) from None
+    if (bad := ~(np.isfinite(values) & (values > 0))).any():
+        raise ValueError(f"lam must be positive and finite, got {values[bad][0]:g}.")
+    return Source(values[None], "given")
+
+
+def from_urn(urn: Urn, table: Table, finite: bool) -> Source:
+    urn = Urn(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
+    rows = np.zeros(len(table.counts), int)
+    if urn.batch_shape not in ((), (1,)):
+        # Two periods of one cluster share its urn.
+        rows = np.arange(len(rows)) % cluster_count(urn, len(set(table.clusters)))
+    if (urn.beta >= 1).any():
+        raise ValueError(
+            f"The test needs beta < 1, but the urn has beta = {urn.beta.max():g}. Its frequencies "
+            "do not tend to p0, so no lambda can correct Pearson's statistic."
+        )
+    if not urn.b0.any(-1).all():
+        raise ValueError("The test needs |b0| > 0: without it, one colour takes over.")
+    urns = _with_batch(urn, (1, rows.max() + 1))
+    with jax.enable_x64(True):
+        lam = _finite_lam(urns, rows, table.sizes) if finite else np.array(urns.lam)[:, rows]
+        doubts = _short_clusters(np.array(urns.gamma)[0, rows], table.sizes)
+    return Source(lam, "the urn's, at these lengths" if finite else "the urn's limit", doubts)
+
+
+def from_fit(fit: Fit, table: Table) -> Source:
+    beta = fit.posterior["beta"]
+    if (share := float((beta >= 1).mean())) > 0.5:
+        raise ValueError(
+            f"The test needs beta < 1, but the fit has beta >= 1 in {share:.0%} of its draws."
+        )
+    urns = fit.urns(min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
+    rows = np.zeros(len(table.counts), int)
+    if "cluster" in fit.posterior["lam"].dims or (urns.B0.shape[1] > 1 and _start_differs(urns)):
+        rows = required_positions(table.clusters, fit.data.clusters, "The fit")
+    with jax.enable_x64(True):
+        lam = _finite_lam(urns, rows, table.sizes)
+    gamma = np.atleast_1d(fit.posterior["gamma"].median(("chain", "draw")))
+    doubts = [*fit.warnings, *_short_clusters(gamma[rows % len(gamma)], table.sizes)]
+    several = len(fit.data.lengths) > 1
+    if several and fit.pooling == "complete":
+        doubts.append(
+            "Lambda comes from a fit with complete pooling, which takes differences between "
+            "clusters for memory. That inflates lambda and hides the differences under test. "
+            "Use partial pooling."
+        )
+    if several and fit.pooling == "none":
+        doubts.append(
+            "Lambda comes from a fit with no pooling, which takes memory for differences between "
+            "clusters, so the test rejects too often unless they are long. Use partial pooling."
+        )
+    model = f", with {POOLING_IN_WORDS[fit.pooling]}" if several else ""
+    return Source(lam, f"fitted from the order of the observations{model}", tuple(doubts))
+
+
+def _start_differs(urns: Urn) -> bool:
+    """Return whether B0 is out of proportion to b0, so that lambda_N depends on the colours."""
+    share = urns.B0.sum(-1, keepdims=True) / urns.b0.sum(-1, keepdims=True)
+    return not np.allclose(urns.B0, share * urns.b0)
+
+
+def _with_batch(urn: Urn, shape: tuple[int, int]) -> Urn:
+    vector = (*shape, urn.num_colours)
+    return Urn(*map(np.broadcast_to, jax.tree.leaves(urn), (shape, shape, vector, vector)))
+
+
+def _finite_lam(urns: Urn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return lambda_N for urns of batch (draws, columns), where a row uses column `rows[row]`."""
+    if not _start_differs(urns):
+        # Then only the totals matter, and two equal colours stand for any number.
+        b0, B0 = (np.repeat(x.sum(-1, keepdims=True) / 2, 2, -1) for x in (urns.b0, urns.B0))
+        urns = Urn(urns.alpha, urns.beta, b0, B0)
+    lengths = np.minimum(sizes, 2**30).astype(int)
+    if rows.any():
+        own = jax.tree.map(lambda x: x[:, rows] if x.shape[1] > 1 else x, urns)
+        return np.array(theory.finite_lam(own, lengths))
+    distinct, which = np.unique(lengths, return_inverse=True)
+    padded = np.resize(distinct, bucket(len(distinct)))
+    return np.array(theory.finite_lam(jax.tree.map(lambda x: x[:, :1], urns), padded))[:, which]
+
+
+def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[str, ...]:
+    memory = 1 / np.maximum(1 - gamma, 1e-16)
+    short = sizes < _MEMORIES_NEEDED * memory
+    if not short.any():
+        return ()
+    who = (
+        "The sequence is" if len(sizes) == 1 else f"{short.sum():,} of {len(sizes):,} clusters are"
+    )
+    return (
+        f"{who} short against the memory, 1 / (1 - gamma) = {np.median(memory[short]):,.0f} steps: "
+        f"under {_MEMORIES_NEEDED} times as long. The chi-squared law is then a rough guide.",
+    )
