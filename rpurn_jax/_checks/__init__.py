@@ -1,0 +1,1 @@
+"""Whether the urn describes the data."""

@@ -1,0 +1,152 @@
+"""The checks of a fit, gathered and put into words."""
+
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._checks.dependence import Kappa, batch_lam, batch_length
+from rpurn_jax._checks.scores import held_out_scores
+from rpurn_jax._checks.sorting import sorting_warnings
+from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._data.messages import warn
+from rpurn_jax._display import Block, Displayed, warning_blocks
+from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._prediction.replicates import replicates
+
+_BUDGET = 20_000_000
+# A difference must be both sure (in standard errors) and large enough to matter.
+_SURE = 3
+_SCORE_THAT_MATTERS = 0.003
+_RATIO_THAT_MATTERS = 1.25
+_RIVALS = {
+    "independent": "independent draws",
+    "Markov chain": "a Markov chain",
+    "Pólya urn": "a Pólya urn",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ModelCheck(Displayed):
+    """How well the urn describes the data. A table is empty where the data is too short for it.
+
+    Attributes:
+        scores: by model, the mean one-step-ahead log_score on the last fifth of each cluster, the
+            difference against_urn (positive if that model is better) and its stderr.
+        kappa: by lag, Cohen's kappa as observed, and the model's mean with a 95% band from lower
+            to upper.
+        lam: the same columns for a model-free lambda, from batches as long as the index says.
+        warnings: the ways in which the urn fails, in sentences.
+    """
+
+    scores: pd.DataFrame
+    kappa: pd.DataFrame
+    lam: pd.DataFrame
+    warnings: tuple[str, ...]
+
+    def _blocks(self) -> list[Block]:
+        tables = {"Held-out log score:": self.scores, "Cohen's kappa by lag:": self.kappa}
+        blocks = [x for title, table in tables.items() if len(table) for x in (title, table)]
+        return [*blocks, describe_check(self), *warning_blocks(self.warnings)]
+
+
+def check(fit: Fit, seed: int = 0) -> ModelCheck:
+    """Ask whether the urn fits: where it does not, lambda misleads.
+
+    The held-out scores refit the urn with the fit's pooling and the default priors. The bands come
+    from the fit's posterior predictive. Failures are also emitted as `UserWarning`.
+    """
+    check_fit(fit)
+    data, seed = fit.data, whole_number("seed", seed)
+    kappa, length = Kappa(data), batch_length(data.lengths)
+    # Batches must outlast the memory, or they cannot show what it does to the counts.
+    memory = 1 / max(1 - float(fit.posterior["gamma"].fillna(1).median()), 1e-12)
+    length = length if length >= max(20, 2 * memory) else 0
+
+    urns = fit.urns(min(max(_BUDGET // len(data.codes), 20), 200))
+    data_sets = itertools.chain([data], replicates(jax.random.key(seed), urns, data))
+    measured = [(kappa(x), np.log(batch_lam(x, length) + 1e-9) if length else 0) for x in data_sets]
+    kappas, log_lams = map(np.array, zip(*measured, strict=True))
+    lam = np.exp(_against_model(log_lams[:, None], pd.Index([length], name="batch")))
+    tables = (
+        held_out_scores(data, fit.pooling, seed),
+        _against_model(kappas, pd.Index(kappa.lags, name="lag")),
+        lam[: int(length > 0)],
+    )
+    doubts = [
+        *sorting_warnings(data),
+        *_alternation(kappas[0, 0], kappa.pairs[0].sum()),
+        *_losses(tables[0]),
+        *_disagreement(tables[2]),
+    ]
+    warn(doubts)
+    return ModelCheck(*tables, tuple(doubts))
+
+
+def describe_check(result: ModelCheck) -> str:
+    """Return the findings in a few sentences."""
+    kappa, sentences = result.kappa, []
+    if len(result.scores):
+        rivals = result.scores.drop("urn")
+        best = rivals["against_urn"].idxmax()
+        gap, error = rivals.loc[best, ["against_urn", "stderr"]]
+        sentences.append(
+            f"On held-out data the urn scores {abs(gap):.3f} (se {error:.3f}) an observation "
+            f"{'below' if gap > 0 else 'above'} its best rival, {_RIVALS[best]}."
+        )
+    inside = kappa["observed"].between(kappa["lower"], kappa["upper"]).sum()
+    sentences.append(f"Kappa is inside the model's band at {inside} of {len(kappa)} lags.")
+    for row in result.lam.itertuples():
+        sentences.append(
+            f"Batches of {row.Index:,} give lambda {row.observed:.3g}, where the urn expects "
+            f"{row.lower:.3g} to {row.upper:.3g}."
+        )
+    if result.lam.empty:
+        sentences.append("The clusters are too short for a model-free lambda.")
+    return " ".join(sentences)
+
+
+def _against_model(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Compare the first row with the others. Mean and sd need fewer of them than quantiles do."""
+    mean, reach = values[1:].mean(0), 1.96 * values[1:].std(0, ddof=1)
+    columns = {"observed": values[0], "model": mean, "lower": mean - reach, "upper": mean + reach}
+    return pd.DataFrame(columns, index)
+
+
+def _alternation(kappa: float, pairs: int) -> list[str]:
+    if kappa * np.sqrt(pairs) > -_SURE:
+        return []
+    return [
+        f"The categories alternate: kappa at lag 1 is {kappa:.2g}. The urn can only make repeats "
+        "more likely, so this data is outside the model, and the true lambda may be below 1."
+    ]
+
+
+def _losses(scores: pd.DataFrame) -> list[str]:
+    gap = scores["against_urn"]
+    winners = gap[(gap > _SURE * scores["stderr"]) & (gap > _SCORE_THAT_MATTERS)]
+    if winners.empty:
+        return []
+    return [
+        f"The urn predicts held-out data worse than {_RIVALS[winners.idxmax()]}, by "
+        f"{winners.max():.3f} in log score an observation. It misses part of the dependence, so "
+        "lambda may mislead."
+    ]
+
+
+def _disagreement(lam: pd.DataFrame) -> list[str]:
+    return [
+        f"The two lambdas disagree: batches of {row.Index:,} observations give {row.observed:.3g}, "
+        f"and the urn {row.model:.3g}. "
+        + (
+            "The data varies more over long stretches than the urn allows (trends or seasons, "
+            "perhaps), so even the corrected test rejects too readily."
+            if row.observed > row.model
+            else "The data is steadier than the urn, so the corrected test is too cautious."
+        )
+        for row in lam.itertuples()
+        if abs(np.log(row.observed / row.model))
+        > max(_SURE / 1.96 * np.log(row.upper / row.model), np.log(_RATIO_THAT_MATTERS))
+    ]

@@ -1,0 +1,1 @@
+"""What a fit predicts: the filtered psi, forecasts and replicated data."""

@@ -1,0 +1,82 @@
+"""The probabilities that the urn gave each observation as it came."""
+
+import functools
+from collections.abc import Hashable, Sequence
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.packing import bucket
+from rpurn_jax._core.scan import predictive_means
+from rpurn_jax._core.urn import Urn, each_urn
+from rpurn_jax._data.messages import listed
+from rpurn_jax._data.table import required_positions
+from rpurn_jax._inference.posterior import coordinate
+from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._prediction.bands import band, band_dataset
+
+_MOST_VALUES = 250_000_000
+
+
+def filtered(
+    fit: Fit,
+    cluster: Hashable | None = None,
+    *,
+    categories: Sequence[Hashable] | None = None,
+    every: int = 1,
+    level: float = 0.95,
+    num_draws: int = 200,
+) -> xr.Dataset:
+    """Return psi_n = P(next observation | the first n) along a cluster, with a credible band.
+
+    Args:
+        fit: gives the data and the parameters' posterior.
+        cluster: its label, which a fit of one cluster does not need.
+        categories: those to follow. By default, all.
+        every: keep n = 0, every, 2 * every and so on.
+        level: the probability inside the band.
+        num_draws: the posterior draws to use.
+
+    Returns:
+        mean, lower, upper and the running frequency, over (step, category).
+    """
+    check_fit(fit)
+    data = fit.data
+    if cluster is None and len(data.clusters) > 1:
+        raise ValueError(f"Give a cluster, from among {listed(data.clusters)}.")
+    row = 0 if cluster is None else required_positions([cluster], data.clusters, "The fit")[0]
+    labels = data.categories if categories is None else list(dict.fromkeys(categories))
+    colours = required_positions(labels, data.categories, "The fit")
+    steps = np.arange(0, data.lengths[row] + 1, whole_number("every", every, minimum=1))
+    urns = jax.tree.map(lambda x: x[:, row % x.shape[1]], fit.urns(num_draws))
+    if (size := len(urns.alpha) * len(steps) * len(colours)) > _MOST_VALUES:
+        raise ValueError(
+            f"The band would need {size:,} numbers, past the limit of {_MOST_VALUES:,}. "
+            "Raise every, or name fewer categories."
+        )
+
+    # Merged colours behave as one colour of the same urn, so the rest can become one.
+    merged = np.full(data.num_colours, len(colours))
+    merged[colours] = np.arange(len(colours))
+    codes = merged[data.to_arrays()[row]]
+    merging = np.eye(len(colours) + 1)[merged]
+    urns = Urn(urns.alpha, urns.beta, urns.b0 @ merging, urns.B0 @ merging)
+    with jax.enable_x64(True):
+        padded = jax.device_put(np.resize(codes, bucket(len(codes))))
+        psi = [
+            np.array(_thinned_means(urn, padded, every))[: len(steps), :-1]
+            for urn in each_urn(urns)
+        ]
+    names = coordinate(data.categories)[colours]
+    result = band_dataset(band(np.array(psi), level), step=steps, category=names)
+    seen = [np.searchsorted(np.flatnonzero(codes == i), steps) for i in range(len(colours))]
+    frequency = np.transpose(seen) / np.where(steps > 0, steps, np.nan)[:, None]
+    return result.assign(frequency=(("step", "category"), frequency))
+
+
+@functools.partial(jax.jit, static_argnames="every")
+def _thinned_means(urn: Urn, codes: Array, every: int) -> Array:
+    return predictive_means(urn, codes)[::every]
