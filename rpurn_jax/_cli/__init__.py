@@ -1,0 +1,49 @@
+"""The command `rpurn`. JAX and pandas load only once the flags have been accepted."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+
+from rpurn_jax._cli.outputs import check_outputs
+from rpurn_jax._cli.parser import build_parser
+from rpurn_jax._cli.process import configured
+from rpurn_jax._cli.terminal import discard_output, show
+
+BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default the process's own, and return its exit status."""
+    try:
+        _run(sys.argv[1:] if argv is None else argv)
+    except KeyboardInterrupt:
+        if argv is None:
+            # An orderly exit would wait for whatever XLA is still computing.
+            os._exit(INTERRUPTED)
+        return INTERRUPTED
+    except BrokenPipeError:
+        discard_output()
+        return PIPE_CLOSED
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        show(f"rpurn: error: {_cause(error)}", sys.stderr)
+        return BAD_INPUT
+    return 0
+
+
+def _run(argv: Sequence[str]) -> None:
+    flags = build_parser().parse_args(argv or ["--help"])
+    flags.command_line = shlex.join(["rpurn", *argv])
+    check_outputs(flags)
+    with configured():
+        from rpurn_jax._cli.commands import COMMANDS
+
+        COMMANDS[flags.command](flags)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory for this."
+    if isinstance(error, OSError) and error.filename:
+        return f"Cannot open {str(error.filename)!r}: {error.strerror}."
+    return " ".join(str(error).split())

@@ -1,0 +1,109 @@
+"""What each command does."""
+
+import dataclasses
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import rpurn_jax as rp
+from rpurn_jax._cli import inputs
+from rpurn_jax._cli.simulation import simulate
+from rpurn_jax._cli.terminal import show, status
+from rpurn_jax._data.bundled import EXAMPLES
+from rpurn_jax._data.table import to_table
+from rpurn_jax._files import replacing
+from rpurn_jax._report.findings import Findings
+from rpurn_jax._report.formats import as_csv, as_json
+from rpurn_jax._report.screen import as_screen
+
+_EARLIER_IGNORES_MODEL = (
+    "The test takes its lambda from a fit of both periods, with partial pooling and the default "
+    "priors. The model that was asked for gives only the estimates and the check."
+)
+
+
+def analyze(flags: Namespace) -> None:
+    _analyse(*_read(flags), flags)
+
+
+def demo(flags: Namespace) -> None:
+    data, example = rp.example_data(flags.name), EXAMPLES[flags.name]
+    about = f"{example.description} Source: {example.credit}"
+    findings = Findings(flags.name, to_table("data", data), flags.level, data.notes, about)
+    _analyse(data, findings, flags)
+
+
+def fit(flags: Namespace) -> None:
+    data, findings = _read(flags)
+    _deliver(dataclasses.replace(findings, fit=_fit(data, flags)), flags)
+
+
+def test(flags: Namespace) -> None:
+    lam = inputs.source_of_lambda(flags)
+    data, findings = _read(flags)
+    null, notes = inputs.null_options(flags)
+    observed = {"counts" if inputs.has_counts(flags) else "data": data}
+    with status("Testing"):
+        result = rp.chi2_test(**observed, **null, lam=lam, finite=flags.finite, seed=flags.seed)
+    _deliver(dataclasses.replace(findings, test=result, notes=(*findings.notes, *notes)), flags)
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    command.__name__: command for command in (analyze, fit, test, simulate, demo)
+}
+
+
+def _read(flags: Namespace) -> tuple[Any, Findings]:
+    from_pipe = flags.file == Path("-")
+    with status("Reading standard input" if from_pipe else "Reading"):
+        data = inputs.read_data(flags.file, flags)
+    name = "standard input" if from_pipe else flags.file.name
+    return data, Findings(name, to_table("data", data), flags.level, inputs.notes_of(data))
+
+
+def _fit(data: "rp.Sequences", flags: Namespace) -> "rp.Fit":
+    with status("Fitting"):
+        result = rp.fit(data, **inputs.fit_options(flags, data))
+    if flags.save:
+        result.save(flags.save)
+        show(f"Wrote {flags.save}.", sys.stderr)
+    return result
+
+
+def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None:
+    null, notes = inputs.null_options(flags)
+    # A null that does not suit the data is refused now, and not after the fit.
+    rp.chi2_test(data, **null, lam=1.0)
+    fitted = _fit(data, flags)
+    own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
+    if flags.earlier and own_model:
+        notes.append(_EARLIER_IGNORES_MODEL)
+    with status("Testing"):
+        result = rp.chi2_test(data, **null, lam="fit" if flags.earlier else fitted, seed=flags.seed)
+    with status("Checking the model"):
+        check = None if flags.no_check else rp.check(fitted, flags.seed)
+    findings = dataclasses.replace(
+        findings, fit=fitted, test=result, check=check, notes=(*findings.notes, *notes)
+    )
+    if flags.report:
+        # Only a report has to wait for matplotlib.
+        from rpurn_jax._report.page import as_page
+
+        with status("Drawing"):
+            page = as_page(findings, flags.command_line)
+        _write(flags.report, page)
+    _deliver(findings, flags)
+
+
+def _deliver(findings: Findings, flags: Namespace) -> None:
+    if flags.table:
+        _write(flags.table, as_csv(findings))
+    show(as_json(findings) if flags.json else as_screen(findings))
+
+
+def _write(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode())
+    show(f"Wrote {path}.", sys.stderr)

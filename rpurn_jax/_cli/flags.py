@@ -1,0 +1,132 @@
+"""The flags, in the groups that commands share."""
+
+from argparse import ArgumentParser, BooleanOptionalAction
+
+from rpurn_jax._cli import priors, values
+
+MOST_STEPS = 100_000_000
+MOST_ROWS = 1_000_000_000
+
+
+def add_data(parser: ArgumentParser, counts: bool = False) -> None:
+    parser.add_argument(
+        "file",
+        type=values.input_path,
+        metavar="FILE",
+        help="CSV, TSV, JSON Lines, Parquet or Excel, compressed or not; - for standard input",
+    )
+    add = parser.add_argument_group("the data").add_argument
+    add("--category", metavar="COL", help="the column of categories (default: guessed)")
+    add("--cluster", metavar="COL", help="the column that names each row's sequence")
+    add("--order", metavar="COL", help="the column of numbers or dates to sort by")
+    add("--wide", action="store_true", help="each row is a whole cluster")
+    if counts:
+        add("--counts", action="store_true", help="the file is a table of counts")
+        add("--count", metavar="COL", help="its one column of counts, if it has a row for each")
+    add("--categories", type=values.items, metavar="A,B,...", help="the labels in order")
+    add("--missing", choices=("drop", "refuse", "keep"), help="empty cells (default: drop)")
+    add("--reverse", action="store_true", help="the newest row comes first")
+
+    add = parser.add_argument_group("the file's format, where it is not detected").add_argument
+    add("--header", action=BooleanOptionalAction, help="whether the table starts with names")
+    add("--sheet", help="a workbook's sheet, by name or by number from 1")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--delimiter", metavar="MARK", help="one character, or tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    add("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
+
+
+def add_null(parser: ArgumentParser, earlier: bool = True) -> None:
+    title = "the null (default: common for several clusters, uniform for one)"
+    add = parser.add_argument_group(title).add_mutually_exclusive_group().add_argument
+    add(
+        "--p0",
+        type=values.p0,
+        help="uniform; common; .5,.3,.2; a=.5,b=.5; or a file with a row for each cluster",
+    )
+    add("--benchmark", metavar="CLUSTER", help="every cluster is like this one")
+    if earlier:
+        add(
+            "--earlier",
+            type=values.input_path,
+            metavar="FILE",
+            help="nothing has changed since this period, which is read with the same flags",
+        )
+
+
+def add_lambda(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("lambda").add_argument
+    add(
+        "--lam",
+        type=values.lam,
+        default="fit",
+        help="fit (the default), from the order of the observations; clusters, from their spread; "
+        "a number; a saved fit; or an urn, as alpha=0.3,beta=0.9[,b0_total=1]",
+    )
+    add("--finite", action="store_true", help="take an urn's lambda at the clusters' lengths")
+
+
+def add_model(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--pooling",
+        choices=("partial", "complete", "none"),
+        help="of the clusters' p0 (default: partial, or complete for one cluster)",
+    )
+    add(
+        "--prior",
+        type=priors.parse,
+        action="append",
+        default=[],
+        metavar="NAME=PRIOR",
+        help="for alpha, beta, b0, p0 or concentration, and repeatable: a value to fix, or "
+        + priors.SPELLINGS,
+    )
+    add("--pin", type=values.pairs, metavar="NAME=X", help="the scale: b0_total=1 or alpha=X")
+    add("--B0", type=values.start, help="the start: weights such as 4,0,1, or long-run")
+    add("--memory-by-cluster", action="store_true", help="an alpha and a beta for each cluster")
+    add("--sampler", choices=("auto", "laplace", "nuts"), default="auto", help="(default: auto)")
+    add("--chains", type=values.whole(1, 256), default=4, metavar="N", help="(default: 4)")
+    add("--draws", type=values.whole(8, 100_000), metavar="N", help="a chain (default: 1000)")
+
+
+def add_output(parser: ArgumentParser, table: str, save: bool, report: bool) -> None:
+    add_seed(parser)
+    parser.add_argument(
+        "--level",
+        type=values.level,
+        default=0.95,
+        help="the coverage of intervals; tests reject below 1 - LEVEL (default: 0.95)",
+    )
+    add = parser.add_argument_group("the output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the text")
+    add("--table", type=values.output_path, metavar="OUT.csv", help=f"write a row for {table}")
+    if save:
+        add("--save", type=values.output_path, metavar="OUT.nc", help="write the fit")
+    if report:
+        add("--report", type=values.output_path, metavar="OUT.html", help="write a page with plots")
+        add("--no-check", action="store_true", help="do not check that the urn fits the data")
+
+
+def add_simulation(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the urn").add_argument
+    add("--alpha", type=values.number, required=True, help="the balls added for each draw")
+    add("--beta", type=values.number, required=True, help="the factor that rescales them")
+    add("--b0", type=values.weights, required=True, help="the permanent balls: 5,3,2 or a=5,b=3")
+    add("--B0", type=values.weights, help="the rescaled balls at the start (default: none)")
+
+    add = parser.add_argument_group("the output").add_argument
+    add("--steps", type=values.whole(1, MOST_STEPS), required=True, metavar="N", help="a cluster")
+    add("--clusters", type=values.whole(1, MOST_ROWS), default=1, metavar="L", help="(default: 1)")
+    add(
+        "--out",
+        type=values.output_path,
+        metavar="OUT.csv",
+        help="compressed if it ends in .gz (default: standard output)",
+    )
+    add_seed(parser)
+
+
+def add_seed(parser: ArgumentParser) -> None:
+    seed = values.whole(0, 2**32 - 1)
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="(default: 0)")

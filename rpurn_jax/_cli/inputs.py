@@ -1,0 +1,114 @@
+"""From flags, and the files that they name, to the library's arguments."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import rpurn_jax as rp
+from rpurn_jax._cli import priors
+from rpurn_jax._data.count_layout import split_header
+from rpurn_jax._data.counts import read_counts
+from rpurn_jax._data.messages import listed, quoted
+from rpurn_jax._data.numerals import is_number, number_readings
+from rpurn_jax._data.options import Options
+from rpurn_jax._data.sources import load_rows
+
+_FOR_ANY_TABLE = (
+    *("category", "cluster", "categories"),
+    *("header", "sheet", "encoding", "delimiter", "decimal"),
+)
+_FOR_SEQUENCES = ("order", "wide", "missing", "reverse", "date_order")
+
+
+def read_data(path: Path, flags: Namespace) -> Any:
+    """Return `Sequences`, or with --counts a frame."""
+    options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
+    ordering = {name: value for name in _FOR_SEQUENCES if (value := getattr(flags, name))}
+    if not has_counts(flags):
+        return rp.read(str(path), **options, **ordering)
+    for name in ordering:
+        raise ValueError(f"--{name.replace('_', '-')} does not apply to a table of counts.")
+    return read_counts(str(path), count=flags.count, **options)
+
+
+def has_counts(flags: Namespace) -> bool:
+    return flags.command == "test" and (flags.counts or flags.count is not None)
+
+
+def notes_of(data: Any) -> tuple[str, ...]:
+    return data.attrs["notes"] if isinstance(data, pd.DataFrame) else data.notes
+
+
+def null_options(flags: Namespace) -> tuple[dict[str, Any], list[str]]:
+    """Return the arguments of `chi2_test` that set its null, and notes from the files read."""
+    options = {"p0": flags.p0, "benchmark": flags.benchmark, "level": flags.level}
+    try:
+        if flags.earlier is not None:
+            earlier = read_data(flags.earlier, flags)
+            notes = [f"The earlier period: {note}" for note in notes_of(earlier)]
+            return options | {"earlier": earlier}, notes
+        if isinstance(flags.p0, Path):
+            shares, notes = _read_p0(flags.p0)
+            return options | {"p0": shares}, [f"The file of p0: {note}" for note in notes]
+    except ValueError as error:
+        raise ValueError(f"In {quoted(flags.earlier or flags.p0)}: {error}") from error
+    return options, []
+
+
+def _read_p0(path: Path) -> tuple[pd.DataFrame, list[str]]:
+    options = Options(header=True)
+    names, columns = split_header(*load_rows(path, options), options)
+    clusters, *shares = (
+        [column.texts[code].strip() for code in column.codes] for column in columns
+    )
+    cells = [cell for column in shares for cell in column]
+    if len(shares) < 2 or not (readings := number_readings(cells, None)):
+        odd = [cell for cell in cells if not is_number(cell)]
+        raise ValueError(
+            "Expected a column of clusters and then a column of probabilities for each category, "
+            f"got {f'the cell {quoted(odd[0])}' if odd else f'the columns {listed(names)}'}."
+        )
+    # A probability has no thousands, so "1.000" is 1.
+    values = min(readings.values(), key=np.max).reshape(len(shares), -1)
+    return pd.DataFrame(values.T, clusters, names[1:]), options.notes
+
+
+def source_of_lambda(flags: Namespace) -> Any:
+    if flags.finite and (isinstance(flags.lam, float) or flags.lam == "clusters"):
+        raise ValueError("--finite needs an urn, such as --lam alpha=0.3,beta=0.9.")
+    if has_counts(flags) and flags.lam == "fit":
+        raise ValueError(
+            "Counts have lost the order that lambda is fitted from. Pass as --lam a number, an urn "
+            "such as alpha=0.3,beta=0.9, a saved fit, or clusters."
+        )
+    if isinstance(flags.lam, Path):
+        return rp.load(flags.lam)
+    if isinstance(flags.lam, dict):
+        # Lambda depends on b0 through its total alone.
+        half = flags.lam.get("b0_total", 1) / 2
+        return rp.Urn(flags.lam["alpha"], flags.lam["beta"], [half, half])
+    return flags.lam
+
+
+def fit_options(flags: Namespace, data: "rp.Sequences") -> dict[str, Any]:
+    chosen = priors.build(flags.prior)
+    for name, weights in (*chosen.items(), ("B0", flags.B0)):
+        if isinstance(weights, dict) and set(weights) != set(data.categories):
+            raise ValueError(
+                f"{name} has {listed(list(weights), 12)}, but the categories are "
+                f"{listed(data.categories, 12)}."
+            )
+    return {
+        "pooling": flags.pooling or ("partial" if len(data.clusters) > 1 else "complete"),
+        "seed": flags.seed,
+        "priors": chosen,
+        "pin": flags.pin,
+        "B0": flags.B0,
+        "memory_by_cluster": flags.memory_by_cluster,
+        "sampler": flags.sampler,
+        "num_chains": flags.chains,
+        "num_draws": flags.draws,
+    }

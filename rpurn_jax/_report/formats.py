@@ -1,0 +1,102 @@
+"""The findings for other programs: JSON and CSV."""
+
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from rpurn_jax._checks.check import ModelCheck
+from rpurn_jax._chi2.result import Chi2Result
+from rpurn_jax._data.numerals import is_number
+from rpurn_jax._display import printable
+from rpurn_jax._inference.result import Fit
+from rpurn_jax._report.findings import Findings
+from rpurn_jax._report.parameters import SCALARS, memory_estimates, p0_estimates
+from rpurn_jax._version import __version__
+
+_TEST_KEYS = (
+    *("null", "statistic", "df", "pvalue", "pearson_pvalue", "level"),
+    *("lam", "lam_interval", "lam_source", "effective_size"),
+)
+
+
+def as_json(findings: Findings) -> str:
+    """Return one object, with null for every number that is undefined or infinite."""
+    table = findings.table
+    record: dict[str, Any] = {
+        "version": __version__,
+        "data": {
+            "observations": int(table.sizes.sum()),
+            "clusters": len(table.clusters),
+            "categories": table.categories,
+        },
+    }
+    if findings.fit is not None:
+        record["fit"] = _settings(findings.fit)
+        record["parameters"] = _parameters(findings.fit, findings.level)
+    if findings.test is not None:
+        record["test"] = _test(findings.test)
+    if findings.check is not None:
+        record["check"] = _check(findings.check)
+    record["warnings"] = [*findings.notes, *findings.doubts]
+    return json.dumps(_finite(record), indent=2, allow_nan=False)
+
+
+def _settings(fit: Fit) -> dict[str, Any]:
+    about = {name: getattr(fit, name) for name in ("pooling", "sampler", "priors", "scale", "seed")}
+    return about | {"chains": fit.posterior.sizes["chain"], "draws": fit.posterior.sizes["draw"]}
+
+
+def _parameters(fit: Fit, level: float) -> dict[str, Any]:
+    def by_name(table: pd.DataFrame, names: tuple) -> dict[str, Any]:
+        ends = [column for column in table.columns if column.endswith("%")]
+        table = table.rename(columns=dict(zip(ends, ("lower", "upper"), strict=True)))
+        return dict(zip(names, table.to_dict("records"), strict=True))
+
+    shares = p0_estimates(fit, level, list(range(fit.data.num_colours)))
+    p0 = None if shares is None else by_name(shares, fit.data.categories)
+    return by_name(memory_estimates(fit, level), SCALARS) | {"p0": p0}
+
+
+def _test(test: Chi2Result) -> dict[str, Any]:
+    figures = {name: getattr(test, name) for name in _TEST_KEYS}
+    return figures | {"clusters": _rows(test.clusters, "cluster")}
+
+
+def _check(check: ModelCheck) -> dict[str, Any]:
+    return {
+        "scores": _rows(check.scores, "name"),
+        "kappa": _rows(check.kappa, "lag"),
+        "lam": _rows(check.lam, "batch"),
+    }
+
+
+def _rows(table: pd.DataFrame, index: str) -> list[dict]:
+    return table.reset_index(names=index).to_dict("records")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_csv(findings: Findings) -> str:
+    """Return a row for each tested cluster or, with no test, for each parameter of the fit."""
+    if findings.test is not None:
+        table = findings.test.clusters
+    else:
+        assert findings.fit is not None
+        summary = findings.fit.summary(findings.level, by_cluster=True)
+        table = pd.DataFrame(summary).rename_axis("parameter")
+    return table.rename(index=_inert).to_csv(lineterminator="\n")
+
+
+def _inert(label: Any) -> str:
+    """Mark as text what a spreadsheet would run as a formula."""
+    text = printable(label)
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)
+    return f"'{text}" if is_formula else text

@@ -1,0 +1,95 @@
+"""The findings as one web page that needs no other file."""
+
+import base64
+import io
+import warnings
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from rpurn_jax import plot
+from rpurn_jax._checks.check import describe_check
+from rpurn_jax._chi2.result import Chi2Result, describe_test
+from rpurn_jax._display import Block, as_html, printable
+from rpurn_jax._report.conclusion import conclude
+from rpurn_jax._report.findings import Findings
+from rpurn_jax._report.parameters import describe_fit
+from rpurn_jax._version import __version__
+
+_MOST_ROWS = 20
+# Text stays text, so that the browser's fonts draw the scripts that matplotlib's lack.
+_SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rpurn"}
+
+
+def as_page(findings: Findings, command: str) -> str:
+    """Return the page for findings that have a fit and a test."""
+    fit, test, check = findings.fit, findings.test, findings.check
+    assert fit is not None
+    assert test is not None
+    furthest = test.clusters["pvalue"].idxmin()
+    with matplotlib.style.context(["default", _SVG_STYLE]):
+        figures = {
+            "clusters": plot.clusters(test),
+            "psi": plot.psi(fit, furthest),
+            "posterior": plot.posterior(fit),
+            **({} if check is None else {"kappa": plot.kappa(check)}),
+        }
+        pictures = {name: _embedded(figure) for name, figure in figures.items()}
+
+    sections: dict[str, list[Block]] = {
+        "The test": [*describe_test(test, _MOST_ROWS), *_categories(test, furthest)],
+        "The fit": [
+            *describe_fit(fit, findings.level, findings.commonest(_MOST_ROWS)),
+            "lam is the limit for endless clusters. The test uses its value at the real lengths.",
+            f"Priors: {'; '.join(fit.priors)}.",
+        ],
+    }
+    if check is not None:
+        scores: list[Block] = ["Log score on held-out data, where higher is better:", check.scores]
+        sections["The model check"] = [
+            describe_check(check),
+            *(scores if len(check.scores) else []),
+        ]
+    return _render(
+        name=findings.name,
+        data=findings.describe_data(),
+        conclusion=conclude(test, bool(findings.doubts)),
+        doubts=findings.doubts,
+        notes=findings.notes,
+        checked=check is not None,
+        pictures=pictures,
+        tables={title: as_html(blocks) for title, blocks in sections.items()},
+        command=command,
+        version=__version__,
+    )
+
+
+def _categories(test: Chi2Result, cluster: Any) -> list[Block]:
+    table = test.intervals.loc[cluster].assign(residual=test.residuals.loc[cluster])
+    largest = (-table["residual"].abs()).to_numpy().argsort(kind="stable")[:_MOST_ROWS]
+    where = f" of {printable(cluster, 48)}" if len(test.clusters) > 1 else ""
+    heading = (
+        f"The categories{where}, furthest from the null first, with {100 * test.level:g}% "
+        "intervals for their long-run frequencies. A residual beyond about ±2 is unusual."
+    )
+    return [heading, table.iloc[largest]]
+
+
+def _embedded(figure: Figure) -> str:
+    svg = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _render(**contents: Any) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["printable"] = printable
+    template = (resources.files("rpurn_jax._report") / "page.html").read_text("utf-8")
+    return environment.from_string(template).render(contents)

@@ -1,0 +1,45 @@
+"""The estimates that describe the whole data set, however many clusters it has."""
+
+import pandas as pd
+import xarray as xr
+
+from rpurn_jax._display import Block, printable
+from rpurn_jax._inference.result import Fit
+from rpurn_jax._inference.summary import estimates, remarks
+
+SCALARS = ("alpha", "beta", "gamma", "lam")
+
+
+def memory_estimates(fit: Fit, level: float) -> pd.DataFrame:
+    """Return a row for each of SCALARS. Where clusters have their own, it is for their median."""
+    draws = {name: fit.posterior[name] for name in SCALARS}
+    for name in _by_cluster(fit):
+        draws[name] = draws[name].median("cluster", skipna=False)
+    return estimates(xr.Dataset(draws), level)
+
+
+def p0_estimates(fit: Fit, level: float, colours: list[int]) -> pd.DataFrame | None:
+    """Return a row for each of the colours in the common p0, if the model has one."""
+    if fit.pooling == "none":
+        return None
+    name = "p0_mean" if fit.pooling == "partial" else "p0"
+    table = estimates(fit.posterior[[name]].isel(category=colours), level)
+    return table.set_axis([f"{name}[{printable(fit.data.categories[i], 20)}]" for i in colours])
+
+
+def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
+    """Return the fit's table and paragraphs, without its priors and warnings."""
+    shares = p0_estimates(fit, level, colours)
+    table = pd.concat([memory_estimates(fit, level), shares]).drop(columns="ess_tail")
+    table["ess_bulk"] = table["ess_bulk"].round()
+    table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
+    sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]
+    if own := _by_cluster(fit):
+        sentences.append(f"Each cluster has its own {', '.join(own)}: these are their medians.")
+    if shares is not None and len(colours) < fit.data.num_colours:
+        sentences.append(f"p0 is shown for the {len(colours)} commonest categories.")
+    return [fit._heading(), table, " ".join(sentences)]
+
+
+def _by_cluster(fit: Fit) -> list[str]:
+    return [name for name in SCALARS if "cluster" in fit.posterior[name].dims]

@@ -1,0 +1,85 @@
+"""Each cluster's statistic against both thresholds."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from rpurn_jax._chi2.result import Chi2Result
+from rpurn_jax.plot import _style as style
+
+_MOST_NAMED = 30
+
+
+def clusters(test: Chi2Result) -> Figure:
+    """Draw each cluster's statistic against Pearson's threshold and the corrected one.
+
+    A point's marker follows the cluster's p-value. The corrected threshold holds lambda at its
+    mean, while the p-value averages over its posterior, so the two can differ near the line.
+    """
+    style.check_type("test", test, Chi2Result, "chi2_test")
+    table = test.clusters.sort_values("statistic", ascending=False, kind="stable")
+    named, rows = len(table) <= _MOST_NAMED, np.arange(len(table))
+    figure = style.new_figure(1.7 + 0.2 * len(table) if named else 4.5)
+    ax, level = figure.subplots(), f"{100 * (1 - test.level):g}%"
+
+    pearson, corrected = _thresholds(test, table)
+    for values, colour, width, name in (
+        (pearson, style.GREY, 1, "Pearson's"),
+        (corrected, "black", 2, "corrected"),
+    ):
+        look = {"color": colour, "lw": width, "capstyle": "projecting", "rasterized": not named}
+        ax.vlines(values, rows - 0.5, rows + 0.5, label=f"{name} threshold, {level}", **look)
+
+    statistics = table["statistic"].to_numpy()
+    finite = np.isfinite(statistics)
+    edge = 1.5 * np.nanmax([1, *statistics[finite], *pearson, *corrected])
+    _points(ax, np.where(finite, statistics, edge), table, 1 - test.level, 6 if named else 3)
+
+    ax.set_xscale("symlog", linthresh=1, linscale=0.4, subs=range(2, 10))
+    ax.set_xlim(0, edge)
+    if edge < 300:
+        ax.set_xticks([x for x in (0, 1, 2, 5, 10, 20, 50, 100, 200) if x <= edge])
+    style.plain_numbers(ax.xaxis)
+    ax.set_xlabel("Pearson's statistic" + " (infinite at the right edge)" * (not finite.all()))
+    if named:
+        style.label_rows(ax, table.index)
+        ax.grid(axis="y", color="0.93")
+        ax.set_axisbelow(True)
+    else:
+        ax.set(ylim=(1.02 * len(table), -0.02 * len(table)), ylabel="clusters, largest first")
+        style.plain_numbers(ax.yaxis)
+    return style.finish(figure, ax)
+
+
+def _thresholds(test: Chi2Result, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    df = table["df"].to_numpy()
+    pearson = stats.chi2.ppf(test.level, df)
+    if test.pvalue is None:
+        # Lambda came from these statistics, so each is judged by its share of their total.
+        return pearson, test.statistic * stats.beta.ppf(test.level, df / 2, (test.df - df) / 2)
+    return pearson, pearson * table["lam"].to_numpy()
+
+
+def _points(ax: Axes, x: np.ndarray, table: pd.DataFrame, threshold: float, size: float) -> None:
+    alone, jointly = (table[name].to_numpy() < threshold for name in ("pvalue", "holm_pvalue"))
+    surest = "rejected after Holm's adjustment" if len(table) > 1 else "rejected"
+    for chosen, marker, colour, fill, label in (
+        (~alone, "o", style.BLUE, "none", "not rejected"),
+        (alone & ~jointly, "o", style.BLUE, "full", "rejected on its own"),
+        (jointly, "D", style.ORANGE, "full", surest),
+    ):
+        if chosen.any():
+            ax.plot(
+                x[chosen],
+                np.flatnonzero(chosen),
+                marker,
+                color=colour,
+                fillstyle=fill,
+                ms=size,
+                mew=size / 6,
+                clip_on=False,
+                rasterized=len(table) > _MOST_NAMED,
+                label=f"{label} ({chosen.sum():,})",
+            )

@@ -1,0 +1,102 @@
+"""Posteriors against their priors."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax.plot import _style as style
+
+_NAMES = {"alpha": "alpha", "beta": "beta", "gamma": "gamma", "lam": "lambda"}
+_HEAVY_TAILED = ("alpha", "lam")
+_MOST_CATEGORIES = 10
+_INTERVAL = (0.025, 0.5, 0.975)
+
+
+def posterior(fit: Fit) -> Figure:
+    """Draw alpha, beta, gamma, lambda and the common p0, each against its prior.
+
+    Every histogram is scaled to its own peak, and titled with the posterior's median and 95%
+    interval. Where clusters have their own parameters, it holds the draws of all of them.
+    """
+    check_fit(fit)
+    colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
+    heights = [1.7, 1.7] if fit.pooling == "none" else [1.7, 1.7, 0.7 + 0.2 * len(colours)]
+    figure = style.new_figure(0.4 + sum(heights))
+    # Each row lays itself out, so that long labels in one do not narrow the others.
+    rows = figure.subfigures(len(heights), height_ratios=heights)
+    axes = [*rows[0].subplots(1, 2), *rows[1].subplots(1, 2)]
+    for ax, name in zip(axes, _NAMES, strict=True):
+        _compare(ax, name, fit.prior[name], fit.posterior[name])
+    if fit.pooling != "none":
+        _shares(rows[2].subplots(), fit, colours)
+    return style.finish(figure, max(axes, key=lambda ax: len(ax.patches)))
+
+
+def _compare(ax: Axes, name: str, prior: xr.DataArray, posterior: xr.DataArray) -> None:
+    title = _NAMES[name] + " of all clusters" * ("cluster" in posterior.dims)
+    before, after = (x[np.isfinite(x)] for x in (prior.to_numpy(), posterior.to_numpy()))
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    if not after.size:
+        ax.set_xticks([])
+        style.set_title(ax, f"{title}: undefined, since beta ≥ 1")
+        return
+    if _is_fixed(after):
+        ax.axvline(after[0], color=style.BLUE, lw=2)
+        style.set_title(ax, f"{title}: fixed at {after[0]:.3g}")
+        return
+
+    logarithmic = name in _HEAVY_TAILED and after.min() > 0
+    if before.size and not _is_fixed(before):
+        _histogram(ax, before, logarithmic, 0.025, color=style.GREY, alpha=0.4, label="prior")
+    _histogram(ax, after, logarithmic, 0.001, color=style.BLUE, alpha=0.85, label="posterior")
+    if logarithmic:
+        style.log_x(ax)
+    lower, median, upper = (
+        f"{x:,.0f}" if 1000 <= x < 1e7 else f"{x:.3g}" for x in np.quantile(after, _INTERVAL)
+    )
+    title += f": {median} ({lower} to {upper})"
+    if after.size < posterior.size:
+        title += f"\nundefined in {1 - after.size / posterior.size:.1%} of the draws"
+    style.set_title(ax, title)
+
+
+def _is_fixed(draws: np.ndarray) -> bool:
+    return bool(np.ptp(draws) <= 1e-12 * abs(draws).max())
+
+
+def _histogram(ax: Axes, draws: np.ndarray, logarithmic: bool, tail: float, **look: Any) -> None:
+    """Draw all but the tails, which on a logarithmic axis could span dozens of decades."""
+    ends = (
+        np.quantile(draws[draws > 0], [tail, 1 - tail])
+        if logarithmic
+        else np.quantile(draws, [0, 1])
+    )
+    count = int(np.clip(np.sqrt(draws.size) / 2, 5, 30))
+    edges = (np.geomspace if logarithmic else np.linspace)(ends[0], ends[1], count + 1)
+    heights = np.histogram(draws, np.sort(edges))[0]
+    ax.stairs(
+        heights / heights.max(),
+        edges,
+        fill=True,
+        lw=0.8,
+        edgecolor=look["color"],
+        facecolor=look.pop("color"),
+        **look,
+    )
+
+
+def _shares(ax: Axes, fit: Fit, colours: np.ndarray) -> None:
+    name, rows = "p0_mean" if fit.pooling == "partial" else "p0", np.arange(len(colours))
+    for draws, colour, width in ((fit.prior, "0.85", 9), (fit.posterior, style.BLUE, 3)):
+        lower, median, upper = np.quantile(draws[name].to_numpy()[..., colours], _INTERVAL, (0, 1))
+        ax.hlines(rows, lower, upper, color=colour, lw=width)
+    ax.plot(median, rows, "o", color=style.BLUE, ms=5)
+    ax.set_xlim(left=0)
+    style.label_rows(ax, [fit.data.categories[colour] for colour in colours])
+    some = f", for the {len(colours)} commonest" if len(colours) < fit.data.num_colours else ""
+    style.set_title(ax, f"the common p0: 95% intervals{some}")

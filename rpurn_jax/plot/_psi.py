@@ -1,0 +1,61 @@
+"""psi_n along one cluster."""
+
+from collections.abc import Hashable, Sequence
+
+from matplotlib.figure import Figure
+
+from rpurn_jax._data.table import required_positions
+from rpurn_jax._display import printable
+from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._prediction.filtering import filtered
+from rpurn_jax.plot import _style as style
+
+_MOST_PANELS = 4
+_MOST_POINTS = 1000
+
+
+def psi(
+    fit: Fit, cluster: Hashable | None = None, *, categories: Sequence[Hashable] | None = None
+) -> Figure:
+    """Draw psi_n with its 95% credible band, beside the running frequency.
+
+    A long cluster is drawn at about 1,000 evenly spaced steps.
+
+    Args:
+        fit: gives the data and the posterior.
+        cluster: its label. By default, the longest.
+        categories: a panel for each. By default the cluster's four commonest, or the second of two.
+    """
+    check_fit(fit)
+    data = fit.data
+    if cluster is None:
+        cluster = data.clusters[data.lengths.argmax()]
+    (row,) = required_positions([cluster], data.clusters, "The fit")
+    if categories is None:
+        colours = [1] if data.num_colours == 2 else style.commonest(data.counts[row], _MOST_PANELS)
+        categories = [data.categories[colour] for colour in colours]
+    if isinstance(categories, str) or not len(categories):
+        raise ValueError(f"categories must be a list of one label or more, got {categories!r}.")
+    every = -(-int(data.lengths[row]) // _MOST_POINTS)
+    curves = filtered(fit, cluster, categories=categories, every=every)
+
+    count, steps = curves.sizes["category"], curves["step"]
+    figure = style.new_figure(1.7 + 1.3 * count)
+    axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    where = f" in {printable(cluster, 36)}" if len(data.clusters) > 1 else ""
+    for index, ax in enumerate(axes):
+        curve = curves.isel(category=index)
+        ax.plot(
+            steps, curve["mean"], color=style.BLUE, lw=0.8, label=r"$\psi_n$, the urn's forecast"
+        )
+        band = curve["lower"], curve["upper"]
+        ax.fill_between(steps, *band, color=style.SKY, alpha=0.5, lw=0, label="95% band")
+        ax.plot(steps, curve["frequency"], "--", color=style.ORANGE, label="running frequency")
+        # The first few frequencies are 0 or 1, and would flatten a rare category's curve.
+        top = max(band[1].max(), curve["frequency"][len(steps) // 10 :].max(), 1e-3)
+        ax.set(xlim=(0, steps[-1]), ylim=(0, min(1.15 * float(top), 1.02)), ylabel="probability")
+        style.set_title(ax, printable(curve["category"].item(), 40) + where)
+    axes[-1].set_xlabel("step" if every == 1 else f"step (one in {every:,} is drawn)")
+    axes[-1].xaxis.get_major_locator().set_params(integer=True, nbins=8)
+    style.plain_numbers(axes[-1].xaxis)
+    return style.finish(figure, axes[0])

@@ -1,0 +1,77 @@
+"""The look that the pictures share."""
+
+import io
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from rpurn_jax._display import printable
+
+# From Okabe and Ito's palette for colour-blind readers. Shape or dashes repeat what colour says.
+BLUE, SKY, ORANGE, GREY = "#0072B2", "#56B4E9", "#D55E00", "#999999"
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
+
+
+def new_figure(height: float) -> Figure:
+    return Picture(figsize=(8, height), layout="constrained")
+
+
+def finish(figure: Figure, legend_from: Axes, columns: int = 3) -> Figure:
+    """Put the legend under the panels, where it can hide nothing."""
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    handles, labels = legend_from.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    return figure
+
+
+def set_title(ax: Axes, title: str) -> None:
+    ax.set_title(title, loc="left", fontsize="medium", **AS_TEXT)
+
+
+def label_rows(ax: Axes, labels: Iterable[Any]) -> None:
+    """Name rows 0, 1, 2 and so on, from the top down."""
+    names = [printable(label, 28) for label in labels]
+    ax.set_yticks(range(len(names)), names, **AS_TEXT)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Write 10,000 and not a power of ten."""
+    axis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1000 <= abs(x) < 1e10 else f"{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def log_x(ax: Axes) -> None:
+    """Make the x axis logarithmic, once its data is in place."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 4:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+    else:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    plain_numbers(ax.xaxis)
+
+
+def commonest(counts: np.ndarray, most: int) -> np.ndarray:
+    """Return the positions of the largest counts, in their own order."""
+    return np.sort(np.argsort(-counts, kind="stable")[:most])
+
+
+def check_type(name: str, value: Any, expected: type, maker: str) -> None:
+    if not isinstance(value, expected):
+        raise TypeError(f"{name} must be the result of {maker}, got {type(value).__name__}.")
