@@ -6,12 +6,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
+
+import rpurn_jax as rp
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests spend most of their time compiling.
-jax.config.update("jax_disable_most_optimizations", True)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
@@ -23,3 +24,39 @@ hypothesis.settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Four labelled clusters of unequal lengths, drawn from one urn."""
+    urn = rp.Urn(0.6, 0.7, [0.5, 0.3, 0.2])
+    draws = np.asarray(rp.simulate(jax.random.key(3), urn, 500, 4))
+    labels = np.array(["bad", "fair", "good"])
+    lengths = {"north": 500, "east": 300, "south": 450, "west": 250}
+    return rp.Sequences.from_arrays(
+        {name: labels[path[:n]] for (name, n), path in zip(lengths.items(), draws, strict=True)}
+    )
+
+
+@pytest.fixture(scope="session")
+def complete_fit(data):
+    return rp.fit(data)
+
+
+@pytest.fixture(scope="session")
+def partial_fit(data):
+    return rp.fit(data, "partial")
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX compiles."""
+    events = []
+
+    def note(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)

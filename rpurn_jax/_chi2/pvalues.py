@@ -38,21 +38,21 @@ def chi2_tail(statistic: Any, df: Any) -> Any:
 def averaged(null: Null, source: Source, level: float) -> Verdict:
     """Average each p-value over the draws of lambda, so that doubt about lambda counts."""
     draws, df = source.draws, null.df
+    lam, means = draws.mean(0), draws.mean(1)
+    weights = means**source.tilt / (means**source.tilt).sum()
     overall, by_cluster = 0.0, np.zeros(len(null.tested))
     pieces = min(-(-len(draws) * null.table.counts.size // _CHUNK_VALUES), len(draws))
-    for lams in np.array_split(draws, pieces):
-        found = null.departures(null.table.sizes / lams)
-        overall += chi2_tail(found.overall, df).sum()
-        by_cluster += chi2_tail(found.statistics, found.df).sum(0)
+    for rows in np.array_split(np.arange(len(draws)), pieces):
+        found = null.departures(null.table.sizes / draws[rows])
+        overall += weights[rows] @ chi2_tail(found.overall, df)
+        by_cluster += weights[rows] @ chi2_tail(found.statistics, found.df)
 
-    lam, means = draws.mean(0), draws.mean(1)
+    def excess(critical: float) -> float:
+        return weights @ chi2_tail(critical * means.mean() / means, 1) - (1 - level)
+
     lower, upper = np.quantile(means, [(1 - level) / 2, (1 + level) / 2])
-    relative = means / means.mean()
-    critical = optimize.brentq(lambda x: chi2_tail(x / relative, 1).mean() - (1 - level), 0, 1e9)
-    columns = {"pvalue": by_cluster / len(draws)}
-    return Verdict(
-        source, lam, (lower, upper), float(overall / len(draws)), columns, critical * lam
-    )
+    columns, critical = {"pvalue": np.minimum(by_cluster, 1)}, optimize.brentq(excess, 0, 1e9) * lam
+    return Verdict(source, lam, (lower, upper), min(float(overall), 1.0), columns, critical)
 
 
 def from_clusters(null: Null, level: float) -> Verdict:

@@ -9,24 +9,32 @@ from rpurn_jax import theory
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
 from rpurn_jax._data.table import Table, required_positions
+from rpurn_jax._inference.priors import has_default_memory_prior
 from rpurn_jax._inference.result import POOLING_IN_WORDS, Fit
 
 _MOST_DRAWS = 2000
 _MOST_VALUES = 5_000_000
 _MEMORIES_NEEDED = 5
+# The default prior leans to short memory, so with little data the plain average rejects too often.
+# A tilt of 1 would be flat in log lambda, which loses much power. docs/testing.md has the figures.
+_TILT = 0.2
 
 
 class Source(NamedTuple):
-    """Equally likely values of lambda, shape (draws, rows), with their origin and any doubts."""
+    """Equally likely values of lambda, shape (draws, rows), with their origin and any doubts.
+
+    In a p-value, each draw counts in proportion to lambda ** tilt.
+    """
 
     draws: np.ndarray
     words: str
     doubts: tuple[str, ...] = ()
+    tilt: float = 0.0
 
 
 def from_number(lam: Any, table: Table) -> Source:
     try:
-        values = np.broadcast_to(np.asarray(lam, float), table.sizes.shape)
+        values = np.broadcast_to(np.asarray(lam, float), len(set(table.clusters)))
     except (TypeError, ValueError):
         raise ValueError(
             "lam must be a number, one for each cluster, an Urn, a Fit, 'fit' or 'clusters', "
@@ -34,7 +42,8 @@ def from_number(lam: Any, table: Table) -> Source:
         ) from None
     if (bad := ~(np.isfinite(values) & (values > 0))).any():
         raise ValueError(f"lam must be positive and finite, got {values[bad][0]:g}.")
-    return Source(values[None], "given")
+    # Two periods of one cluster share its lambda.
+    return Source(np.resize(values, (1, len(table.counts))), "given")
 
 
 def from_urn(urn: Urn, table: Table, finite: bool) -> Source:
@@ -84,7 +93,8 @@ def from_fit(fit: Fit, table: Table) -> Source:
             "clusters, so the test rejects too often unless they are long. Use partial pooling."
         )
     model = f", with {POOLING_IN_WORDS[fit.pooling]}" if several else ""
-    return Source(lam, f"fitted from the order of the observations{model}", tuple(doubts))
+    tilt = _TILT if has_default_memory_prior(fit.priors) else 0
+    return Source(lam, f"fitted from the order of the observations{model}", tuple(doubts), tilt)
 
 
 def _start_differs(urns: Urn) -> bool:

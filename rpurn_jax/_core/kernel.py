@@ -58,7 +58,8 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
 def gap_powers(beta: Array, packed: Packed) -> Array:
     """Return the table of beta^(gap - 1), with 0 for a colour's first draw."""
     gaps = jnp.arange(packed.gap_bound)
-    return jnp.where(gaps > 0, power(beta, jnp.maximum(gaps - 1, 0)), 0)
+    # Without the barrier, the compiler recomputes an entry each time that it is looked up.
+    return lax.optimization_barrier(jnp.where(gaps > 0, power(beta, jnp.maximum(gaps - 1, 0)), 0))
 
 
 def look_up(table: Array, gaps: Array) -> Array:
@@ -104,7 +105,7 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
         return jax.jvp(function, primals, *tangents) if tangents else (function(*primals),)
 
     betas = (beta, jnp.ones_like(beta))[: 1 + with_gradient]
-    tables = lax.optimization_barrier(lifted(lambda beta: gap_powers(beta, packed), betas))
+    tables = lifted(lambda beta: gap_powers(beta, packed), betas)
     all_steps = jnp.arange(len(packed.reach))
     step_tables = () if B0 is None else lifted(lambda beta: power(beta, all_steps), betas)
     gaps = in_blocks(packed.gaps)

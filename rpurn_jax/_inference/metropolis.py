@@ -28,9 +28,9 @@ def sample(
     chains = _Chains(Target(problem, num_chains), seed, num_chains, progress)
     warm_up = max(_WARM_UP_SWEEPS // num_chains, 12)
     for _ in range(4):
-        stride = chains.proposal.stride
-        thinning = chains.adapt(chains.run("Warming up", warm_up, thinning=1, keep_sites=False))
-        if thinning == 1 and stride == chains.proposal.stride:
+        trace = chains.run("Warming up", warm_up, thinning=1, keep_sites=False)
+        thinning = chains.adapt(trace)
+        if thinning <= 2 and trace["acceptance_rate"].mean() > 0.45:
             break
     for attempt in range(3):
         thinning = min(thinning, _MAX_THINNING)
@@ -80,8 +80,8 @@ class _Chains:
             rows = slice(group * target.width, (group + 1) * target.width)
             for draw in range(num_draws):
                 rate = np.zeros(target.width)
-                for _ in range(thinning):
-                    if target.has_clusters:
+                for move in range(thinning):
+                    if target.has_clusters and move % 2 == 0:
                         point = move_clusters(rng, target, point)
                     point, accepted = move_shared(rng, target, self.proposal, point)
                     rate += accepted / thinning
@@ -101,8 +101,7 @@ class _Chains:
         # The mean squared jump gives the lag-one correlation, and so the correlation time.
         jump = (np.diff(positions, axis=1) ** 2).mean((0, 1)) / (2 * flat.var(0) + 1e-300)
         time = max(2 / max(jump.min(), 0.01) - 1, 1)
-        stride = self.proposal.stride * (0.6 if rate < 0.2 else 1.4 if rate > 0.4 else 1)
-        self.proposal = self.proposal.refitted(flat, len(flat) / time, min(stride, 1))
+        self.proposal = self.proposal.refitted(flat, len(flat) / time, rate)
         return math.ceil(time / 2.5)
 
     def _record(self, point: Point, rate: np.ndarray, keep_sites: bool) -> dict[str, np.ndarray]:

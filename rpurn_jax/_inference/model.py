@@ -18,6 +18,8 @@ from rpurn_jax._data.sequences import Sequences, as_sequences
 from rpurn_jax._inference.distribution import RescaledPolya
 from rpurn_jax._inference.specification import Specification, specify
 
+_LARGEST_CONCENTRATION = 1e9
+
 
 def model(
     data: Any,
@@ -92,9 +94,12 @@ def sample_population(spec: Specification, num_clusters: int = 1) -> Population:
     if "concentration" in spec.priors:
         concentration = _site(spec, "concentration")
     elif spec.pooling == "partial":
-        # sd(p0[i]) = spread * sqrt(m (1 - m)), for the common mean m of that colour.
-        spread = jnp.asarray(numpyro.sample("spread", dist.Beta(1.0, 2.0)))
-        concentration = numpyro.deterministic("concentration", 1 / spread**2 - 1)
+        # sd(p0[i]) = spread * sqrt(m (1 - m)), for the common mean m of that colour. The prior
+        # takes identical clusters seriously, or chance differences would eat into lambda.
+        spread = jnp.asarray(numpyro.sample("spread", dist.Beta(0.5, 1.5)))
+        # The cap keeps the Dirichlet's density clear of rounding error.
+        capped = (1 - spread**2) / (spread**2 + 1 / _LARGEST_CONCENTRATION)
+        concentration = numpyro.deterministic("concentration", capped)
     return Population(alpha, beta, jnp.asarray(total), p0, concentration)
 
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from rpurn_jax._inference.target import Point, Target
 
-_DEGREES_OF_FREEDOM = 6
-
 
 @dataclasses.dataclass(frozen=True)
 class Proposal:
@@ -17,11 +15,13 @@ class Proposal:
 
     Attributes:
         stride: how far a move goes towards a fresh draw from it, from 0 to 1.
+        freedom: its degrees of freedom.
     """
 
     mean: np.ndarray
     covariance: np.ndarray
     stride: float = 1.0
+    freedom: int = 6
 
     @functools.cached_property
     def root(self) -> np.ndarray:
@@ -34,15 +34,20 @@ class Proposal:
     def whiten(self, position: np.ndarray) -> np.ndarray:
         return (position - self.mean) @ self.inverse_root.T
 
-    def refitted(self, positions: np.ndarray, effective_size: float, stride: float) -> "Proposal":
-        """Move towards the moments of `positions`, as far as their number warrants."""
+    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "Proposal":
+        """Move towards the moments of `positions`, as far as their number warrants.
+
+        A low acceptance `rate` shortens the stride. A high one shows that the posterior is nearly
+        Gaussian, and thins the tails.
+        """
         size = len(self.mean)
         trust = effective_size / (effective_size + size**2 + 10)
         covariance = np.cov(positions, rowvar=False).reshape(size, size)
         return Proposal(
             self.mean + effective_size / (effective_size + 10) * (positions.mean(0) - self.mean),
             self.covariance + trust * (covariance - self.covariance),
-            stride,
+            min(self.stride * (0.6 if rate < 0.2 else 1.4 if rate > 0.4 else 1), 1),
+            freedom=20 if rate > 0.78 else 6,
         )
 
 
@@ -55,17 +60,17 @@ def move_shared(
     independent draw at stride 1, and a random walk at a small one.
     """
     count, size = point.position.shape
-    freedom = _DEGREES_OF_FREEDOM + size
+    freedom = proposal.freedom + size
     choice = rng.random((count, 1))
     # A few short moves free a chain that sits where the approximation is too thin.
-    stride = np.where(choice < 0.2, 1, np.where(choice < 0.9, 1, 0.4) * proposal.stride)
+    stride = np.where(choice < 0.2, 1, np.where(choice < 0.95, 1, 0.4) * proposal.stride)
     here = proposal.whiten(point.position)
-    spread = _DEGREES_OF_FREEDOM + (here**2).sum(1, keepdims=True)
+    spread = proposal.freedom + (here**2).sum(1, keepdims=True)
     step = np.sqrt(spread / rng.chisquare(freedom, (count, 1))) * rng.standard_normal(here.shape)
     there = np.sqrt(1 - stride**2) * here + stride * step
 
     new = target(proposal.mean + there @ proposal.root.T, point.noise)
-    correction = freedom / 2 * np.log((_DEGREES_OF_FREEDOM + (there**2).sum(1)) / spread[:, 0])
+    correction = freedom / 2 * np.log((proposal.freedom + (there**2).sum(1)) / spread[:, 0])
     threshold = point.log_density - correction - rng.standard_exponential(count)
     accepted = new.log_density > threshold
     return _select(accepted, new, point), accepted

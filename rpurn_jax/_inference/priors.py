@@ -16,6 +16,14 @@ from rpurn_jax._inference.posterior import parameter_dataset
 from rpurn_jax._inference.specification import Specification
 from rpurn_jax._inference.unconstrained import RECORDED
 
+_FLAT_BETA = "beta ~ Uniform(0, 1)"
+_FLAT_SHARE = "r / (|b0| + r) ~ Uniform(0, 1)"
+
+
+def has_default_memory_prior(statements: tuple[str, ...]) -> bool:
+    """Return whether `describe_priors` found the defaults for both beta and alpha."""
+    return statements[0].startswith(_FLAT_BETA) and statements[1].startswith(_FLAT_SHARE)
+
 
 def describe_priors(spec: Specification) -> tuple[str, ...]:
     """Return one statement for each parameter."""
@@ -30,15 +38,14 @@ def describe_priors(spec: Specification) -> tuple[str, ...]:
     each = " in each cluster"
     weights = "b0" if "b0" in spec.priors else "p0"
     lines = [
-        given("beta", "beta ~ Uniform(0, 1)") + each * spec.memory_by_cluster,
-        given("alpha", f"r / (|b0| + r) ~ Uniform(0, 1), for {memory}")
-        + each * spec.memory_by_cluster,
+        given("beta", _FLAT_BETA) + each * spec.memory_by_cluster,
+        given("alpha", f"{_FLAT_SHARE}, for {memory}") + each * spec.memory_by_cluster,
     ]
     if spec.pooling == "partial":
         lines += [
             f"p0 ~ Dirichlet(concentration * p0_mean){each}",
             given(weights, symbol=f"{weights}_mean"),
-            given("concentration", "1 / sqrt(1 + concentration) ~ Beta(1, 2)"),
+            given("concentration", "1 / sqrt(1 + concentration) ~ Beta(0.5, 1.5)"),
         ]
     else:
         lines.append(given(weights) + each * (spec.pooling == "none"))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rpurn_jax._core import kernel
 from rpurn_jax._core.packing import Packed, bucket
@@ -17,7 +17,7 @@ from rpurn_jax._inference.problem import Problem
 from rpurn_jax._inference.specification import Specification
 
 _MAX_DIMENSION = 64
-# Past this size a single point fills the processor, and batching only spills its cache.
+# Up to this size a call costs more than a point, so all chains share one. Past it they use threads.
 _BATCH_SLOTS = 20_000
 
 
@@ -114,10 +114,7 @@ def _evaluate(position: Array, noise: Array | None, *data: Any) -> Any:
     def one(position: Array, noise: Array | None) -> Any:
         return _pooled(position, *data[:3]) if noise is None else _clustered(position, noise, *data)
 
-    if len(position) > 1:
-        return jax.vmap(one)(position, noise)
-    found = one(position[0], None if noise is None else noise[0])
-    return jax.tree.map(lambda x: x[None], found)
+    return lax.map(lambda point: one(*point), (position, noise))
 
 
 def _pooled(position: Array, spec: Specification, shares: Array, packed: Packed) -> Any:

@@ -1,0 +1,32 @@
+"""What the benchmarks share."""
+
+import multiprocessing
+import os
+import platform
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from typing import Any
+
+
+def in_processes(function: Callable[[Any], Any], jobs: Iterable[Any], count: int) -> Iterator[Any]:
+    """Yield `function(job)` in order, from `count` fresh processes with warnings silenced."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(count, context, warnings.simplefilter, ("ignore",)) as pool:
+        yield from pool.map(function, jobs)
+
+
+def print_row(cells: Sequence[Any], heading: bool = False) -> None:
+    """Print a row of a Markdown table."""
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    if heading:
+        print("|" + "---|" * len(cells))
+
+
+def machine() -> str:
+    import jax
+
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpyro"))
+    device = jax.devices()[0].device_kind
+    return f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {device}"

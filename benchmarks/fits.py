@@ -1,0 +1,87 @@
+"""Effective draws a second, against plain NumPyro and Stan. Each run is a new process."""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+import rpurn_jax as rp
+from benchmarks.common import in_processes, print_row
+from benchmarks.timing import require
+from rpurn_jax._inference.diagnostics import ess_bulk
+
+COMPARED = ("alpha", "beta", "p0")
+
+
+class Run(NamedTuple):
+    """The smallest bulk ESS a second, and the means of alpha and beta with their errors."""
+
+    speed: float
+    seconds: float
+    means: np.ndarray
+    errors: np.ndarray
+
+
+def compare(cases: list[tuple[str, str]], stan: list[str], repeats: int, peer_draws: int) -> None:
+    """Print a row for each (file, pooling). Stan runs on the files in `stan`."""
+    heading = ["fit", "pooling", "ours, s", "ours, ESS/s", "x plain NumPyro", "x Stan"]
+    print_row(heading, heading=True)
+    for path, pooling in cases:
+        data = load(path)
+        names = ["ours", "numpyro", *["stan"] * (path in stan and pooling == "complete")]
+        runs: dict[str, list[Run]] = {name: [] for name in names}
+        for seed in range(repeats):
+            for name in names:
+                runs[name] += in_processes(_run, [(name, data, pooling, peer_draws, seed)], 1)
+        ours = runs["ours"][0]
+        for name in names[1:]:
+            peer = runs[name][0]
+            gaps = abs(peer.means - ours.means) / np.hypot(peer.errors, ours.errors)
+            require(gaps.max() < 5, f"posterior means of {name} on {path}")
+        speed = {name: np.median([x.speed for x in runs[name]]) for name in names}
+        ratios = [
+            f"{speed['ours'] / speed[x]:.1f}" if x in speed else "-" for x in ("numpyro", "stan")
+        ]
+        seconds = np.median([x.seconds for x in runs["ours"]])
+        print_row([Path(path).name, pooling, f"{seconds:.1f}", f"{speed['ours']:.0f}", *ratios])
+
+
+def load(path: str) -> rp.Sequences:
+    """Read a bundled example by name, or a file whose columns are cluster, order and category."""
+    if not Path(path).exists():
+        return rp.example_data(path)
+    cluster, order, category = pd.read_csv(path, nrows=0).columns
+    return rp.read(path, category, cluster, order)
+
+
+def _run(job: tuple[str, rp.Sequences, str, int, int]) -> Run:
+    name, data, pooling, peer_draws, seed = job
+    arrays = data.codes.astype(int), data.lengths, data.num_colours
+    jax.config.update("jax_enable_x64", True)
+    if name == "stan":
+        from benchmarks.peers import stan_model
+
+        draws, seconds = stan_model.fit(*arrays, peer_draws)
+    else:
+        from benchmarks.peers import plain_jax
+
+        if name == "numpyro":
+            jax.config.update("jax_num_cpu_devices", 2)
+        fit = rp.fit  # imported before the clock starts, as the peer is
+        start = time.perf_counter()
+        if name == "ours":
+            draws = fit(data, pooling, seed).posterior
+        else:
+            draws = plain_jax.fit(*arrays, pooling, peer_draws, seed)
+        seconds = time.perf_counter() - start
+    names = [x for x in (*COMPARED, "p0_mean", "concentration") if x in draws]
+    table = np.concatenate(
+        [np.reshape(np.asarray(draws[x]), (*draws[x].shape[:2], -1)) for x in names], -1
+    )
+    sizes, first = ess_bulk(table), table[..., :2]
+    return Run(
+        sizes.min() / seconds, seconds, first.mean((0, 1)), first.std((0, 1)) / np.sqrt(sizes[:2])
+    )

@@ -1,0 +1,73 @@
+"""The sampler, likelihood and fit as vmap of scan, with NumPyro's default NUTS."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array, lax
+from numpyro.infer import MCMC, NUTS
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def simulate(
+    key: Array, alpha: float, beta: float, b0: Array, num_steps: int, num_clusters: int
+) -> Array:
+    def step(B: Array, key: Array) -> tuple[Array, Array]:
+        colour = jax.random.categorical(key, jnp.log(b0 + B))
+        return beta * B + alpha * jax.nn.one_hot(colour, len(b0)), colour.astype(jnp.int8)
+
+    def path(key: Array) -> Array:
+        return lax.scan(step, jnp.zeros_like(b0), jax.random.split(key, num_steps))[1]
+
+    return jax.vmap(path)(jax.random.split(key, num_clusters))
+
+
+def padded(codes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return a row for each cluster, filled out with -1."""
+    draws = np.full((len(lengths), lengths.max()), -1, np.int32)
+    draws[np.arange(lengths.max()) < lengths[:, None]] = codes
+    return draws
+
+
+def log_likelihood(alpha: Array, beta: Array, b0: Array, draws: Array) -> Array:
+    def path(b0: Array, draws: Array) -> Array:
+        def step(B: Array, colour: Array) -> tuple[Array, Array]:
+            drawn, weights = jax.nn.one_hot(colour, len(b0)), b0 + B
+            return beta * B + alpha * drawn, weights @ drawn / weights.sum()
+
+        psi = lax.scan(step, jnp.zeros_like(b0), draws)[1]
+        return jnp.log(jnp.where(draws >= 0, psi, 1)).sum()
+
+    return jax.vmap(path, (0 if b0.ndim > 1 else None, 0))(b0, draws).sum()
+
+
+def model(draws: Array, k: int, pooling: str) -> None:
+    beta = numpyro.sample("beta", dist.Uniform())
+    w = numpyro.sample("w", dist.Uniform())
+    alpha = numpyro.deterministic("alpha", w / (1 - w) * (1 - beta))
+    p0 = numpyro.sample("p0" if pooling == "complete" else "p0_mean", dist.Dirichlet(jnp.ones(k)))
+    if pooling == "partial":
+        spread = numpyro.sample("spread", dist.Beta(0.5, 1.5))
+        concentration = numpyro.deterministic("concentration", 1 / spread**2 - 1)
+        with numpyro.plate("cluster", len(draws)):
+            p0 = numpyro.sample("p0", dist.Dirichlet(concentration * p0))
+    numpyro.factor("log_likelihood", log_likelihood(alpha, beta, p0, draws))
+
+
+def fit(
+    codes: np.ndarray, lengths: np.ndarray, k: int, pooling: str, num_draws: int, seed: int
+) -> dict[str, np.ndarray]:
+    """Run a chain on each of two devices, with a warm-up half as long as the draws."""
+    mcmc = MCMC(
+        NUTS(model),
+        num_warmup=num_draws // 2,
+        num_samples=num_draws,
+        num_chains=2,
+        chain_method="parallel" if jax.device_count() > 1 else "vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(seed), jnp.asarray(padded(codes, lengths)), k, pooling)
+    return jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))

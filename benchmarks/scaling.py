@@ -1,0 +1,100 @@
+"""How time and memory grow with the data, and the time of the whole command."""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import rpurn_jax as rp
+from benchmarks.common import in_processes, print_row
+from benchmarks.kernels import our_gradient
+from benchmarks.timing import race
+
+URN = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2])
+CLUSTERS = 1000
+
+
+def growth() -> None:
+    heading = ["work", "1 million, s", "10 million, s", "ratio", "peak GB at each"]
+    print_row(heading, heading=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for work in ("simulate", "read", "likelihood", "fit"):
+            jobs = [(work, steps, Path(folder, f"{steps}.csv")) for steps in (1000, 10_000)]
+            if work == "read":
+                list(in_processes(_write_draws, jobs, 1))
+            (small, low), (large, high) = (next(in_processes(_measure, [x], 1)) for x in jobs)
+            print_row(
+                [
+                    work,
+                    f"{small:.3g}",
+                    f"{large:.3g}",
+                    f"{large / small:.1f}",
+                    f"{low:.2f}, {high:.2f}",
+                ]
+            )
+
+
+def command(paths: list[str]) -> None:
+    """Time `rpurn analyze` on each file and on simulated ratings, without and with its cache."""
+    print_row(["rpurn analyze", "first run, s", "second run, s"], heading=True)
+    with tempfile.TemporaryDirectory() as folder:
+        rng = np.random.default_rng(0)
+        urns = rp.Urn(0.3, 0.8, rng.dirichlet(np.linspace(0.5, 4, 10), 10_000))
+        draws = np.asarray(rp.simulate(jax.random.key(0), urns, 40))
+        ratings = Path(folder, "10,000 clusters of 3 to 39, k = 10.csv")
+        _write(ratings, draws, rng.integers(3, 40, len(draws)))
+        for number, path in enumerate([*map(Path, paths), ratings]):
+            cluster, order, category = pd.read_csv(path, nrows=0).columns
+            flags = ["--category", category, "--cluster", cluster, "--order", order]
+            environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{number}"}
+            seconds = []
+            for _ in range(2):
+                start = time.perf_counter()
+                arguments = [sys.executable, "-m", "rpurn_jax", "analyze", path, *flags]
+                subprocess.run(arguments, env=environment, check=True, stdout=subprocess.DEVNULL)
+                seconds.append(f"{time.perf_counter() - start:.1f}")
+            print_row([path.name, *seconds])
+
+
+def _draws(steps: int) -> jax.Array:
+    return rp.simulate(jax.random.key(0), URN, steps, CLUSTERS)
+
+
+def _write(path: Path, draws: np.ndarray, lengths: np.ndarray) -> None:
+    cluster, step = np.nonzero(np.arange(draws.shape[1]) < lengths[:, None])
+    table = {"cluster": cluster, "step": step, "category": draws[cluster, step]}
+    pd.DataFrame(table).to_csv(path, index=False)
+
+
+def _write_draws(job: tuple[str, int, Path]) -> None:
+    _, steps, path = job
+    _write(path, np.asarray(_draws(steps)), np.full(CLUSTERS, steps))
+
+
+def _measure(job: tuple[str, int, Path]) -> tuple[float, float]:
+    """Return the seconds taken, and this process's peak memory in GB."""
+    work, steps, path = job
+    if work == "simulate":
+        seconds = race({work: lambda: _draws(steps)}, rounds=11)[0][work]
+    elif work == "read":
+        seconds = race({work: lambda: rp.read(path, "category", "cluster", "step").counts}, 3)[0][
+            work
+        ]
+    else:
+        data = rp.Sequences(np.ravel(_draws(steps)), [steps] * CLUSTERS, range(3))
+        jax.config.update("jax_enable_x64", True)
+        fit, start = rp.fit, time.perf_counter()
+        if work == "fit":
+            fit(data)
+            seconds = time.perf_counter() - start
+        else:
+            seconds = race({work: our_gradient(data)}, rounds=21)[0][work]
+    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e9

@@ -1,0 +1,41 @@
+"""Run this library and its peers, check that their answers agree, and print the ratios.
+
+    python -m benchmarks.speed [--complete FILE ...] [--partial FILE ...] [--stan FILE ...]
+
+A FILE is a CSV whose columns are cluster, order and category, or the name of a bundled example.
+"""
+
+import argparse
+
+from benchmarks import fits, kernels, scaling
+from benchmarks.common import machine
+
+PARTS = ("sampler", "likelihood", "fits", "growth", "command")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--complete", nargs="*", default=["daily_flights"], metavar="FILE")
+    parser.add_argument("--partial", nargs="*", default=["daily_flights"], metavar="FILE")
+    parser.add_argument("--stan", nargs="*", default=["daily_flights"], metavar="FILE")
+    parser.add_argument("--analyze", nargs="*", default=[], metavar="FILE")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each fit")
+    parser.add_argument("--peer-draws", type=int, default=1000, help="in each of two chains")
+    options = parser.parse_args()
+    cases = [(x, pooling) for pooling in ("complete", "partial") for x in vars(options)[pooling]]
+    parts = {
+        "sampler": kernels.sampler,
+        "likelihood": kernels.likelihood,
+        "fits": lambda: fits.compare(cases, options.stan, options.repeats, options.peer_draws),
+        "growth": scaling.growth,
+        "command": lambda: scaling.command(options.analyze),
+    }
+    print(machine())
+    for part in options.parts:
+        print()
+        parts[part]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import rpurn_jax as rp
+from rpurn_jax._checks.dependence import Kappa, batch_lam
+from rpurn_jax._checks.scores import _learning
+from rpurn_jax._checks.sorting import sorting_warnings
+
+
+def checked(data, codes):
+    fit = rp.fit(rp.Sequences(codes, data.lengths, data.categories), "partial", num_draws=200)
+    return " ".join(rp.check(fit).warnings)
+
+
+def test_an_urn_passes(partial_fit):
+    result = rp.check(partial_fit)
+    assert result.warnings == ()
+    assert result.scores["log_score"].idxmax() == "urn"
+    assert (
+        result.scores.loc["independent", "against_urn"]
+        < -2 * result.scores.loc["independent", "stderr"]
+    )
+    assert (
+        result.kappa["observed"].between(result.kappa["lower"], result.kappa["upper"]).mean() > 0.8
+    )
+    assert "its best rival" in " ".join(repr(result).split())
+
+
+def test_alternating_data_loses_and_is_called_outside_the_model(data):
+    moves = np.random.default_rng(0).choice(3, 1500, p=[0.1, 0.45, 0.45])
+    found = checked(data, np.cumsum(moves) % 3)
+    assert "outside the model" in found
+    assert "worse than a Markov chain" in found
+
+
+def test_slow_drift_beneath_short_runs_makes_the_lambdas_disagree(data):
+    rng = np.random.default_rng(0)
+    season = np.arange(500) // 42 % 3
+    codes = np.where(rng.random(500) < 0.55, season, rng.integers(3, size=500))
+    assert "two lambdas disagree" in checked(data, np.repeat(codes, 3))
+
+
+def test_kappa_and_batch_lambda_against_plain_loops(data):
+    kappa, paths = Kappa(data), data.to_arrays()
+    chance = [((x[:, None] == x).sum() - len(x)) / (len(x) * (len(x) - 1)) for x in paths]
+    for lag, found in zip(kappa.lags, kappa(data), strict=True):
+        agreed = np.concatenate([x[lag:] == x[:-lag] for x in paths]).mean()
+        expected = np.average(chance, weights=data.lengths - lag)
+        assert found == pytest.approx((agreed - expected) / (1 - expected))
+    tables = [(x[: len(x) // 70 * 70].reshape(-1, 70, 1) == np.arange(3)).sum(1) for x in paths]
+    statistic, _, df = np.sum([stats.chi2_contingency(x)[:3] for x in tables], axis=0)
+    assert batch_lam(data, 70) == pytest.approx(statistic / df)
+
+
+def test_the_polya_rival_is_the_best_dirichlet_multinomial():
+    rng = np.random.default_rng(0)
+    codes = (rng.random((50, 20)) < rng.beta(2, 2, (50, 1))).astype(int)
+    cluster, held = np.repeat(np.arange(50), 20), np.zeros(1000, bool)
+    found = np.log(_learning(cluster, codes.ravel(), np.full(1000, 0.5), held)).sum()
+    a, ones = np.geomspace(0.5, 10, 500)[:, None], codes.sum(1)
+    best = (special.betaln(a + ones, a + 20 - ones) - special.betaln(a, a)).sum(1).max()
+    assert found == pytest.approx(best, abs=0.02)
+
+
+def test_sorted_rows_are_noticed(data):
+    assert sorting_warnings(data) == []
+    by_cluster = rp.Sequences.from_arrays([np.sort(x) for x in data.to_arrays()])
+    assert "ever returns" in sorting_warnings(by_cluster)[0]
+    by_day = np.sort(data.codes.reshape(-1, 50))
+    for sorted_rows in (by_day.ravel(), by_day, np.array([1, 2, 0])[by_day].ravel()):
+        assert "fixed order" in sorting_warnings(rp.Sequences.from_arrays(sorted_rows))[0]
+    two = rp.Sequences(by_day.ravel() // 2, [1500], "ab", ties=np.arange(1500) % 50 > 0)
+    assert "same time" in sorting_warnings(two)[0]

@@ -1,0 +1,118 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rpurn_jax as rp
+from benchmarks.calibration import CELLS, rejections
+
+P0 = [0.5, 0.3, 0.2]
+
+
+def test_an_urn_gives_its_limit_or_its_finite_inflation():
+    urn = rp.Urn(1.5, 0.6, [1, 2, 3])
+    test = rp.chi2_test(counts=[44, 74, 48], lam=urn)
+    assert test.lam == pytest.approx(2.503378378378, abs=1e-11)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic / test.lam, 2))
+    with pytest.warns(UserWarning, match="short against the memory|under 5"):
+        test = rp.chi2_test(counts=[1, 2, 3], lam=urn, finite=True)
+    assert test.lam == pytest.approx(3.398003842233 / 2, abs=1e-11)
+    assert len(test.warnings) == 2
+
+
+def test_an_urn_for_each_cluster(x64):
+    urns = rp.Urn([1.0, 3.0], 0.5, [1, 2], [[4, 0], [0, 1]])
+    test = rp.chi2_test(counts=[[40, 60], [300, 500]], lam=urns, finite=True)
+    np.testing.assert_allclose(
+        test.clusters["lam"], rp.theory.finite_lam(urns, np.array([100, 800]))
+    )
+
+
+@pytest.mark.parametrize(
+    ("lam", "message"),
+    [
+        (rp.Urn(1, 1, [1, 1]), "needs beta < 1"),
+        (rp.Urn(1, 0.5, [0, 0], [1, 1]), r"needs \|b0\| > 0"),
+        (0, "positive"),
+        (np.nan, "positive"),
+        ("best", "'fit', 'clusters'"),
+        ("fit", "needs the order"),
+        ("clusters", "single cluster"),
+    ],
+)
+def test_unusable_sources_are_refused(lam, message):
+    with pytest.raises(ValueError, match=message):
+        rp.chi2_test(counts=[40, 60], lam=lam)
+
+
+def test_the_papers_estimator():
+    counts = np.random.default_rng(0).multinomial([100, 200, 300, 400], P0) * 5
+    with pytest.warns(UserWarning, match="no overall p-value"):
+        test = rp.chi2_test(counts=counts, p0=P0, lam="clusters")
+    Q = stats.chisquare(counts, np.outer(counts.sum(1), P0), axis=1).statistic
+    lam = Q.sum() / 8
+    assert (test.lam, test.pvalue) == (pytest.approx(lam), None)
+    np.testing.assert_allclose(
+        test.lam_interval, lam / stats.gamma.ppf([0.975, 0.025], 4, scale=1 / 4)
+    )
+    np.testing.assert_allclose(test.clusters["paper_pvalue"], stats.gamma.sf(Q, 1, scale=2 * lam))
+    np.testing.assert_allclose(test.clusters["pvalue"], stats.beta.sf(Q / Q.sum(), 1, 3))
+
+
+@pytest.mark.parametrize("null", [{"p0": P0}, {"p0": "common"}, {"benchmark": 1}])
+def test_beta_law_is_calibrated_for_three_clusters(null):
+    tables = 7 * np.random.default_rng(1).multinomial([3000, 500, 1500], P0, (300, 3))
+    found = [rp.chi2_test(counts=x, lam="clusters", **null).clusters["pvalue"][0] for x in tables]
+    assert stats.kstest(found, "uniform").pvalue > 1e-3
+
+
+def test_a_fit_averages_the_pvalue_over_the_finite_lambda(x64, data, partial_fit):
+    test, urns = rp.chi2_test(data, P0, lam=partial_fit), partial_fit.urns(2000)
+    alpha, beta = urns.alpha[:, 0], urns.beta[:, 0]
+    V = c = v = T = np.zeros(2000)
+    for _ in range(300):
+        r = 1 + T
+        V, c = V + 1 + 2 * c / r, (beta + alpha / r) * c + beta * v / r + alpha
+        T, v = beta * T + alpha, beta**2 * v + alpha**2 + 2 * alpha * beta * v / r
+    east = test.clusters.loc["east"]
+    pvalues = stats.chi2.sf(east["statistic"] / (V / 300), 2)
+    assert east["lam"] == pytest.approx(V.mean() / 300)
+    assert test.warnings == ()
+    alone = rp.chi2_test(counts=data.counts[1], p0=P0, lam=partial_fit)
+    assert alone.pvalue == pytest.approx(np.average(pvalues, weights=V**0.2))
+    own_prior = dataclasses.replace(partial_fit, priors=("beta ~ Beta(2, 2)", "alpha = 1"))
+    assert rp.chi2_test(data, P0, own_prior).clusters["pvalue"]["east"] == pytest.approx(
+        pvalues.mean()
+    )
+
+
+def test_complete_pooling_warns(data, complete_fit):
+    with pytest.warns(UserWarning, match="hides the differences"):
+        rp.chi2_test(data, lam=complete_fit)
+
+
+def test_default_is_deterministic_and_compiles_once(data, partial_fit, compilations):
+    first = rp.chi2_test(data)
+    assert first.lam == pytest.approx(rp.chi2_test(data, lam=partial_fit).lam, rel=0.05)
+    compilations.clear()
+    assert rp.chi2_test(data).pvalue == first.pvalue
+    assert rp.chi2_test(data, seed=1).pvalue != first.pvalue
+    rp.chi2_test(rp.Sequences.from_arrays([x[7:] for x in data.to_arrays()]))
+    assert compilations == []
+
+
+def test_earlier_sequences_with_other_categories(data):
+    now, before = data.to_arrays()[:2], data.to_arrays()[2:]
+    expected = rp.chi2_test(now, earlier=before)
+    test = rp.chi2_test(now, earlier=rp.Sequences.from_arrays(before, categories=[2, 0, 1]))
+    assert test.pvalue == expected.pvalue
+    assert test.lam == pytest.approx(rp.chi2_test(data).lam)
+
+
+@pytest.mark.parametrize(("cell", "count"), [(CELLS[2], 80), (CELLS[10], 30)])
+def test_default_keeps_its_size_where_pearson_does_not(cell, count):
+    size, power = np.sum([rejections((cell, seed)) for seed in range(count)], axis=0)
+    most = stats.binom.ppf(0.999, count, 0.05)
+    assert size[0] <= most < size[2]
+    assert abs(power[0] - power[1]) <= 3 * np.sqrt(count * 0.1)

@@ -1,0 +1,46 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import rpurn_jax as rp
+
+
+def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit):
+    beta = rp.fit(data, mesh=jax.make_mesh((3,), ("x",)), num_draws=250).posterior["beta"]
+    expected = complete_fit.posterior["beta"]
+    assert abs(beta.mean() - expected.mean()) < 4 * expected.std() / np.sqrt(250)
+
+
+def test_two_processes_from_simulation_to_a_fit(x64):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    script = Path(__file__).with_name("two_processes.py")
+    workers = [
+        subprocess.Popen([sys.executable, script, address, str(n)], stdout=subprocess.PIPE)
+        for n in range(2)
+    ]
+    try:
+        first, second = (
+            json.loads(x.communicate(timeout=400)[0].splitlines()[-1]) for x in workers
+        )
+    finally:
+        for worker in workers:
+            worker.kill()
+
+    urn = rp.Urn(0.6, 0.7, [0.5, 0.3, 0.2])
+    draws = np.asarray(rp.simulate(jax.random.key(0), urn, 200, 8))
+    assert first["draws"] + second["draws"] == draws.tolist()
+    assert first["numbers"] == second["numbers"]
+    held = np.delete(draws, 3, axis=0)
+    value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, held)
+    *exact, mean, sd = first["numbers"]
+    np.testing.assert_allclose(exact, [value, gradient.beta, rp.log_likelihood(urn, draws)])
+    beta = rp.fit(held).posterior["beta"]
+    assert abs(mean - beta.mean()) < 4 * beta.std() / np.sqrt(250)
+    assert sd == pytest.approx(float(beta.std()), rel=4 / np.sqrt(2 * 250))

@@ -1,0 +1,51 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
+
+import rpurn_jax as rp
+from tests.reference import exact_log_likelihood
+
+KEY = jax.random.key(0)
+URNS = rp.Urn([0.5, 2.0], 0.6, [[1, 2, 3], [3, 0, 0]])
+
+
+def test_batches_of_samples_and_their_log_probabilities():
+    law = rp.RescaledPolya(URNS, 6)
+    draws = law.sample(KEY, (4,))
+    assert (law.batch_shape, law.event_shape, draws.shape) == ((2,), (6,), (4, 2, 6))
+    assert law.support(draws).all()
+    assert law.is_discrete
+    assert not draws[:, 1].any()
+    expected = [exact_log_likelihood(0.5, 0.6, [1, 2, 3], [0, 0, 0], x) for x in draws[:, 0]]
+    found = jax.jit(lambda law: law.log_prob(draws))(law)
+    np.testing.assert_allclose(found, np.transpose([expected, [0] * 4]), atol=1e-5)
+
+
+@pytest.mark.parametrize("value", [[0, 3], [0, -1], [0, 0.5]])
+def test_outside_the_support(value):
+    law = rp.RescaledPolya(rp.Urn(1, 0.5, [1, 1, 1]), 2)
+    assert not law.support(jnp.array(value))
+    assert law.log_prob(jnp.array(value)) == -np.inf
+
+
+def test_wrong_length_is_refused():
+    with pytest.raises(ValueError, match="num_steps = 6"):
+        rp.RescaledPolya(URNS, 6).log_prob(np.zeros(5, int))
+
+
+def test_in_a_plate_and_with_predictive():
+    def model(draws=None):
+        urn = rp.Urn(numpyro.sample("alpha", dist.Exponential()), 0.6, [1, 2, 3])
+        with numpyro.plate("cluster", 5):
+            numpyro.sample("draws", rp.RescaledPolya(urn, 6), obs=draws)
+
+    draws = Predictive(model, num_samples=3)(KEY)["draws"]
+    assert draws.shape == (3, 5, 6)
+    assert len(np.unique(draws[0], axis=0)) > 1
+    expected = sum(exact_log_likelihood(0.5, 0.6, [1, 2, 3], [0, 0, 0], x) for x in draws[0]) - 0.5
+    assert log_density(model, (draws[0],), {}, {"alpha": 0.5})[0] == pytest.approx(expected, 1e-5)

@@ -1,0 +1,50 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import rpurn_jax as rp
+from rpurn_jax._inference.diagnostics import ess_bulk, ess_tail, r_hat
+from rpurn_jax._inference.posterior import as_urns
+
+
+def test_arviz_summary_agrees_row_by_row(partial_fit):
+    ours = partial_fit.summary()
+    theirs = az.summary(partial_fit.to_arviz(), round_to="none").loc[ours.index]
+    np.testing.assert_allclose(theirs["mean"], ours["mean"])
+    np.testing.assert_allclose(theirs["r_hat"], ours["r_hat"], atol=1e-6)
+    np.testing.assert_allclose(theirs["ess_bulk"], ours["ess_bulk"], rtol=0.05)
+
+
+def test_diagnostics_agree_with_arviz_on_slow_chains():
+    draws = np.random.default_rng(0).normal(size=(4, 2000))
+    for step in range(1, 2000):
+        draws[:, step] += 0.8 * draws[:, step - 1]
+    draws[0] *= 1.3
+    assert r_hat(draws[..., None])[0] == pytest.approx(float(az.rhat(draws)))
+    assert ess_bulk(draws[..., None])[0] == pytest.approx(float(az.ess(draws)), rel=0.02)
+    expected = float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
+    assert ess_tail(draws[..., None])[0] == pytest.approx(expected, rel=0.05)
+
+
+def test_groups_and_trace_plot(complete_fit, data):
+    tree = complete_fit.to_arviz()
+    np.testing.assert_array_equal(tree["observed_data"]["draws"], data.codes)
+    assert tree["observed_data"]["observation_cluster"][500] == "east"
+    assert "lp" in tree["sample_stats"]
+    assert not hasattr(tree, "log_likelihood")
+    az.plot_trace(tree, var_names=["alpha", "p0"])
+    assert plt.get_fignums()
+    plt.close("all")
+
+
+def test_log_likelihood_by_observation_and_cluster(x64, partial_fit, data):
+    tree = partial_fit.to_arviz(log_likelihood="observation")
+    values = tree["log_likelihood"]["draws"].to_numpy()
+    urns, path = as_urns(partial_fit.posterior), data.to_arrays()[1]
+    psi = rp.predictive_means(rp.Urn(urns.alpha[-1, 0], urns.beta[-1, 0], urns.b0[-1, 1]), path)
+    np.testing.assert_allclose(values[-1, -1, 500:800], np.log(psi[np.arange(300), path]))
+    by_cluster = partial_fit.to_arviz("cluster")["log_likelihood"]["draws"]
+    np.testing.assert_allclose(by_cluster.sel(cluster="east"), values[..., 500:800].sum(-1))
+    loo = az.loo(tree)
+    assert 2 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 10

@@ -1,0 +1,151 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import xarray as xr
+
+import rpurn_jax as rp
+from rpurn_jax._inference import metropolis
+from rpurn_jax._inference.diagnostics import ess_bulk
+from rpurn_jax._inference.summary import model_warnings, remarks, sampling_warnings
+
+PATHS = [[0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 2, 0], [1, 1, 1, 1, 0, 1, 1], [2, 0, 0]]
+SMALL = rp.Sequences.from_arrays(PATHS)
+
+
+def importance_sample(pooling, count=400_000):
+    """The posterior by weighting prior draws, with the likelihood as a plain loop."""
+    rng = np.random.default_rng(0)
+    beta, w = rng.random((2, count))
+    alpha, spread = w / (1 - w) * (1 - beta), rng.beta(0.5, 1.5, count)
+    mean, weights, own = rng.dirichlet(np.ones(3), count), np.ones(count), []
+    for path in PATHS:
+        shapes = {"partial": mean * (1 / spread**2 - 1)[:, None], "none": np.ones((count, 3))}
+        p0 = mean if pooling == "complete" else rng.gamma(shapes[pooling]) + 1e-300
+        own.append(p0 / p0.sum(1, keepdims=True))
+        B = np.zeros((count, 3))
+        for colour in path:
+            weights *= (own[-1] + B)[:, colour] / (1 + B.sum(1))
+            B = beta[:, None] * B + alpha[:, None] * (np.arange(3) == colour)
+    values = np.stack([beta, w, own[0][:, 0], own[1][:, 2], own[1][:, 2] ** 2, spread], -1)
+    weights /= weights.sum()
+    means = weights @ values
+    return means, np.sqrt(weights**2 @ (values - means) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("pooling", "sampler"),
+    [("complete", "laplace"), ("partial", "laplace"), ("none", "laplace"), ("partial", "nuts")],
+)
+def test_posterior_is_exact(pooling, sampler):
+    fit = rp.fit(SMALL, pooling, sampler=sampler)
+    post = fit.posterior
+    p0 = post["p0"] if pooling != "complete" else post["p0"].expand_dims(cluster=3, axis=2)
+    w = (post["gamma"] - post["beta"]) / (1 - post["beta"])
+    columns = [post["beta"], w, p0[:, :, 0, 0], p0[:, :, 1, 2], p0[:, :, 1, 2] ** 2]
+    if pooling == "partial":
+        columns.append((1 + post["concentration"]) ** -0.5)
+    draws = np.stack(columns, -1)
+    expected, error = (x[: len(columns)] for x in importance_sample(pooling))
+    error = np.hypot(error, draws.std((0, 1)) / np.sqrt(ess_bulk(draws)))
+    assert fit.sampler == sampler
+    assert (abs(draws.mean((0, 1)) - expected) < 4 * error).all()
+
+
+def test_recovers_the_urn_with_named_axes(partial_fit):
+    post, table = partial_fit.posterior, partial_fit.summary()
+    assert post["alpha"].dims == ("chain", "draw")
+    assert post["p0"].dims == ("chain", "draw", "cluster", "category")
+    assert list(post["cluster"]) == ["north", "east", "south", "west"]
+    truth = {"alpha": 0.6, "beta": 0.7, "lam": rp.Urn(0.6, 0.7, [1]).lam, "p0[east, bad]": 0.5}
+    for name, value in truth.items():
+        assert abs(table.loc[name, "mean"] - value) < 3 * table.loc[name, "sd"]
+    assert table["r_hat"].max() <= 1.01
+    np.testing.assert_allclose(post["lam"].values.ravel(), partial_fit.urns().lam[:, 0], rtol=1e-4)
+    assert partial_fit.warnings == ()
+
+
+def test_summary_prints_its_context(complete_fit):
+    text = " ".join(str(complete_fit.summary()).split())
+    for part in ("beta ~ Uniform(0, 1)", "pinned at |b0| = 1", "Half-life", "'laplace'", "97.5%"):
+        assert part in text
+    assert "<table" in complete_fit._repr_html_()
+
+
+def test_same_seed_same_draws_and_no_new_compilation(data, partial_fit, compilations):
+    assert rp.fit(data, "partial").posterior.identical(partial_fit.posterior)
+    shorter = rp.Sequences.from_arrays([x[5:] for x in data.to_arrays()])
+    rp.fit(shorter, "partial", seed=1, pin={"b0_total": 3.0})
+    assert compilations == []
+    jax.jit(lambda x: x + 1)(1)
+    assert compilations
+
+
+def test_a_pin_changes_the_units_alone(data, complete_fit):
+    fit = rp.fit(data, pin={"alpha": 2.0})
+    assert (fit.posterior["alpha"] == 2).all()
+    assert fit.scale == "pinned at alpha = 2"
+    np.testing.assert_allclose(fit.posterior["lam"], complete_fit.posterior["lam"], rtol=1e-4)
+
+
+def test_priors_on_everything_and_beta_past_one():
+    priors = {"alpha": dist.LogNormal(), "b0": dist.Gamma(2, 1), "beta": dist.Uniform(0.5, 1.5)}
+    with pytest.warns(UserWarning, match="lambda is undefined"):
+        fit = rp.fit(SMALL, priors=priors)
+    beyond = fit.posterior["beta"] >= 1
+    assert 0.1 < beyond.mean() < 0.9
+    assert (fit.posterior["lam"].isnull() == beyond).all()
+    assert f"{float(beyond.mean()):.1%}" in fit.warnings[0]
+    assert np.isfinite(fit.summary().loc["lam", "median"])
+    assert "priors alone" in fit.scale
+    assert "beta ~ Uniform(low=0.5, high=1.5)" in fit.priors
+    assert abs(fit.prior["beta"].mean() - 1) < 4 * np.sqrt(1 / 12 / 1000)
+
+
+def test_memory_by_cluster_falls_to_nuts():
+    urns = rp.Urn([0.1, 5.0], 0.3, [0.5, 0.5])
+    draws = rp.simulate(jax.random.key(0), urns, 300)
+    fit = rp.fit(draws, memory_by_cluster=True, priors={"beta": 0.3}, num_draws=300)
+    assert fit.sampler == "nuts"
+    alpha = fit.posterior["alpha"]
+    assert (
+        abs(alpha.mean(("chain", "draw")) - urns.alpha) < 3 * alpha.std(("chain", "draw"))
+    ).all()
+    assert rp.chi2_test(draws, lam=fit).clusters["lam"].diff().iloc[1] > 5
+
+
+def test_poor_mixing_falls_back_on_nuts(monkeypatch):
+    monkeypatch.setattr(metropolis, "_mixed_well", lambda positions: False)
+    monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
+    assert rp.fit(SMALL, "partial").sampler == "nuts"
+
+
+def test_impossible_data_is_refused():
+    with pytest.raises(ValueError, match="impossible"):
+        rp.fit(SMALL, priors={"p0": [0.5, 0.5, 0]})
+
+
+def draws_of(**arrays):
+    return xr.Dataset({name: (("chain", "draw"), x) for name, x in arrays.items()})
+
+
+def test_poor_sampling_is_put_in_words():
+    noise = np.random.default_rng(0).normal(size=(4, 500))
+    assert sampling_warnings(draws_of(alpha=noise, beta=0 * noise), draws_of()) == []
+    found = sampling_warnings(
+        draws_of(alpha=noise + np.arange(4)[:, None]), draws_of(diverging=noise > 3)
+    )
+    assert "chains disagree" in found[0]
+    assert f"diverged in {(noise > 3).sum()} of 2000" in found[1]
+    assert "worth only" in sampling_warnings(draws_of(alpha=noise[:1, :200]), draws_of())[0]
+
+
+def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
+    def refit(urn):
+        draws = np.asarray(rp.simulate(jax.random.key(1), urn, 500, 4))
+        paths = [path[:n] for path, n in zip(draws, data.lengths, strict=True)]
+        return rp.fit(rp.Sequences.from_arrays(paths, range(3))).posterior
+
+    assert "not identified" in remarks(refit(rp.Urn(0, 0.5, [1, 1, 1])))[0]
+    assert "not identified" not in remarks(complete_fit.posterior)[0]
+    assert "piled against" in model_warnings(refit(rp.Urn(1, 1, [1, 1, 1])), 500)[0]

@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rpurn_jax as rp
+
+
+@pytest.mark.parametrize(
+    ("name", "alpha", "beta", "log_likelihood"),
+    [("seattle_rain", 0.7860, 0.4359, -839.818), ("daily_flights", 0.1064, 0.9187, -6393.054)],
+)
+def test_reaches_the_reference_values(name, alpha, beta, log_likelihood):
+    mle = rp.fit_mle(rp.example_data(name))
+    assert mle.converged
+    assert mle.log_likelihood == pytest.approx(log_likelihood, abs=1e-3)
+    assert (mle.urn.alpha, mle.urn.beta) == pytest.approx((alpha, beta), abs=2e-4)
+
+
+@pytest.mark.parametrize(("pooling", "groups"), [("complete", 1), ("none", 4)])
+def test_standard_errors_invert_the_hessian(x64, data, pooling, groups):
+    mle, draws = rp.fit_mle(data, pooling), data.to_arrays()
+
+    def log_likelihood(x):
+        p0 = jnp.broadcast_to(x[2:].reshape(groups, 2), (4, 2))
+        urn = rp.Urn(x[0], x[1], jnp.concatenate([p0, 1 - p0.sum(1, keepdims=True)], 1))
+        padded = np.array([np.resize(path, 500) for path in draws])
+        psi = jnp.take_along_axis(rp.predictive_means(urn, padded)[:, :-1], padded[..., None], 2)
+        return (jnp.log(psi[..., 0]) * (np.arange(500) < data.lengths[:, None])).sum()
+
+    def flat(urn):
+        return np.append([urn.alpha, urn.beta], urn.b0[..., :2])
+
+    covariance = np.linalg.inv(-jax.jit(jax.hessian(log_likelihood))(flat(mle.urn)))
+    np.testing.assert_allclose(flat(mle.stderr), np.sqrt(np.diag(covariance)), rtol=1e-4)
+    assert "stderr" in repr(mle)
+
+
+def like(data, codes):
+    return rp.Sequences(np.resize(codes, data.codes.shape), data.lengths, data.categories)
+
+
+def test_alpha_and_an_unseen_colour_on_their_boundaries(data):
+    with pytest.warns(UserWarning, match="beta is not identified"):
+        mle = rp.fit_mle(like(data, [0, 1]))
+    assert (mle.urn.alpha, mle.converged, mle.on_boundary) == (0, True, ("alpha", "beta", "b0"))
+    np.testing.assert_allclose(mle.urn.b0, [0.5, 0.5, 0], atol=1e-6)
+    np.testing.assert_allclose(mle.stderr.b0, [np.sqrt(0.25 / 1500)] * 2 + [np.nan], rtol=1e-4)
+    assert np.isnan(mle.stderr.alpha)
+
+
+def test_beta_on_its_boundaries(data):
+    with pytest.warns(UserWarning, match="Markov"):
+        assert rp.fit_mle(like(data, [0, 0, 0, 1, 1, 1, 2, 2, 2])).urn.beta == 0
+    draws = np.asarray(rp.simulate(jax.random.key(0), rp.Urn(1, 1.05, [1, 1, 1]), 500, 4))
+    with pytest.warns(UserWarning, match="Pólya"):
+        mle = rp.fit_mle(like(data, draws[np.arange(500) < data.lengths[:, None]]))
+    assert (mle.urn.beta, mle.on_boundary, mle.converged) == (1, ("beta",), True)
+
+
+def test_constant_clusters_have_no_maximum(data):
+    with pytest.warns(UserWarning, match="no clear maximum"):
+        assert not rp.fit_mle(like(data, np.repeat([0, 1, 2, 0], data.lengths))).converged

@@ -1,0 +1,76 @@
+import dataclasses
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import rpurn_jax as rp
+
+SAVED = Path(__file__).with_name("fit_format_1.nc")
+
+
+def test_a_loaded_fit_is_the_same_fit(partial_fit, tmp_path):
+    partial_fit.save(tmp_path / "fit.nc")
+    loaded = rp.load(tmp_path / "fit.nc")
+    for group in ("posterior", "sample_stats", "prior"):
+        assert getattr(loaded, group).identical(getattr(partial_fit, group))
+    assert repr(loaded) == repr(partial_fit)
+    assert rp.forecast(loaded, 2).identical(rp.forecast(partial_fit, 2))
+    tests = [rp.chi2_test(fit.data, lam=fit) for fit in (loaded, partial_fit)]
+    assert tests[0].clusters.equals(tests[1].clusters)
+    loaded.save(tmp_path / "fit.nc")
+    assert rp.load(tmp_path / "fit.nc").posterior.identical(partial_fit.posterior)
+
+
+def test_labels_notes_and_ties_keep_their_types(complete_fit, data, tmp_path):
+    clusters = (1, "1é", ("a", 2.5), datetime.date(2024, 2, 1))
+    odd = rp.Sequences(
+        data.codes, data.lengths, data.categories, clusters, notes=["A note."], ties=data.codes > 0
+    )
+    dataclasses.replace(complete_fit, data=odd).save(tmp_path / "fit.nc")
+    loaded = rp.load(tmp_path / "fit.nc").data
+    assert (loaded.clusters, loaded.notes) == (clusters, ("A note.",))
+    np.testing.assert_array_equal(loaded.ties, odd.ties)
+
+
+def test_format_1_opens():
+    fit = rp.load(SAVED)
+    assert (fit.pooling, fit.sampler, fit.scale) == ("partial", "laplace", "pinned at |b0| = 1")
+    assert fit.data.clusters == ("2012", "2013", "2014", "2015")
+    assert fit.posterior["p0"].shape == (2, 50, 4, 2)
+    assert float(fit.posterior["alpha"].mean()) == pytest.approx(0.8027634942, abs=1e-9)
+    assert rp.chi2_test(fit.data, lam=fit).statistic == pytest.approx(6.9177, abs=1e-4)
+    assert fit.prior["beta"].size == 1000
+
+
+def test_an_interrupted_write_keeps_the_old_file(complete_fit, tmp_path, monkeypatch):
+    def interrupted(tree, path, **_):
+        Path(path).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "fit.nc").write_bytes(b"old")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        complete_fit.save(tmp_path / "fit.nc")
+    assert [x.read_bytes() for x in tmp_path.iterdir()] == [b"old"]
+
+
+def test_bad_files_are_named(tmp_path):
+    path, whole = tmp_path / "fit.nc", SAVED.read_bytes()
+    number = rp.load(SAVED).posterior["alpha"].to_numpy()[0, 7].tobytes()
+    for content in (b"", b"a,b\n1,2\n", whole[: len(whole) // 2], whole.replace(number, bytes(8))):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a saved fit, or is truncated or damaged"):
+            rp.load(path)
+    for attrs, message in (
+        ({}, "not a fit saved by rpurn_jax"),
+        ({"rpurn_format_version": 2}, "format version 2.*Upgrade"),
+        ({"rpurn_format_version": 1}, "part of it is missing"),
+    ):
+        xr.Dataset({"x": ("i", [1])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")
+        with pytest.raises(ValueError, match=message):
+            rp.load(path)
+    with pytest.raises(FileNotFoundError):
+        rp.load(tmp_path / "absent.nc")

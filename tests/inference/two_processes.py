@@ -1,0 +1,30 @@
+"""One of two processes, each holding its own clusters. Run by test_devices.py."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import rpurn_jax as rp
+
+address, number = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(
+    address,
+    num_processes=2,
+    process_id=number,
+    coordinator_bind_address=address,
+    cluster_detection_method="deactivate",
+    initialization_timeout=120,
+)
+mesh = jax.make_mesh((4,), ("clusters",))
+urn = rp.Urn(0.6, 0.7, [0.5, 0.3, 0.2])
+draws = rp.simulate(jax.random.key(0), urn, 200, 8, mesh=mesh)
+own = np.concatenate([shard.data for shard in draws.addressable_shards])
+data = rp.Sequences.from_arrays(own[: 3 + number], categories=range(3))
+value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, data, mesh=mesh)
+beta = rp.fit(data, mesh=mesh, num_draws=250).posterior["beta"]
+found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta.mean(), beta.std()]
+print(json.dumps({"draws": own.tolist(), "numbers": [float(x) for x in found]}))
