@@ -87,7 +87,7 @@ def add_model(parser: ArgumentParser) -> None:
     add("--memory-by-cluster", action="store_true", help="an alpha and a beta for each cluster")
     add("--sampler", choices=("auto", "laplace", "nuts"), default="auto", help="(default: auto)")
     add("--chains", type=values.whole(1, 256), default=4, metavar="N", help="(default: 4)")
-    add("--draws", type=values.whole(8, 100_000), metavar="N", help="a chain (default: 1000)")
+    add("--draws", type=values.whole(8, 100_000), metavar="N", help="per chain (default: 1000)")
 
 
 def add_output(parser: ArgumentParser, table: str, save: bool, report: bool) -> None:
@@ -116,7 +116,7 @@ def add_simulation(parser: ArgumentParser) -> None:
     add("--B0", type=values.weights, help="the rescaled balls at the start (default: none)")
 
     add = parser.add_argument_group("the output").add_argument
-    add("--steps", type=values.whole(1, MOST_STEPS), required=True, metavar="N", help="a cluster")
+    add("--steps", type=values.whole(1, MOST_STEPS), required=True, metavar="N", help="per cluster")
     add("--clusters", type=values.whole(1, MOST_ROWS), default=1, metavar="L", help="(default: 1)")
     add(
         "--out",

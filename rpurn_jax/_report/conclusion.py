@@ -39,28 +39,28 @@ def conclude(test: Chi2Result, doubtful: bool) -> Conclusion:
         pearson += ". It would have rejected, but memory is enough to explain what it sees."
     else:
         pearson += ", the same verdict." if pearson_rejected == rejected else "."
-    paragraphs = [verdict, f"{_worth(test)} {pearson}", *_standing_out(test)]
+    paragraphs = [verdict, f"{_worth(test)} {pearson}", *_single_clusters(test)]
     return Conclusion(headline, paragraphs)
 
 
 def _worth(test: Chi2Result) -> str:
     return (
-        "When observations tend to repeat recent ones, each tells less. Here it takes "
-        f"{test.lam:,.1f} of them (lambda) to tell as much as an independent one, so all those in "
-        f"the test are worth about {test.effective_size:,.0f}."
+        "Observations that tend to repeat recent ones carry less information. Here it takes "
+        f"{test.lam:,.1f} of them (lambda) to match an independent one, so the data is worth "
+        f"about {test.effective_size:,.0f} independent observations."
     )
 
 
-def _standing_out(test: Chi2Result) -> list[str]:
+def _single_clusters(test: Chi2Result) -> list[str]:
     clusters = test.clusters
     if len(clusters) == 1:
         return []
     rejected = clusters[clusters["holm_pvalue"] < 1 - test.level].sort_values(
         "pvalue", kind="stable"
     )
-    allowing = f"Allowing for the {len(clusters):,} comparisons,"
+    opening = f"Allowing for the {len(clusters):,} comparisons, the hypothesis is rejected for"
     if rejected.empty:
-        return [f"{allowing} no cluster stands out by itself."]
+        return [f"{opening} no single cluster."]
     names = ", ".join(printable(label, 48) for label in rejected.index[:_MOST_NAMED])
-    who = counted(len(rejected), "cluster stands", "clusters stand")
-    return [f"{allowing} {who} out{', above all' if len(rejected) > _MOST_NAMED else ':'} {names}."]
+    link = ", above all" if len(rejected) > _MOST_NAMED else ":"
+    return [f"{opening} {counted(len(rejected), 'cluster')}{link} {names}."]

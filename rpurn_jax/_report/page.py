@@ -29,21 +29,19 @@ def as_page(findings: Findings, command: str) -> str:
     fit, test, check = findings.fit, findings.test, findings.check
     assert fit is not None
     assert test is not None
-    furthest = test.clusters["pvalue"].idxmin()
     with matplotlib.style.context(["default", _SVG_STYLE]):
         figures = {
             "clusters": plot.clusters(test),
-            "psi": plot.psi(fit, furthest),
+            "psi": plot.psi(fit),
             "posterior": plot.posterior(fit),
             **({} if check is None else {"kappa": plot.kappa(check)}),
         }
         pictures = {name: _embedded(figure) for name, figure in figures.items()}
 
     sections: dict[str, list[Block]] = {
-        "The test": [*describe_test(test, _MOST_ROWS), *_categories(test, furthest)],
+        "The test": [*describe_test(test, _MOST_ROWS), *_categories(test)],
         "The fit": [
             *describe_fit(fit, findings.level, findings.commonest(_MOST_ROWS)),
-            "lam is the limit for endless clusters. The test uses its value at the real lengths.",
             f"Priors: {'; '.join(fit.priors)}.",
         ],
     }
@@ -67,7 +65,9 @@ def as_page(findings: Findings, command: str) -> str:
     )
 
 
-def _categories(test: Chi2Result, cluster: Any) -> list[Block]:
+def _categories(test: Chi2Result) -> list[Block]:
+    """Return the frequencies of the cluster that is furthest from the null."""
+    cluster = test.clusters["pvalue"].idxmin()
     table = test.intervals.loc[cluster].assign(residual=test.residuals.loc[cluster])
     largest = (-table["residual"].abs()).to_numpy().argsort(kind="stable")[:_MOST_ROWS]
     where = f" of {printable(cluster, 48)}" if len(test.clusters) > 1 else ""

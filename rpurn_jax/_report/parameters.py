@@ -34,6 +34,7 @@ def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     table["ess_bulk"] = table["ess_bulk"].round()
     table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
     sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]
+    sentences.append("lam is a limit: a test uses its value at the real lengths.")
     if own := _by_cluster(fit):
         sentences.append(f"Each cluster has its own {', '.join(own)}: these are their medians.")
     if shares is not None and len(colours) < fit.data.num_colours:

@@ -29,8 +29,8 @@ def clusters(test: Chi2Result) -> Figure:
         (pearson, style.GREY, 1, "Pearson's"),
         (corrected, "black", 2, "corrected"),
     ):
-        look = {"color": colour, "lw": width, "capstyle": "projecting", "rasterized": not named}
-        ax.vlines(values, rows - 0.5, rows + 0.5, label=f"{name} threshold, {level}", **look)
+        lines = ax.vlines(values, rows - 0.5, rows + 0.5, colour, lw=width, rasterized=not named)
+        lines.set(capstyle="projecting", label=f"{name} threshold, {level}")
 
     statistics = table["statistic"].to_numpy()
     finite = np.isfinite(statistics)
@@ -66,7 +66,7 @@ def _points(ax: Axes, x: np.ndarray, table: pd.DataFrame, threshold: float, size
     alone, jointly = (table[name].to_numpy() < threshold for name in ("pvalue", "holm_pvalue"))
     surest = "rejected after Holm's adjustment" if len(table) > 1 else "rejected"
     for chosen, marker, colour, fill, label in (
-        (~alone, "o", style.BLUE, "none", "not rejected"),
+        (~alone, "o", style.SKY, "none", "not rejected"),
         (alone & ~jointly, "o", style.BLUE, "full", "rejected on its own"),
         (jointly, "D", style.ORANGE, "full", surest),
     ):

@@ -1,7 +1,5 @@
 """Posteriors against their priors."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -27,7 +25,7 @@ def posterior(fit: Fit) -> Figure:
     heights = [1.7, 1.7] if fit.pooling == "none" else [1.7, 1.7, 0.7 + 0.2 * len(colours)]
     figure = style.new_figure(0.4 + sum(heights))
     # Each row lays itself out, so that long labels in one do not narrow the others.
-    rows = figure.subfigures(len(heights), height_ratios=heights)
+    rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     axes = [*rows[0].subplots(1, 2), *rows[1].subplots(1, 2)]
     for ax, name in zip(axes, _NAMES, strict=True):
         _compare(ax, name, fit.prior[name], fit.posterior[name])
@@ -52,8 +50,10 @@ def _compare(ax: Axes, name: str, prior: xr.DataArray, posterior: xr.DataArray) 
 
     logarithmic = name in _HEAVY_TAILED and after.min() > 0
     if before.size and not _is_fixed(before):
-        _histogram(ax, before, logarithmic, 0.025, color=style.GREY, alpha=0.4, label="prior")
-    _histogram(ax, after, logarithmic, 0.001, color=style.BLUE, alpha=0.85, label="posterior")
+        ax.stairs(*_histogram(before, logarithmic, 0.025), fill=True, color="0.85", label="prior")
+    bars = ax.stairs(*_histogram(after, logarithmic, 0.001), fill=True, label="posterior")
+    # The outline keeps a very narrow posterior visible.
+    bars.set(color=style.BLUE, linewidth=0.8)
     if logarithmic:
         style.log_x(ax)
     lower, median, upper = (
@@ -69,25 +69,15 @@ def _is_fixed(draws: np.ndarray) -> bool:
     return bool(np.ptp(draws) <= 1e-12 * abs(draws).max())
 
 
-def _histogram(ax: Axes, draws: np.ndarray, logarithmic: bool, tail: float, **look: Any) -> None:
-    """Draw all but the tails, which on a logarithmic axis could span dozens of decades."""
-    ends = (
-        np.quantile(draws[draws > 0], [tail, 1 - tail])
-        if logarithmic
-        else np.quantile(draws, [0, 1])
-    )
+def _histogram(draws: np.ndarray, logarithmic: bool, tail: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return heights and edges. Logarithmic ones leave out the tails, which can span decades."""
     count = int(np.clip(np.sqrt(draws.size) / 2, 5, 30))
-    edges = (np.geomspace if logarithmic else np.linspace)(ends[0], ends[1], count + 1)
-    heights = np.histogram(draws, np.sort(edges))[0]
-    ax.stairs(
-        heights / heights.max(),
-        edges,
-        fill=True,
-        lw=0.8,
-        edgecolor=look["color"],
-        facecolor=look.pop("color"),
-        **look,
-    )
+    if logarithmic:
+        logs = np.log(draws[draws > 0])
+        heights, edges = np.histogram(logs, count, tuple(np.quantile(logs, [tail, 1 - tail])))
+        return heights / heights.max(), np.exp(edges)
+    heights, edges = np.histogram(draws, count)
+    return heights / heights.max(), edges
 
 
 def _shares(ax: Axes, fit: Fit, colours: np.ndarray) -> None:

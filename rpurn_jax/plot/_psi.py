@@ -52,8 +52,9 @@ def psi(
         ax.fill_between(steps, *band, color=style.SKY, alpha=0.5, lw=0, label="95% band")
         ax.plot(steps, curve["frequency"], "--", color=style.ORANGE, label="running frequency")
         # The first few frequencies are 0 or 1, and would flatten a rare category's curve.
-        top = max(band[1].max(), curve["frequency"][len(steps) // 10 :].max(), 1e-3)
-        ax.set(xlim=(0, steps[-1]), ylim=(0, min(1.15 * float(top), 1.02)), ylabel="probability")
+        settled = curve["frequency"][len(steps) // 10 :]
+        top = min(1.1 * max(float(band[1].max()), float(settled.max()), 1e-3), 1.02)
+        ax.set(xlim=(0, steps[-1]), ylim=(-0.02 * top, top), ylabel="probability")
         style.set_title(ax, printable(curve["category"].item(), 40) + where)
     axes[-1].set_xlabel("step" if every == 1 else f"step (one in {every:,} is drawn)")
     axes[-1].xaxis.get_major_locator().set_params(integer=True, nbins=8)

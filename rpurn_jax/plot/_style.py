@@ -61,9 +61,12 @@ def log_x(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     if high / low < 4:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+        locator: ticker.Locator = ticker.MaxNLocator(5)
+    elif high / low < 300:
+        locator = ticker.LogLocator(subs=(1, 2, 5))
     else:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+        locator = ticker.LogLocator(numticks=5)
+    ax.xaxis.set_major_locator(locator)
     plain_numbers(ax.xaxis)
 
 

@@ -1,0 +1,98 @@
+import io
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import platformdirs
+import pytest
+
+import rpurn_jax as rp
+from rpurn_jax._cli import main
+from rpurn_jax._cli.process import configured
+
+
+def python(*arguments):
+    environment = os.environ | {"PYTHONPATH": str(Path(rp.__file__).parents[1])}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, *arguments], env=environment, **pipes)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    folder = tmp_path / "cache" / "rpurn"
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_, **__: folder)
+    return folder
+
+
+def compile_something():
+    return jax.jit(lambda x: x * 3 + 1)(0.5)
+
+
+def test_help_imports_nothing_heavy():
+    with python("-X", "importtime", "-m", "rpurn_jax", "analyze", "--help") as process:
+        out, err = process.communicate()
+    imported = {line.split("|")[-1].strip() for line in err.decode().splitlines()}
+    assert b"examples:" in out
+    assert "argparse" in imported
+    assert not imported & {"jax", "numpy", "pandas", "matplotlib"}
+
+
+def test_a_closed_pipe_ends_quietly():
+    line = "-m rpurn_jax simulate --alpha 1 --beta .5 --b0 1,1 --steps 1e5"
+    with python(*line.split()) as process:
+        assert process.stdout.readline() == b"cluster,step,category\n"
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_settings_hold_inside_and_are_undone(cache):
+    before = dict(jax.config.values), list(warnings.filters)
+    with configured():
+        assert compile_something().dtype == "float64"
+    assert (dict(jax.config.values), list(warnings.filters)) == before
+    entries = set(cache.iterdir())
+    assert entries
+    compile_something()
+    assert set(cache.iterdir()) == entries
+
+
+def test_the_users_own_cache_is_left_alone(cache, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "elsewhere")
+    before = jax.config.jax_compilation_cache_dir
+    with configured():
+        assert jax.config.jax_compilation_cache_dir == before
+    assert not cache.exists()
+
+
+@pytest.mark.parametrize("trouble", ["cannot be made", "cannot be written"])
+def test_an_unusable_cache_is_silent(cache, trouble, recwarn):
+    if trouble == "cannot be made":
+        cache.parent.touch()
+    with configured():
+        compile_something()
+        if trouble == "cannot be written":
+            # Permissions would not stop root.
+            cache.rename("moved")
+            cache.touch()
+        assert compile_something() == 2.5
+    assert not recwarn
+
+
+def test_standard_input_to_an_ascii_terminal(monkeypatch):
+    table = "shop,sí,no\n\x1b[31m東京,60,40\nsouth,45,55\n"
+    monkeypatch.setattr(sys, "stdin", io.StringIO(table))
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["test", "-", "--counts", "--lam", "2"]) == 0
+    shown = sys.stdout.buffer.getvalue()
+    assert rb"\x1b[31m\u6771\u4eac" in shown
+    assert b"\x1b" not in shown
+
+
+def test_progress_shows_on_a_terminal_only(rpurn, monkeypatch):
+    assert rpurn("test data.csv --lam 2").err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "Reading..." in rpurn("test data.csv --lam 2").err

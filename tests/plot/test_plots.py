@@ -1,0 +1,112 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import _pylab_helpers
+from scipy import stats
+
+import rpurn_jax as rp
+from rpurn_jax._inference.posterior import labelled
+
+# As mathematics, the first would fail to parse.
+LABELS = [r"$5-\bad{$10", "_hidden", "a very long label " * 10]
+
+
+def drawn(figure):
+    """Render a figure as a notebook would, and check that pyplot does not hold on to it."""
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert figure not in [x.canvas.figure for x in _pylab_helpers.Gcf.get_all_fig_managers()]
+    return figure
+
+
+def titles(figure):
+    return [ax.get_title("left") for ax in figure.axes]
+
+
+@pytest.fixture(scope="module")
+def fit(data, partial_fit):
+    data = rp.Sequences(data.codes, data.lengths, LABELS, data.clusters)
+    return dataclasses.replace(
+        partial_fit, data=data, posterior=labelled(partial_fit.posterior, data)
+    )
+
+
+def test_public_names():
+    assert rp.plot.__all__ == ["clusters", "kappa", "posterior", "power", "psi"]
+
+
+def test_psi_draws_the_longest_cluster(fit):
+    figure = drawn(rp.plot.psi(fit))
+    expected = rp.filtered(fit, "north").sel(category="_hidden")
+    assert titles(figure)[:2] == [f"{label} in north" for label in LABELS[:2]]
+    for line, name in zip(figure.axes[1].lines, ("mean", "frequency"), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), expected[name])
+
+
+def test_psi_thins_a_long_cluster(fit, monkeypatch):
+    monkeypatch.setattr(rp.plot._psi, "_MOST_POINTS", 100)
+    (ax,) = rp.plot.psi(fit, "north", categories=["_hidden"]).axes
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), np.arange(0, 501, 5))
+    assert "one in 5" in ax.get_xlabel()
+
+
+def test_posterior_tells_what_is_fixed_or_undefined(fit):
+    draws = fit.posterior
+    changed = draws.assign(
+        alpha=0 * draws["alpha"],
+        gamma=np.nan * draws["gamma"],
+        lam=draws["lam"].where(draws["draw"] % 4 > 0),
+    )
+    alpha, beta, gamma, lam, _ = titles(
+        drawn(rp.plot.posterior(dataclasses.replace(fit, posterior=changed)))
+    )
+    assert alpha == "alpha: fixed at 0"
+    assert beta.startswith(f"beta: {draws['beta'].median().item():.3g} (")
+    assert "undefined" in gamma
+    assert lam.endswith("undefined in 25.0% of the draws")
+
+
+@pytest.mark.parametrize("lags", [[1], [1, 2, 8]])
+def test_kappa_marks_what_is_outside_the_band(lags):
+    columns = {"observed": [0.5, 0.2, 0.1], "model": 0.2, "lower": 0.05, "upper": 0.3}
+    table = pd.DataFrame(columns)[: len(lags)].set_axis(lags)
+    figure = drawn(rp.plot.kappa(rp.ModelCheck(pd.DataFrame(), table, pd.DataFrame(), ())))
+    assert figure.axes[0].lines[-1].get_xydata().tolist() == [[1, 0.5]]
+
+
+@pytest.mark.parametrize(("count", "lam"), [(600, 3.0), (5, "clusters")])
+def test_clusters_past_the_corrected_threshold_are_those_rejected(count, lam):
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(200, rng.dirichlet([30, 20, 10], count))
+    counts[0] = [40, 60, 100]
+    test = rp.chi2_test(counts=counts, lam=lam)
+    (ax,) = drawn(rp.plot.clusters(test)).axes
+    pearson, corrected = (lines.get_segments()[0][0, 0] for lines in ax.collections)
+    assert pearson == pytest.approx(stats.chi2.ppf(0.95, 2))
+    assert ax.lines[0].get_xdata().max() < corrected < ax.lines[1].get_xdata().min()
+    assert len(ax.lines[0].get_xdata()) == (test.clusters["pvalue"] >= 0.05).sum()
+
+
+def test_clusters_keeps_labels_and_an_infinite_statistic():
+    counts = pd.DataFrame([[50, 50, 0], [60, 40, 1], [55, 45, 0]], LABELS)
+    (ax,) = drawn(rp.plot.clusters(rp.chi2_test(counts=counts, p0=[0.5, 0.5, 0], lam=2))).axes
+    assert [label.get_text() for label in ax.get_yticklabels()][::2] == ["_hidden", LABELS[0]]
+    assert ax.lines[-1].get_xydata().tolist() == [[ax.get_xlim()[1], 0]]
+
+
+def test_power_marks_where_each_curve_reaches_80_percent():
+    (ax,) = drawn(rp.plot.power(rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2]), [0.42, 0.3, 0.28])).axes
+    sizes = [ax.lines[i].get_xdata()[0] for i in (1, 3)]
+    assert sizes[0] > 10 * sizes[1]
+    for curve, size in zip(ax.lines[:4:2], sizes, strict=True):
+        assert np.interp(size, *curve.get_data()) == pytest.approx(0.8, abs=0.005)
+
+
+def test_wrong_arguments_are_named(fit):
+    with pytest.raises(TypeError, match="result of chi2_test"):
+        rp.plot.clusters(fit)
+    with pytest.raises(ValueError, match="lacks 'nowhere'"):
+        rp.plot.psi(fit, "nowhere")
+    with pytest.raises(ValueError, match="one urn"):
+        rp.plot.power(rp.Urn([0.1, 0.2], 0.5, [1, 1]), [0.4, 0.6])
