@@ -15,7 +15,7 @@ from benchmarks.common import in_processes, machine, print_row
 from rpurn_jax._inference.fit import quick_fit
 
 P0, OTHER_P0 = (0.5, 0.3, 0.2), (0.42, 0.3, 0.28)
-UNEQUAL = (100, 200, 400, 800, 1500)
+UNEQUAL = (100, 200, 400, 900)
 LEVEL = 0.05
 
 
@@ -41,7 +41,7 @@ CELLS = (
     Cell(0.5, 0.7, UNEQUAL, "per cluster"),
     Cell(0.5, 0.7, UNEQUAL, "common"),
     Cell(0.5, 0.7, UNEQUAL, "benchmark"),
-    Cell(0.5, 0.7, (200, 900, 500, 300, 1200, 400), "earlier"),
+    Cell(0.5, 0.7, (150, 700, 600, 200), "earlier"),
     Cell(
         0.5,
         0.7,
@@ -69,9 +69,7 @@ def trial(cell: Cell, seed: int, true_null: bool) -> tuple[rp.Sequences, dict[st
         "benchmark": slice(1, None, 2),
         "earlier": slice(count // 2),
     }
-    if not true_null and cell.null == "uniform":
-        truth = other
-    elif not true_null and cell.null in moved:
+    if not true_null and cell.null in moved:
         truth[moved[cell.null]] = other[moved[cell.null]]
 
     draws = rp.simulate(
@@ -82,7 +80,7 @@ def trial(cell: Cell, seed: int, true_null: bool) -> tuple[rp.Sequences, dict[st
     if cell.null == "earlier":
         return labelled(paths[: count // 2]), {"earlier": labelled(paths[count // 2 :])}
     nulls = {
-        "uniform": {"p0": "uniform"},
+        "uniform": {"p0": "uniform" if true_null else stated},
         "common": {"p0": "common"},
         "benchmark": {"benchmark": 2},
     }
@@ -93,7 +91,7 @@ def rejections(job: tuple[Cell, int]) -> np.ndarray:
     """Return whether the default, known-lambda, Pearson and paper's tests reject, null by row."""
     cell, seed = job
     rows, fit = [], "fit"
-    if cell.null in ("given", "per cluster"):
+    if cell.null in ("given", "uniform", "per cluster"):
         # lam="fit" does not look at the null, so one fit serves both.
         fit = quick_fit(trial(cell, seed, True)[0], "partial", seed=0)
     for true_null in (True, False):

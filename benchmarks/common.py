@@ -9,12 +9,21 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from typing import Any
 
+import jax
+
 
 def in_processes(function: Callable[[Any], Any], jobs: Iterable[Any], count: int) -> Iterator[Any]:
     """Yield `function(job)` in order, from `count` fresh processes with warnings silenced."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(count, context, warnings.simplefilter, ("ignore",)) as pool:
+    with ProcessPoolExecutor(count, context, _prepare, (count > 1,)) as pool:
         yield from pool.map(function, jobs)
+
+
+def _prepare(shares_machine: bool) -> None:
+    warnings.simplefilter("ignore")
+    if shares_machine:
+        # Handing work to a second thread only costs time when every core is busy.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def print_row(cells: Sequence[Any], heading: bool = False) -> None:
@@ -25,8 +34,6 @@ def print_row(cells: Sequence[Any], heading: bool = False) -> None:
 
 
 def machine() -> str:
-    import jax
-
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpyro"))
     device = jax.devices()[0].device_kind
     return f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {device}"

@@ -19,6 +19,7 @@ from rpurn_jax._prediction.replicates import replicates
 _BUDGET = 20_000_000
 # A difference must be both sure (in standard errors) and large enough to matter.
 _SURE = 3
+_KAPPA_THAT_MATTERS = 0.02
 _SCORE_THAT_MATTERS = 0.003
 _RATIO_THAT_MATTERS = 1.25
 _RIVALS = {
@@ -78,6 +79,7 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     doubts = [
         *sorting_warnings(data),
         *_alternation(kappas[0, 0], kappa.pairs[0].sum()),
+        *_misfit(kappas, kappa.lags),
         *_losses(tables[0]),
         *_disagreement(tables[2]),
     ]
@@ -121,6 +123,21 @@ def _alternation(kappa: float, pairs: int) -> list[str]:
     return [
         f"The categories alternate: kappa at lag 1 is {kappa:.2g}. The urn can only make repeats "
         "more likely, so this data is outside the model, and the true lambda may be below 1."
+    ]
+
+
+def _misfit(kappas: np.ndarray, lags: np.ndarray) -> list[str]:
+    """Warn if the data's kappas, the first row, stray further than those of any replicate."""
+    model = kappas[1:].mean(0)
+    scores = (kappas - model) / np.maximum(kappas[1:].std(0), 1e-9)
+    observed, *replicated = (scores**2).mean(1)
+    gaps = np.where(abs(scores[0]) > 2, abs(kappas[0] - model), 0)
+    if observed <= max(*replicated, _SURE) or gaps.max() < _KAPPA_THAT_MATTERS:
+        return []
+    at = gaps.argmax()
+    return [
+        f"The correlation does not fade as the urn's does: at lag {lags[at]} kappa is "
+        f"{kappas[0, at]:.2f}, against {model[at]:.2f} in the model. Lambda may mislead."
     ]
 
 

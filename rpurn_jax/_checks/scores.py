@@ -13,11 +13,15 @@ from rpurn_jax._inference.fit import quick_fit
 _HELD_OUT = 5  # one part in this many
 _FEWEST_HELD_OUT = 20
 _BLOCKS = 40
-_BUDGET = 30_000_000
+_MOST_CLUSTERS = 1000
+_BUDGET = 15_000_000
 
 
 def held_out_scores(data: Sequences, pooling: str, seed: int) -> pd.DataFrame:
     """Fit each model to the clusters' beginnings, and score the ends. Empty for tiny data."""
+    if (every := -(-len(data.lengths) // _MOST_CLUSTERS)) > 1:
+        paths = data.to_arrays()[::every]
+        data = Sequences(np.concatenate(paths), data.lengths[::every], data.categories)
     cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
     steps = np.arange(len(cluster)) - data.starts[cluster]
     held_lengths = (data.lengths + _HELD_OUT // 2) // _HELD_OUT

@@ -74,10 +74,15 @@ def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[str]:
         )
     # Cochran's rule, applied to the effective sizes.
     expected = (null.smaller_side(sizes)[:, None] * found.shares)[found.shares > 0]
-    if expected.min() < 1 or (expected < 5).mean() > 0.2:
+    small = (expected < 5).mean()
+    if expected.min() < 1 or small > 0.2:
+        effect = (
+            "small p-values, above all those of single clusters, can be far too small"
+            if expected.min() < 1
+            else "the p-values are approximate"
+        )
         doubts.append(
-            f"After dividing by lambda, {(expected < 5).mean():.0%} of the expected counts are "
-            f"under 5 (the least is {expected.min():.2g}), so the p-values are approximate. "
-            "Merging rare categories would help."
+            f"After dividing by lambda, {small:.0%} of the expected counts are under 5 (the least "
+            f"is {expected.min():.2g}), so {effect}. Merging rare categories would help."
         )
     return doubts

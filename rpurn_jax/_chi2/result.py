@@ -75,15 +75,16 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
         return blocks
     order = test.clusters["pvalue"].to_numpy().argsort(kind="stable")[:most_clusters]
     shown = test.clusters.iloc[order].drop(columns=["df", "effective_size"])
-    residuals = test.residuals.iloc[order]
-    shown["furthest"] = [
-        f"{'more' if row.iloc[at] > 0 else 'less'} {row.index[at]}"
-        for (_, row), at in zip(
-            residuals.iterrows(), abs(residuals).to_numpy().argmax(1), strict=True
-        )
-    ]
+    shown["furthest"] = [_furthest(row) for _, row in test.residuals.iloc[order].iterrows()]
     rejected = (test.clusters["holm_pvalue"] < 1 - test.level).sum()
     heading = f"Clusters: {rejected:,} of {len(test.clusters):,} rejected after Holm's adjustment."
     if len(shown) < len(test.clusters):
         heading += f" The {len(shown)} furthest from the null:"
     return [*blocks, heading, shown]
+
+
+def _furthest(residuals: pd.Series) -> str:
+    # With two categories the residuals mirror each other, and "more" is preferred.
+    if residuals.max() >= -0.999 * residuals.min():
+        return f"more {residuals.idxmax()}"
+    return f"less {residuals.idxmin()}"

@@ -63,7 +63,8 @@ def bucket(size: int) -> int:
 def pack(data: Ragged, by_cluster: bool = False, mesh: Mesh | None = None) -> Packed:
     """Return the data's lanes, on the device. They are made once for each set of options."""
     if (by_cluster, mesh) not in data._layouts:
-        with jax.ensure_compile_time_eval():
+        # These arrays outlive any trace that happens to ask for them first.
+        with jax.core.eval_context():
             data._layouts[by_cluster, mesh] = (
                 jax.device_put(arrange(data, by_cluster)[0])
                 if mesh is None
@@ -110,6 +111,7 @@ def arrange(
     span = max(_power_of_two(extent.longest), 128)
     ended = np.cumsum(np.bincount(data.lengths, minlength=span + 1))[:span]
     largest_gap = span if common else max(int(gaps.max()) + 1, 4096)
+    longest_cell = extent.longest if exact else span
     packed = Packed(
         gaps=in_lanes(gaps, -1),
         steps=in_lanes(steps, 0),
@@ -117,7 +119,7 @@ def arrange(
         cluster=cluster,
         reach=(len(data.lengths) - ended).astype(np.int32),
         gap_bound=min(_power_of_two(largest_gap), span),
-        join_rounds=(min(width, span // depth) if by_cluster else width).bit_length(),
+        join_rounds=(min(width, longest_cell // depth) if by_cluster else width).bit_length(),
     )
     return packed, order, slots
 
@@ -130,7 +132,7 @@ def _extent(data: Ragged, by_cluster: bool) -> _Extent:
 def _depth(extent: _Extent) -> int:
     # Each cell leaves half a lane empty on average.
     wanted = min(max(extent.draws // _LANES, BLOCK_ROWS), extent.draws // (3 * extent.cells))
-    return _power_of_two(max(wanted, 2))
+    return _power_of_two(max(wanted, 4))
 
 
 def _power_of_two(size: int) -> int:

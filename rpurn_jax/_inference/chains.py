@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 
-def in_threads(chain: Callable[[int], Iterator[None]], count: int, on_mesh: bool) -> None:
+def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool) -> None:
     """Exhaust `chain(0)`, `chain(1)` and so on. After an error or Ctrl-C, each stops at its yield.
 
     JAX releases the interpreter while it computes, so threads use every core with no change to
-    the user's device count. On a mesh the chains take turns, since all devices must reach their
+    the user's device count. On a mesh the chains must run `in_turn`, since all devices must reach their
     collective operations in one order.
     """
     stop = threading.Event()
@@ -20,7 +20,7 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, on_mesh: bool
             if stop.is_set():
                 return
 
-    if on_mesh or count == 1:
+    if in_turn or count == 1:
         for index in range(count):
             exhaust(index)
         return

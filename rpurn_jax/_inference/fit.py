@@ -15,7 +15,7 @@ from rpurn_jax._data.sequences import Sequences, as_sequences
 from rpurn_jax._inference import metropolis, nuts
 from rpurn_jax._inference.posterior import labelled, parameter_dataset
 from rpurn_jax._inference.priors import describe_priors, describe_scale
-from rpurn_jax._inference.problem import Problem, Samples, pose
+from rpurn_jax._inference.problem import Effort, Problem, Samples, pose
 from rpurn_jax._inference.result import Fit
 from rpurn_jax._inference.specification import Specification, specify
 from rpurn_jax._inference.summary import model_warnings, sampling_warnings
@@ -69,7 +69,17 @@ def fit(
     if num_draws is None:
         per_draw = num_chains * (data.num_colours if pooling == "complete" else data.counts.size)
         num_draws = min(max(_STORED_VALUES // per_draw, 250), 1000)
-    result = _fit(data, spec, seed, sampler, num_chains, num_draws, mesh, diagnose=True)
+    num_draws = whole_number("num_draws", num_draws, minimum=8)
+    if pooling != "complete" and num_chains * num_draws * data.counts.size > 10 * _STORED_VALUES:
+        raise ValueError(
+            f"{num_chains * num_draws:,} draws of p0 for {len(data.lengths):,} clusters and "
+            f"{data.num_colours:,} categories would take over 8 GB. Ask for fewer draws, or "
+            "use pooling='complete'."
+        )
+    # Fewer draws must each be worth more, for R-hat to settle.
+    worth = 0.4 if num_chains * num_draws >= 2000 else 0.8
+    effort = Effort(whole_number("seed", seed), num_chains, num_draws, worth)
+    result = _fit(data, spec, sampler, effort, mesh, diagnose=True)
     warn(result.warnings)
     return result
 
@@ -79,29 +89,20 @@ def quick_fit(data: Sequences, pooling: str, seed: int) -> Fit:
     # Many short chains share the cost of a call, which is all that small data costs.
     num_chains = 16 if len(data.codes) < 10_000 else 2
     spec = specify(data, pooling if len(data.lengths) > 1 else "complete")
-    return _fit(data, spec, seed, "auto", num_chains, 512 // num_chains, None, diagnose=False)
+    effort = Effort(whole_number("seed", seed), num_chains, 512 // num_chains, worth=0.25)
+    return _fit(data, spec, "auto", effort, None, diagnose=False)
 
 
 def _fit(
     data: Sequences,
     spec: Specification,
-    seed: int,
     sampler: str,
-    num_chains: int,
-    num_draws: int,
+    effort: Effort,
     mesh: Mesh | None,
     diagnose: bool,
 ) -> Fit:
-    check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
-    seed, num_draws = whole_number("seed", seed), whole_number("num_draws", num_draws, minimum=8)
-    if spec.pooling != "complete" and num_chains * num_draws * data.counts.size > 1e9:
-        raise ValueError(
-            f"{num_chains * num_draws:,} draws of p0 for {len(data.lengths):,} clusters and "
-            f"{data.num_colours:,} categories would take over 8 GB. Ask for fewer draws, or "
-            "use pooling='complete'."
-        )
     with jax.enable_x64(True), _Progress(disable=None, delay=2, leave=False) as progress:
-        samples = _sample(pose(spec, data, mesh), sampler, seed, num_chains, num_draws, progress)
+        samples = _sample(pose(spec, data, mesh), sampler, effort, progress)
     posterior = parameter_dataset(samples.sites, data)
     columns = {name: (("chain", "draw"), x) for name, x in samples.statistics.items()}
     statistics = labelled(xr.Dataset(columns), data)
@@ -117,22 +118,23 @@ def _fit(
         priors=describe_priors(spec),
         scale=describe_scale(spec),
         warnings=tuple(doubts),
-        seed=seed,
+        seed=effort.seed,
         version=__version__,
         _prior_source=spec,
     )
 
 
-def _sample(problem: Problem, sampler: str, *settings: Any) -> Samples:
+def _sample(problem: Problem, sampler: str, effort: Effort, progress: Any) -> Samples:
+    check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
     if sampler != "nuts":
         reason = obstacle(problem)
         if reason is None:
-            samples, mixed = metropolis.sample(problem, *settings)
+            samples, mixed = metropolis.sample(problem, effort, progress)
             if mixed or sampler == "laplace":
                 return samples
         elif sampler == "laplace":
             raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
-    return nuts.sample(problem, *settings)
+    return nuts.sample(problem, effort, progress)
 
 
 class _Progress(tqdm):

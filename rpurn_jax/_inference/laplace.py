@@ -11,44 +11,54 @@ from scipy import optimize
 
 LogDensities = Callable[[np.ndarray], np.ndarray]
 
-_STEP = 2e-3
+# In units of `axes`, which are about one standard deviation long.
+_STEP = 0.1
 
 
-def find_mode(log_densities: LogDensities, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the mode nearest `start`, to about a tenth of a standard deviation, and its value."""
-    scale = 1 / np.sqrt(np.maximum(abs(_along_axes(log_densities, start)[2]), 1))
+def find_mode(
+    log_densities: LogDensities, start: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the nearest mode in the span of the rows of `axes`, and its value."""
 
-    def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slopes, _ = _along_axes(log_densities, start + scale * scaled)
-        return -value, -scale * slopes
+    def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slopes, _ = along(log_densities, start + coordinates @ axes, axes)
+        return -float(value), -slopes
 
-    found = optimize.minimize(
-        objective, 0 * start, jac=True, method="BFGS", options={"gtol": 0.02, "maxiter": 300}
-    )
-    return start + scale * found.x, -found.fun
+    options = {"gtol": 0.1, "maxiter": 100}
+    found = optimize.minimize(objective, np.zeros(len(axes)), jac=True, options=options)
+    return start + found.x @ axes, -found.fun
 
 
-def covariance(log_densities: LogDensities, mode: np.ndarray) -> np.ndarray:
-    """Return the inverse of the negative Hessian, kept moderate in flat directions."""
-    value, _, diagonal = _along_axes(log_densities, mode)
+def scaled_axes(log_densities: LogDensities, point: np.ndarray) -> np.ndarray:
+    """Return the coordinate axes, each as long as the curvature along it suggests."""
+    small = 0.05
+    curvatures = along(log_densities, point, small * np.eye(len(point)))[2] / small**2
+    return np.diag(np.maximum(abs(curvatures), 1) ** -0.5)
+
+
+def principal_axes(log_densities: LogDensities, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return A such that A.T @ A inverts the negative Hessian, but is moderate where it is flat."""
+    diagonal = along(log_densities, point, axes)[2]
     hessian = np.diag(diagonal)
-    rows, columns = np.triu_indices(len(mode), 1)
+    rows, columns = np.triu_indices(len(axes), 1)
     if len(rows):
-        steps = _STEP * (np.eye(len(mode))[rows] + np.eye(len(mode))[columns])
-        pairs = log_densities(mode + np.concatenate([steps, -steps])).reshape(2, -1).sum(0)
-        mixed = ((pairs - 2 * value) / _STEP**2 - diagonal[rows] - diagonal[columns]) / 2
-        hessian[rows, columns] = hessian[columns, rows] = np.where(np.isfinite(mixed), mixed, 0)
-    precisions, axes = np.linalg.eigh(-hessian)
-    return (axes / np.maximum(abs(precisions), 0.2)) @ axes.T
+        both = along(log_densities, point, axes[rows] + axes[columns])[2]
+        hessian[rows, columns] = hessian[columns, rows] = (
+            both - diagonal[rows] - diagonal[columns]
+        ) / 2
+    inverse = np.linalg.inv(axes)
+    precisions, directions = np.linalg.eigh(-inverse @ hessian @ inverse.T)
+    return (directions / np.sqrt(np.maximum(abs(precisions), 0.2))).T
 
 
-def _along_axes(
-    log_densities: LogDensities, point: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the value, and the first and second derivatives along each axis."""
-    steps = _STEP * np.eye(len(point))
-    values = log_densities(point + np.concatenate([0 * steps[:1], steps, -steps]))
-    if not np.isfinite(values).all():
-        return -np.finfo(np.float32).max.item(), 0 * point, 0 * point
-    up, down = values[1:].reshape(2, -1)
-    return values[0], (up - down) / (2 * _STEP), (up + down - 2 * values[0]) / _STEP**2
+def along(
+    log_densities: LogDensities, points: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the value at each point, and the first and second derivatives along each axis."""
+    stencil = points[..., None, :] + _STEP * np.concatenate(
+        [np.zeros((1, axes.shape[1])), axes, -axes]
+    )
+    values = log_densities(stencil.reshape(-1, axes.shape[1])).reshape(stencil.shape[:-1])
+    values = np.where(np.isfinite(values).all(-1, keepdims=True), values, -1e30)
+    centre, up, down = np.split(values, [1, 1 + len(axes)], axis=-1)
+    return centre[..., 0], (up - down) / (2 * _STEP), (up + down - 2 * centre) / _STEP**2

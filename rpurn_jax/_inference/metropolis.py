@@ -3,42 +3,41 @@
 It costs one likelihood a draw, or two where clusters have their own p0, and needs no gradient.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from rpurn_jax._inference import laplace
 from rpurn_jax._inference.chains import in_threads
 from rpurn_jax._inference.diagnostics import ess_bulk, r_hat
-from rpurn_jax._inference.moves import Proposal, move_clusters, move_shared
-from rpurn_jax._inference.problem import IMPOSSIBLE, Problem, Samples
+from rpurn_jax._inference.moves import move_clusters, move_shared
+from rpurn_jax._inference.problem import Effort, Problem, Samples
+from rpurn_jax._inference.starting import approximate
 from rpurn_jax._inference.target import Point, Target
 
 _WARM_UP_SWEEPS = 300
 _MAX_THINNING = 30
 
 
-def sample(
-    problem: Problem, seed: int, num_chains: int, num_draws: int, progress: Any
-) -> tuple[Samples, bool]:
+def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bool]:
     """Return draws from the posterior, and whether the chains mixed well."""
+    seed, num_chains, num_draws, worth = effort
     chains = _Chains(Target(problem, num_chains), seed, num_chains, progress)
     warm_up = max(_WARM_UP_SWEEPS // num_chains, 12)
     for _ in range(4):
         trace = chains.run("Warming up", warm_up, thinning=1, keep_sites=False)
-        thinning = chains.adapt(trace)
-        if thinning <= 2 and trace["acceptance_rate"].mean() > 0.45:
+        time = chains.adapt(trace)
+        if time < 7.5 and trace["acceptance_rate"].mean() > 0.45:
             break
+    thinning = math.ceil(time * worth)
     for attempt in range(3):
         thinning = min(thinning, _MAX_THINNING)
         trace = chains.run("Sampling", num_draws, thinning, keep_sites=True)
         mixed = _mixed_well(trace["position"])
         if mixed or attempt == 2 or thinning == _MAX_THINNING:
             break
-        thinning *= max(chains.adapt(trace), 2)
+        thinning *= max(math.ceil(chains.adapt(trace) * worth), 2)
     statistics = {name: trace.pop(name) for name in ("lp", "acceptance_rate")}
     del trace["position"]
     if chains.target.has_clusters:
@@ -59,9 +58,9 @@ class _Chains:
     def __init__(self, target: Target, seed: int, num_chains: int, progress: Any) -> None:
         self.target, self.progress, self.num_chains = target, progress, num_chains
         *self.generators, rng = np.random.default_rng(seed).spawn(num_chains // target.width + 1)
-        self.proposal, modes, noise = _approximate(target, rng)
-        jitter = rng.standard_normal((num_chains, target.dimension)) @ self.proposal.root.T
-        starts = modes[np.arange(num_chains) % len(modes)] + jitter
+        self.proposal, modes, noise = approximate(target, rng)
+        centres = self.proposal.whiten(modes[np.arange(num_chains) % len(modes)])[0]
+        starts = self.proposal.unwhiten(centres + rng.standard_normal(centres.shape))[0]
         noise = np.repeat(noise[None], target.width, axis=0)
         self.points = [target(x, noise) for x in np.split(starts, len(self.generators))]
 
@@ -94,15 +93,16 @@ class _Chains:
         in_threads(advance, len(self.points), target.on_mesh)
         return trace
 
-    def adapt(self, trace: dict[str, np.ndarray]) -> int:
-        """Refit the proposal to a run, and return the thinning that the run called for."""
-        positions, rate = trace["position"], trace["acceptance_rate"].mean()
+    def adapt(self, trace: dict[str, np.ndarray]) -> float:
+        """Refit the proposal to a run, and return the run's longest correlation time."""
+        positions = self.proposal.straighten(trace["position"])[0]
         flat = positions.reshape(-1, positions.shape[-1])
         # The mean squared jump gives the lag-one correlation, and so the correlation time.
         jump = (np.diff(positions, axis=1) ** 2).mean((0, 1)) / (2 * flat.var(0) + 1e-300)
-        time = max(2 / max(jump.min(), 0.01) - 1, 1)
-        self.proposal = self.proposal.refitted(flat, len(flat) / time, rate)
-        return math.ceil(time / 2.5)
+        times = np.maximum(2 / np.maximum(jump, 0.01) - 1, 1)
+        rate = trace["acceptance_rate"].mean()
+        self.proposal = self.proposal.refitted(flat, len(flat) / times.mean(), rate)
+        return float(times.max())
 
     def _record(self, point: Point, rate: np.ndarray, keep_sites: bool) -> dict[str, np.ndarray]:
         record = {"position": point.position, "lp": point.log_density, "acceptance_rate": rate}
@@ -111,38 +111,3 @@ class _Chains:
             if self.target.has_clusters:
                 record["p0"] = point.by_cell["p0"].mT[:, : self.target.num_clusters]
         return record
-
-
-def _approximate(
-    target: Target, rng: np.random.Generator
-) -> tuple[Proposal, np.ndarray, np.ndarray]:
-    """Return a first proposal, the modes worth starting chains from, and noise that suits them."""
-    noise = np.zeros(target.noise_shape)
-    noise[1] = 1
-
-    def settle(position: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        if not target.has_clusters:
-            return noise
-        state = [np.repeat(x[None], target.width, axis=0) for x in (position, noise)]
-        target.expand_at(target(*state).by_cell["centre"][0])
-        point = target(*state)
-        for _ in range(3):
-            point = move_clusters(rng, target, point)
-        return point.noise[0]
-
-    def at(noise: np.ndarray) -> laplace.LogDensities:
-        return functools.partial(target.log_densities, noise=noise)
-
-    mode = np.zeros(target.dimension)
-    for _ in range(1 + 2 * target.has_clusters):
-        noise = settle(mode, noise)
-        mode, value = laplace.find_mode(at(noise), mode)
-    if not np.isfinite(at(noise)(mode[None])).all():
-        raise ValueError(IMPOSSIBLE)
-
-    # Short and long memory can both explain a series. The first coordinate is beta, if it is free.
-    other_start = np.concatenate([[5.0 if mode[0] < 2.5 else 0.0], mode[1:]])
-    other, other_value = laplace.find_mode(at(noise), other_start)
-    modes = np.array([mode, other] if value + 1 > other_value else [other, mode])
-    proposal = Proposal(modes[0], laplace.covariance(at(noise), modes[0]))
-    return proposal, modes[: 1 + (abs(value - other_value) < 6)], noise

@@ -13,7 +13,7 @@ from rpurn_jax._data.messages import warn
 from rpurn_jax._data.sequences import as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._inference.specification import check_two_categories
-from rpurn_jax._inference.surface import LARGEST_ALPHA, Surface
+from rpurn_jax._inference.surface import Surface
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +70,8 @@ def fit_mle(data: Any, pooling: str = "complete") -> MLE:
     p0, p0_errors = np.where(surface.seen, p0, 0), np.where(surface.seen, p0_errors, np.nan)
     if pooling == "complete":
         p0, p0_errors = p0[0], p0_errors[0]
-    converged = gain < 1e-3 and alpha < LARGEST_ALPHA / 2
+    # If no cluster ever changes its category, the likelihood rises for ever with alpha.
+    converged = gain < 1e-3 and ((data.counts > 0).sum(1) > 1).any()
     doubts = {
         "alpha is 0: there is no sign of memory, and beta is not identified.": alpha == 0,
         "beta is at 0, the end of its range: a Markov chain.": beta == 0 < alpha,

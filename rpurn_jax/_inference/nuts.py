@@ -16,13 +16,14 @@ from numpyro.infer.reparam import Reparam
 from rpurn_jax._inference import unconstrained
 from rpurn_jax._inference.chains import in_threads
 from rpurn_jax._inference.model import log_likelihood, sample_urn
-from rpurn_jax._inference.problem import IMPOSSIBLE, Problem, Samples
+from rpurn_jax._inference.problem import IMPOSSIBLE, Effort, Problem, Samples
 
 _BLOCK = 25
 _DENSE_DIMENSIONS = 32
 
 
-def sample(problem: Problem, seed: int, num_chains: int, num_draws: int, progress: Any) -> Samples:
+def sample(problem: Problem, effort: Effort, progress: Any) -> Samples:
+    seed, num_chains, num_draws, _ = effort
     on_mesh = problem.packed.mesh is not None
     dimension = unconstrained.dimension(_prior, problem, problem.shares)
     if dimension == 0:

@@ -24,6 +24,15 @@ class Problem(NamedTuple):
     shares: Any
 
 
+class Effort(NamedTuple):
+    """How much to sample. A kept draw should be `worth` that share of an independent one."""
+
+    seed: int
+    num_chains: int
+    num_draws: int
+    worth: float
+
+
 class Samples(NamedTuple):
     """Parameters and sampler statistics by name, each of shape (chain, draw, ...)."""
 

@@ -80,7 +80,7 @@ def sampling_warnings(posterior: xr.Dataset, statistics: xr.Dataset) -> list[str
         largest, smallest = worst_mixing(arrays)
         if largest > limit:
             found.append(
-                f"The chains disagree about {what} (R-hat {largest:.3f}, above {limit}), so the "
+                f"The chains disagree about {what} (R-hat {largest:.4f}, above {limit}), so the "
                 "estimates may be wrong. Ask for more draws."
             )
         elif smallest < fewest:

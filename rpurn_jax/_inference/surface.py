@@ -11,7 +11,7 @@ from rpurn_jax._core.packing import pack
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
 
-LARGEST_ALPHA = 1e8
+_LARGEST_ALPHA = 1e8
 _STEP = 1e-5
 _value_and_gradient = jax.jit(jax.value_and_grad(packed_log_likelihood), static_argnums=2)
 
@@ -29,7 +29,7 @@ class Surface:
         self.seen = self._counts > 0
         self._offset = 1 / data.lengths.max()
         self._lower = np.log([self._offset] * 2)
-        self._upper = np.log(self._offset + np.array([LARGEST_ALPHA, 1]))
+        self._upper = np.log(self._offset + np.array([_LARGEST_ALPHA, 1]))
 
     def parameters(self, point: np.ndarray) -> tuple[float, float, np.ndarray]:
         """Return alpha, beta and each group's p0."""

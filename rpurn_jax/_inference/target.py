@@ -1,6 +1,7 @@
 """The posterior as the Metropolis sampler sees it: a batch of points in, NumPy arrays out."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from rpurn_jax._core import kernel
 from rpurn_jax._core.packing import Packed, bucket
 from rpurn_jax._inference import unconstrained
+from rpurn_jax._inference.chains import in_threads
 from rpurn_jax._inference.cluster_weights import weigh_clusters
 from rpurn_jax._inference.model import cluster_prior, log_likelihood, sample_population, sample_urn
 from rpurn_jax._inference.problem import Problem
@@ -102,7 +104,14 @@ class Target:
         noise = np.repeat(noise[None], self.width, axis=0)
         rows = np.arange(len(positions) + -len(positions) % self.width) % len(positions)
         batches = positions[rows].reshape(-1, self.width, self.dimension)
-        return np.concatenate([self(x, noise).log_density for x in batches])[: len(positions)]
+        found = np.empty(batches.shape[:2])
+
+        def evaluate(index: int) -> Iterator[None]:
+            found[index] = self(batches[index], noise).log_density
+            yield
+
+        in_threads(evaluate, len(batches), in_turn=self.on_mesh or self.width > 1)
+        return found.ravel()[: len(positions)]
 
 
 def _dimension(problem: Problem) -> int:

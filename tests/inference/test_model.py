@@ -40,6 +40,7 @@ def test_likelihood_is_that_of_the_sites_reported(x64, options):
         np.testing.assert_allclose(B0, p0 * (alpha / (1 - beta))[:, None])
 
 
+@jax.numpy_rank_promotion("allow")  # NumPyro's own simplex transform needs it
 def test_mcmc_and_svi_find_the_posterior(data, complete_fit):
     beta = complete_fit.posterior["beta"]
     mcmc = MCMC(NUTS(rp.model), num_warmup=150, num_samples=200, progress_bar=False)
