@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Imports are several times slower without compiled bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint package-check benchmark
+.PHONY: demo test lint lowest package-check benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/rpurn demo
@@ -16,6 +16,12 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+lowest: VENV := .venv-lowest
+lowest:
+	$(MAKE) $(VENV)/.installed-test VENV=$(VENV)
+	$(VENV)/bin/python -m pip install --quiet $$(sed -n 's/^    "\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml)
+	$(MAKE) test VENV=$(VENV)
 
 # FORMS may also name sdist and git.
 package-check:

@@ -95,6 +95,9 @@ def rejections(job: tuple[Cell, int]) -> np.ndarray:
         # lam="fit" does not look at the null, so one fit serves both.
         fit = quick_fit(trial(cell, seed, True)[0], "partial", seed=0)
     for true_null in (True, False):
+        if not true_null and isinstance(fit, str) and seed % 2:
+            # Here power takes a fit of its own, so half the replicates measure it.
+            return np.array([*rows, [np.nan] * 4])
         data, null = trial(cell, seed, true_null)
         default = rp.chi2_test(data, lam=fit, **null)
         known = rp.chi2_test(data, lam=rp.Urn(cell.alpha, cell.beta, cell.p0), finite=True, **null)
@@ -120,7 +123,11 @@ def main() -> None:
     jobs = [(CELLS[i], 100_000 * i + n) for i in options.cells for n in range(options.replicates)]
     results = in_processes(rejections, jobs, options.processes)
     for cell in (CELLS[i] for i in options.cells):
-        sizes, powers = np.mean([next(results) for _ in range(options.replicates)], axis=0)
+        sizes, powers = (
+            np.ma.masked_invalid([next(results) for _ in range(options.replicates)])
+            .mean(0)
+            .filled(np.nan)
+        )
         lengths = " to ".join(map(str, sorted({min(cell.lengths), max(cell.lengths)})))
         pairs = [
             "-" if np.isnan(a) else f"{a:.1%} / {b:.1%}" for a, b in zip(sizes, powers, strict=True)

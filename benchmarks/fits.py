@@ -25,7 +25,9 @@ class Run(NamedTuple):
     errors: np.ndarray
 
 
-def compare(cases: list[tuple[str, str]], stan: list[str], repeats: int, peer_draws: int) -> None:
+def compare(
+    cases: list[tuple[str, str]], stan: list[str], repeats: int, peer_repeats: int, peer_draws: int
+) -> None:
     """Print a row for each (file, pooling). Stan runs on the files in `stan`."""
     heading = ["fit", "pooling", "ours, s", "ours, ESS/s", "x plain NumPyro", "x Stan"]
     print_row(heading, heading=True)
@@ -34,7 +36,7 @@ def compare(cases: list[tuple[str, str]], stan: list[str], repeats: int, peer_dr
         names = ["ours", "numpyro", *["stan"] * (path in stan and pooling == "complete")]
         runs: dict[str, list[Run]] = {name: [] for name in names}
         for seed in range(repeats):
-            for name in names:
+            for name in names if seed < peer_repeats else names[:1]:
                 runs[name] += in_processes(_run, [(name, data, pooling, peer_draws, seed)], 1)
         ours = runs["ours"][0]
         for name in names[1:]:

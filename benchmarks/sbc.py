@@ -26,7 +26,7 @@ def ranks(job: tuple[str, str, int]) -> list[int]:
     beta, w = rng.random(2)
     p0 = rng.dirichlet(np.ones(COLOURS))
     if pooling == "partial":
-        p0 = rng.dirichlet(p0 * (rng.beta(0.5, 1.5) ** -2 - 1), CLUSTERS)
+        p0 = rng.dirichlet(p0 * (rng.beta(1.25, 2.0) ** -2 - 1), CLUSTERS)
     urn = rp.Urn(w / (1 - w) * (1 - beta), beta, p0)
     draws = rp.simulate(jax.random.key(rng.integers(2**31)), urn, STEPS, CLUSTERS)
     data = rp.Sequences.from_arrays(draws, range(COLOURS))

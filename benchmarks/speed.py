@@ -21,13 +21,16 @@ def main() -> None:
     parser.add_argument("--stan", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--analyze", nargs="*", default=[], metavar="FILE")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each fit")
+    parser.add_argument("--peer-repeats", type=int, default=3, help="fewer, for slow peers")
     parser.add_argument("--peer-draws", type=int, default=1000, help="in each of two chains")
     options = parser.parse_args()
     cases = [(x, pooling) for pooling in ("complete", "partial") for x in vars(options)[pooling]]
     parts = {
         "sampler": kernels.sampler,
         "likelihood": kernels.likelihood,
-        "fits": lambda: fits.compare(cases, options.stan, options.repeats, options.peer_draws),
+        "fits": lambda: fits.compare(
+            cases, options.stan, options.repeats, options.peer_repeats, options.peer_draws
+        ),
         "growth": scaling.growth,
         "command": lambda: scaling.command(options.analyze),
     }

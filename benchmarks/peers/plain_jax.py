@@ -50,7 +50,7 @@ def model(draws: Array, k: int, pooling: str) -> None:
     alpha = numpyro.deterministic("alpha", w / (1 - w) * (1 - beta))
     p0 = numpyro.sample("p0" if pooling == "complete" else "p0_mean", dist.Dirichlet(jnp.ones(k)))
     if pooling == "partial":
-        spread = numpyro.sample("spread", dist.Beta(0.5, 1.5))
+        spread = numpyro.sample("spread", dist.Beta(1.25, 2.0))
         concentration = numpyro.deterministic("concentration", 1 / spread**2 - 1)
         with numpyro.plate("cluster", len(draws)):
             p0 = numpyro.sample("p0", dist.Dirichlet(concentration * p0))

@@ -65,7 +65,8 @@ def _urn_scores(
     mixed = np.full(lengths.sum(), -np.inf)
     with jax.enable_x64(True):
         for terms in log_probabilities(each_urn(urns), data):
-            running = np.cumsum(terms[held])
+            # A draw's p0 can round to 0, and -inf would spill into the later clusters.
+            running = np.cumsum(np.maximum(terms[held], -700))
             mixed = np.logaddexp(mixed, running - np.repeat(np.append(0, running)[starts], lengths))
     before = np.roll(mixed, 1)
     before[starts] = np.log(len(urns.alpha))

@@ -9,7 +9,7 @@ import pandas as pd
 from rpurn_jax._chi2.nulls import Benchmark, Common, Given, Null, Paired
 from rpurn_jax._core.arguments import check_choice, check_non_negative
 from rpurn_jax._data.messages import listed, quoted
-from rpurn_jax._data.table import Table, positions, required_positions, to_frame
+from rpurn_jax._data.table import Table, has_labels, positions, required_positions, to_frame
 
 
 def choose_null(table: Table, p0: Any, benchmark: Hashable | None, earlier: Table | None) -> Null:
@@ -47,16 +47,15 @@ def _named(table: Table, name: str) -> Null:
 
 def _given(table: Table, p0: Any) -> Given:
     frame, notes = to_frame("p0", p0), []
-    # Labels that are only positions, as pandas makes them up, name nothing.
-    labelled = isinstance(p0, Mapping | pd.Series | pd.DataFrame)
-    if (labelled and not isinstance(frame.columns, pd.RangeIndex)) or _maps_categories(p0):
+    names_clusters, names_categories = _labelled_axes(p0, frame, table)
+    if names_categories:
         known = len(table.categories)
         required_positions(table.categories, list(frame.columns), "p0")
         table = table.widened(list(frame.columns))
         frame = frame.iloc[:, positions(table.categories, list(frame.columns))]
         if unseen := table.categories[known:]:
             notes.append(f"p0 has {listed(unseen)}, which the data lacks: it is counted 0 times.")
-    if labelled and not isinstance(frame.index, pd.RangeIndex):
+    if names_clusters:
         frame = frame.iloc[required_positions(table.clusters, list(frame.index), "p0")]
     values = frame.to_numpy()
     if values.shape not in (table.counts.shape, (1, len(table.categories))):
@@ -79,8 +78,15 @@ def _given(table: Table, p0: Any) -> Given:
     return Given(table, rows, words, tuple(notes), np.broadcast_to(values, table.counts.shape))
 
 
-def _maps_categories(p0: Any) -> bool:
-    return isinstance(p0, Mapping) and not any(map(pd.api.types.is_list_like, p0.values()))
+def _labelled_axes(p0: Any, frame: pd.DataFrame, table: Table) -> tuple[bool, bool]:
+    """Return whether the rows and the columns of p0 go by label, and not by position."""
+    if isinstance(p0, Mapping):
+        nested = all(map(pd.api.types.is_list_like, p0.values()))
+        return nested, not nested or any(isinstance(x, Mapping | pd.Series) for x in p0.values())
+    if not any(hasattr(p0, name) for name in ("columns", "axes", "coords")):
+        return False, False
+    by_cluster = np.ndim(p0) > 1 and has_labels(frame.index, table.clusters)
+    return by_cluster, has_labels(frame.columns, table.categories)
 
 
 def _like_benchmark(table: Table, benchmark: Hashable) -> Benchmark:

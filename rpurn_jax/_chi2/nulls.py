@@ -69,6 +69,12 @@ class Null:
         """The p0 that the paper would test against, as if it were known."""
         raise NotImplementedError
 
+    @property
+    def implied_p0(self) -> np.ndarray:
+        """Each row's p0 if the null holds: unless it is given, the smoothed overall shares."""
+        totals = self.table.counts.sum(0) + 0.5
+        return np.broadcast_to(totals / totals.sum(), self.table.counts.shape)
+
     def smaller_side(self, sizes: np.ndarray) -> np.ndarray:
         """Return the size that limits each comparison."""
         return sizes
@@ -90,6 +96,10 @@ class Given(Null):
 
     @property
     def papers_reference(self) -> np.ndarray:
+        return self.p0
+
+    @property
+    def implied_p0(self) -> np.ndarray:
         return self.p0
 
 

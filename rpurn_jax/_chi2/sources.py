@@ -1,14 +1,17 @@
 """Where lambda comes from."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from rpurn_jax import theory
+from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
-from rpurn_jax._data.table import Table, required_positions
+from rpurn_jax._data.table import Table, has_labels, required_positions
 from rpurn_jax._inference.priors import has_default_memory_prior
 from rpurn_jax._inference.result import POOLING_IN_WORDS, Fit
 
@@ -33,8 +36,13 @@ class Source(NamedTuple):
 
 
 def from_number(lam: Any, table: Table) -> Source:
+    clusters = list(dict.fromkeys(table.clusters))
+    lam = lam.to_pandas() if hasattr(lam, "coords") else lam
+    if isinstance(lam, Mapping) or (isinstance(lam, pd.Series) and has_labels(lam.index, clusters)):
+        labels, values = zip(*lam.items(), strict=True)
+        lam = [values[i] for i in required_positions(clusters, labels, "lam")]
     try:
-        values = np.broadcast_to(np.asarray(lam, float), len(set(table.clusters)))
+        values = np.broadcast_to(np.asarray(lam, float), len(clusters))
     except (TypeError, ValueError):
         raise ValueError(
             "lam must be a number, one for each cluster, an Urn, a Fit, 'fit' or 'clusters', "
@@ -66,35 +74,54 @@ def from_urn(urn: Urn, table: Table, finite: bool) -> Source:
     return Source(lam, "the urn's, at these lengths" if finite else "the urn's limit", doubts)
 
 
-def from_fit(fit: Fit, table: Table) -> Source:
-    beta = fit.posterior["beta"]
-    if (share := float((beta >= 1).mean())) > 0.5:
+def from_fit(fit: Fit, null: Null) -> Source:
+    table = null.table
+    if (beyond := float((fit.posterior["beta"] >= 1).mean())) > 0.5:
         raise ValueError(
-            f"The test needs beta < 1, but the fit has beta >= 1 in {share:.0%} of its draws."
+            f"The test needs beta < 1, but the fit has beta >= 1 in {beyond:.0%} of its draws."
         )
     urns = fit.urns(min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
-    rows = np.zeros(len(table.counts), int)
-    if "cluster" in fit.posterior["lam"].dims or (urns.B0.shape[1] > 1 and _start_differs(urns)):
-        rows = required_positions(table.clusters, fit.data.clusters, "The fit")
+    off_centre, totals = _start_differs(urns), urns.B0.sum(-1)
+    own_start = totals.shape[1] > 1 and (off_centre or not np.allclose(totals, totals[:, :1]))
+    rows = columns = np.zeros(len(table.counts), int)
+    if "cluster" in fit.posterior["lam"].dims or own_start:
+        rows = columns = required_positions(table.clusters, fit.data.clusters, "The fit")
+    if off_centre:
+        # How far B0 pulls the counts from p0 depends on p0, and a p-value assumes the null's.
+        alpha, beta, b0, B0 = (x[:, rows % x.shape[1]] for x in jax.tree.leaves(urns))
+        B0 = B0[..., required_positions(table.categories, fit.data.categories, "The fit")]
+        urns = Urn(alpha, beta, b0.sum(-1, keepdims=True) * null.implied_p0, B0)
+        columns = np.arange(len(rows))
     with jax.enable_x64(True):
-        lam = _finite_lam(urns, rows, table.sizes)
+        lam = _finite_lam(urns, columns, table.sizes)
     gamma = np.atleast_1d(fit.posterior["gamma"].median(("chain", "draw")))
     doubts = [*fit.warnings, *_short_clusters(gamma[rows % len(gamma)], table.sizes)]
-    several = len(fit.data.lengths) > 1
-    if several and fit.pooling == "complete":
-        doubts.append(
-            "Lambda comes from a fit with complete pooling, which takes differences between "
-            "clusters for memory. That inflates lambda and hides the differences under test. "
-            "Use partial pooling."
-        )
-    if several and fit.pooling == "none":
-        doubts.append(
-            "Lambda comes from a fit with no pooling, which takes memory for differences between "
-            "clusters, so the test rejects too often unless they are long. Use partial pooling."
-        )
-    model = f", with {POOLING_IN_WORDS[fit.pooling]}" if several else ""
+    if beyond:
+        doubts.append("The p-value averages over the draws with beta >= 1 too, at these lengths.")
+    model = f", with {POOLING_IN_WORDS[fit.pooling]}" if len(fit.data.lengths) > 1 else ""
+    words = f"fitted from the order of the observations{model}"
     tilt = _TILT if has_default_memory_prior(fit.priors) else 0
-    return Source(lam, f"fitted from the order of the observations{model}", tuple(doubts), tilt)
+    return Source(lam, words, (*doubts, *_unsuitable_model(fit)), tilt)
+
+
+def _unsuitable_model(fit: Fit) -> list[str]:
+    """Say how the fit's model confuses memory with the departures under test."""
+    several = len(fit.data.lengths) > 1
+    fixed = [
+        name
+        for name in ("p0", "p0_mean", "concentration")
+        if name in fit.posterior and (fit.posterior[name][0] == fit.posterior[name][0, 0]).all()
+    ]
+    doubts = {
+        "complete pooling, which takes differences between clusters for memory. That inflates "
+        "lambda and hides the differences under test. Use partial pooling.": several
+        and fit.pooling == "complete",
+        "no pooling, which takes memory for differences between clusters, so the test rejects "
+        "too often unless they are long. Use partial pooling.": several and fit.pooling == "none",
+        f"{' and '.join(fixed)} fixed. Any departure from that is taken for memory, which "
+        "inflates lambda and hides the departure.": bool(fixed),
+    }
+    return [f"Lambda comes from a fit with {x}" for x, holds in doubts.items() if holds]
 
 
 def _start_differs(urns: Urn) -> bool:

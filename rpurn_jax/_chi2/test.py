@@ -45,7 +45,7 @@ def chi2_test(
             an `Urn`; a number, or one for each cluster; or "clusters", the paper's estimator.
         counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame.
         benchmark: the label of a cluster that the others are compared with.
-        earlier: an earlier period, in the form of `data` or `counts`. Clusters match by label.
+        earlier: an earlier period, in the same form, or a frame of counts. Clusters match by label.
         finite: with an `Urn`, use its inflation at the clusters' lengths and not the limit.
             A fitted lambda always does.
         level: the coverage of intervals. The printed verdict rejects below 1 - level.
@@ -59,7 +59,7 @@ def chi2_test(
     if data is not None:
         data = as_sequences(data)
         if earlier is not None and not isinstance(earlier, pd.DataFrame):
-            earlier = as_sequences(earlier)
+            earlier = _earlier_sequences(earlier, data)
     table = to_table("counts", counts if data is None else data)
     null = choose_null(
         table, p0, benchmark, None if earlier is None else to_table("earlier", earlier)
@@ -67,15 +67,12 @@ def chi2_test(
 
     if isinstance(lam, str):
         check_choice("lam, as a word,", lam, ("fit", "clusters"))
-        lam = (
-            quick_fit(_sequences_to_fit(data, earlier, null), "partial", seed)
-            if lam == "fit"
-            else lam
-        )
+        if lam == "fit":
+            lam = quick_fit(_sequences_to_fit(data, earlier, null), "partial", seed)
     if isinstance(lam, str):
         verdict = pvalues.from_clusters(null, level)
     elif isinstance(lam, Fit):
-        verdict = pvalues.averaged(null, sources.from_fit(lam, null.table), level)
+        verdict = pvalues.averaged(null, sources.from_fit(lam, null), level)
     elif isinstance(lam, Urn):
         verdict = pvalues.averaged(null, sources.from_urn(lam, null.table, finite), level)
     else:
@@ -83,6 +80,16 @@ def chi2_test(
     result = assemble(null, verdict, level)
     warn(result.warnings)
     return result
+
+
+def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
+    sequences = as_sequences(earlier)
+    k = data.num_colours
+    if sequences is not earlier and (sequences.lengths == k).all() and sequences.num_colours > k:
+        raise ValueError(
+            "earlier looks like counts. Beside sequences, pass counts as a data frame."
+        )
+    return sequences
 
 
 def _sequences_to_fit(data: Sequences | None, earlier: Any, null: Null) -> Sequences:

@@ -50,7 +50,7 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
         alpha=by_alpha.sum() - slopes[0],
         beta=by_beta.sum() - slopes[1],
         b0=first_row.at[cells].add(by_b0),
-        B0=jnp.full_like(urn.B0, -slopes[3]).at[packed.colour].add(*by_B0) if by_B0 else urn.B0,
+        B0=jnp.full_like(urn.B0, -slopes[3]).at[packed.colour].add(by_B0[0]) if by_B0 else urn.B0,
     )
     return log_weights.sum() - log_total, gradient
 
@@ -102,7 +102,7 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
     # A tuple (x,) or (x, dx / d beta) is carried wherever x depends on beta.
     def lifted(function: Any, *arguments: tuple) -> tuple:
         primals, *tangents = zip(*arguments, strict=True)
-        return jax.jvp(function, primals, *tangents) if tangents else (function(*primals),)
+        return jax.jvp(function, primals, tangents[0]) if tangents else (function(*primals),)
 
     betas = (beta, jnp.ones_like(beta))[: 1 + with_gradient]
     tables = lifted(lambda beta: gap_powers(beta, packed), betas)
@@ -126,7 +126,7 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
     ends = lax.fori_loop(
         first, len(gaps), lambda index, lanes: advance(lanes, extend, gaps[index])[0], identity
     )
-    starts = lifted(lambda lanes: lane_starts(*lanes, packed.join_rounds), ends)
+    starts = lifted(lambda lanes: lane_starts(lanes, packed.join_rounds), ends)
     own_b0 = b0[_cells(urn, packed)][None]
 
     def block(state: tuple, rows: tuple[Array, Array]) -> tuple:

@@ -19,7 +19,7 @@ from rpurn_jax._core.sharding import flat_mesh
 
 # The rows handled at once, and a width at which they stay in a processor's cache.
 BLOCK_ROWS = 16
-_LANES = 768
+_LANES = 384
 BLOCK_STEPS = 1024
 
 
@@ -86,7 +86,7 @@ def arrange(
     lanes_of = -(-sizes.ravel() // depth)
     # The bound depends on the data's size alone. Only large data gain by the true count.
     width = extent.draws // depth + extent.cells
-    exact = common is None and width > 4 * _LANES
+    exact = common is None and width > 8 * _LANES
     width = bucket(int(lanes_of.sum()) if exact else width)
 
     order = np.argsort(data.codes, kind="stable")

@@ -72,7 +72,7 @@ def _sizes(urn: Urn, num_steps: int, num_clusters: int | None) -> tuple[int, int
     if num_steps >= 2**31 - 2**16:
         raise ValueError(f"num_steps must be below 2.147 billion, got {num_steps}.")
     beyond_float32 = num_steps > 2**24 and parameters(urn).b0.dtype == jnp.float32
-    if beyond_float32 and not is_traced(urn.beta) and np.any(abs(urn.beta - 1) < 1e-6):
+    if beyond_float32 and not is_traced(urn.beta) and np.isclose(urn.beta, 1, 1e-6).any():
         raise ValueError(
             f"With beta near 1, float32 cannot count past {2**24} steps, got num_steps = "
             f"{num_steps}. Enable jax_enable_x64."
@@ -128,7 +128,7 @@ def _scan_blocks(keys: Array, urns: Parameters, num_steps: int) -> tuple[Array, 
     by_cluster = jax.vmap(scan_edge, (0, 0, 0, 0, 1, None), (0, 0, 1))
     by_edge = jax.vmap(by_cluster, (None, 0, 0, None, None, None), (0, None, None), "edges")
 
-    def block(state: tuple, _: None) -> tuple:
+    def block(state: tuple, _: None) -> tuple[tuple, Array]:
         steps, edges, clock = state
         uniforms, wanted = uniforms_at(streams, steps, b0.dtype), steps < num_steps
         edges, clock, colours = by_edge(dynamics, b0_edges[:-1], edges, clock, uniforms, wanted)
@@ -155,7 +155,7 @@ def _scan_edge(
     and the scale of b0 and alpha.
     """
 
-    def step(state: tuple, now: tuple[Array, Array]) -> tuple:
+    def step(state: tuple, now: tuple[Array, Array]) -> tuple[tuple, Array]:
         (B_edge, count), (B_total, scale) = state
         uniform, wanted = now
         passed = uniform * (scale * urn.b0_total + B_total) >= scale * b0_edge + B_edge

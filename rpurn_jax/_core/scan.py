@@ -103,7 +103,7 @@ def path_log_likelihood(urn: Parameters, draws: Array) -> Array:
         return state, (count[0], count[1].sum())
 
     start = jnp.zeros_like(b0), jnp.zeros_like(b0), jnp.zeros_like(colours)
-    own = lax.scan(step, start, (draws, steps))[1]
+    own: tuple[Array, Array] = lax.scan(step, start, (draws, steps))[1]
 
     def own_and_total(weights: Array) -> tuple[Array, Array]:
         return weights.at[draws].get(mode="fill", fill_value=0), weights.sum()

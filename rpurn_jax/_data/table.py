@@ -51,6 +51,7 @@ def to_table(name: str, source: Any) -> Table:
 def to_frame(name: str, source: Any) -> pd.DataFrame:
     """Return numbers with a row for each cluster, under the labels that `source` has."""
     try:
+        source = source.to_pandas() if hasattr(source, "coords") else source
         if isinstance(source, Mapping) and all(map(pd.api.types.is_list_like, source.values())):
             frame = pd.DataFrame([pd.Series(x) for x in source.values()], index=list(source))
         elif isinstance(source, Mapping | pd.Series):
@@ -71,6 +72,12 @@ def to_frame(name: str, source: Any) -> pd.DataFrame:
         if labels.has_duplicates:
             raise ValueError(f"{name} repeats {listed(list(labels[labels.duplicated()]))}.")
     return frame
+
+
+def has_labels(axis: pd.Index, wanted: Sequence[Hashable]) -> bool:
+    """Return whether a pandas axis holds labels, and not the 0, 1, 2 that pandas makes up."""
+    made_up = axis.name is None and axis.tolist() == list(range(len(axis)))
+    return not made_up or bool((positions(wanted, axis.tolist()) >= 0).all())
 
 
 def positions(labels: Sequence[Hashable], among: Sequence[Hashable]) -> np.ndarray:

@@ -10,8 +10,8 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
     """Exhaust `chain(0)`, `chain(1)` and so on. After an error or Ctrl-C, each stops at its yield.
 
     JAX releases the interpreter while it computes, so threads use every core with no change to
-    the user's device count. On a mesh the chains must run `in_turn`, since all devices must reach their
-    collective operations in one order.
+    the user's device count. On a mesh the chains must run `in_turn`, since all devices must reach
+    their collective operations in one order.
     """
     stop = threading.Event()
 

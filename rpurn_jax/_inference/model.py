@@ -95,8 +95,8 @@ def sample_population(spec: Specification, num_clusters: int = 1) -> Population:
         concentration = _site(spec, "concentration")
     elif spec.pooling == "partial":
         # sd(p0[i]) = spread * sqrt(m (1 - m)), for the common mean m of that colour. The prior
-        # takes identical clusters seriously, or chance differences would eat into lambda.
-        spread = jnp.asarray(numpyro.sample("spread", dist.Beta(0.5, 1.5)))
+        # balances the test: nearer 0 it loses power, and further out it rejects too often.
+        spread = jnp.asarray(numpyro.sample("spread", dist.Beta(1.25, 2.0)))
         # The cap keeps the Dirichlet's density clear of rounding error.
         capped = (1 - spread**2) / (spread**2 + 1 / _LARGEST_CONCENTRATION)
         concentration = numpyro.deterministic("concentration", capped)
@@ -120,7 +120,7 @@ def sample_urn(spec: Specification, num_clusters: int) -> Parameters:
     b0 = _scaled(p0, total)
     if "b0" not in spec.priors or spec.pooling == "partial":
         numpyro.deterministic("b0", b0)
-    B0 = _scaled(p0, alpha / (1 - beta)) if spec.long_run else spec.B0
+    B0: Any = _scaled(p0, alpha / (1 - beta)) if spec.long_run else spec.B0
     if B0 is not None:
         B0 = numpyro.deterministic("B0", jnp.asarray(B0))
     return Parameters(alpha, beta, b0, B0)

@@ -45,7 +45,7 @@ def describe_priors(spec: Specification) -> tuple[str, ...]:
         lines += [
             f"p0 ~ Dirichlet(concentration * p0_mean){each}",
             given(weights, symbol=f"{weights}_mean"),
-            given("concentration", "1 / sqrt(1 + concentration) ~ Beta(0.5, 1.5)"),
+            given("concentration", "1 / sqrt(1 + concentration) ~ Beta(1.25, 2)"),
         ]
     else:
         lines.append(given(weights) + each * (spec.pooling == "none"))

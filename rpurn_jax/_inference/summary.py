@@ -12,6 +12,7 @@ from rpurn_jax._display import Block, Displayed, number
 from rpurn_jax._inference.diagnostics import ess_bulk, ess_tail, r_hat
 
 _CHUNK = 256
+_LONG_TAIL = "lam has so long a tail that its mean and sd say little: read its median and interval."
 _CLUSTER_VALUES_CHECKED = 1000
 
 
@@ -116,9 +117,11 @@ def model_warnings(posterior: xr.Dataset, longest: int) -> list[str]:
 
 
 def remarks(posterior: xr.Dataset) -> list[str]:
-    """Describe the memory."""
-    beta, gamma = posterior["beta"], posterior["gamma"]
+    """Describe the memory, and say how to read lambda."""
+    beta, gamma, lam = (posterior[name] for name in ("beta", "gamma", "lam"))
     strength = posterior["alpha"] / posterior["b0"][:, :50].sum("category").median()
+    if not strength.any():
+        return ["alpha is 0, so the observations leave no memory."]
     if float(beta.std(("chain", "draw")).min()) > 0.15 and float(strength.median()) < 0.1:
         return ["alpha is near 0, so there is little memory, and beta is not identified."]
     if float(beta.median()) >= 1:
@@ -129,5 +132,6 @@ def remarks(posterior: xr.Dataset) -> list[str]:
     )
     return [
         f"Half-life of the memory, in steps: {weight} for an observation's weight, and "
-        f"{correlation} for the correlation."
+        f"{correlation} for the correlation.",
+        *[_LONG_TAIL] * bool((lam.std(("chain", "draw")) > lam.mean(("chain", "draw"))).any()),
     ]

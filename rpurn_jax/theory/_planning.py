@@ -99,8 +99,10 @@ def _hypotheses(urn: Urn, alternative: Any) -> tuple[Parameters, Parameters]:
 def _test(urn: Urn, num_clusters: int, level: float) -> tuple[int, float, str]:
     """Return the number of clusters, the critical value and the recursion to use."""
     count = whole_number("num_clusters", num_clusters, minimum=1)
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise ValueError(f"level must be a plain number between 0 and 1, got {level!r}.")
+    if not isinstance(level, numbers.Real) or not 0 < level <= 0.5:
+        raise ValueError(
+            f"level is the false-alarm rate: a plain number in (0, 0.5], got {level!r}."
+        )
     df = count * (urn.num_colours - 1)
     if df > _MOST_DF_IN_FLOAT32 and parameters(urn).b0.dtype == jnp.float32:
         raise ValueError(

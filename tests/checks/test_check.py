@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import rpurn_jax as rp
 from rpurn_jax._checks.dependence import Kappa, batch_lam
-from rpurn_jax._checks.scores import _learning
+from rpurn_jax._checks.scores import _learning, held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 
 
@@ -72,3 +72,11 @@ def test_sorted_rows_are_noticed(data):
         assert "fixed order" in sorting_warnings(rp.Sequences.from_arrays(sorted_rows))[0]
     two = rp.Sequences(by_day.ravel() // 2, [1500], "ab", ties=np.arange(1500) % 50 > 0)
     assert "same time" in sorting_warnings(two)[0]
+
+
+def test_a_category_first_seen_in_the_held_out_part(data):
+    codes = np.repeat([0, 1, 0, 1], data.lengths)
+    codes[499] = 2
+    scores = held_out_scores(rp.Sequences(codes, data.lengths, data.categories), "partial", 0)
+    assert np.isfinite(scores).all(axis=None)
+    assert scores.loc["urn", "log_score"] > scores.loc["independent", "log_score"]

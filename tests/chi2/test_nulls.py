@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import rpurn_jax as rp
@@ -139,3 +140,27 @@ def test_holm_residuals_intervals_and_effective_size():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         rp.chi2_test(lam=1, **arguments)
+
+
+@pytest.mark.parametrize(
+    "p0",
+    [
+        pd.DataFrame({"year": [2013, 2012], 1: [0.3, 0.7], 0: [0.7, 0.3]}).set_index("year"),
+        {2013: {1: 0.3, 0: 0.7}, 2012: {1: 0.7, 0: 0.3}},
+        {2013: [0.7, 0.3], 2012: [0.3, 0.7]},
+        xr.DataArray([[0.3, 0.7], [0.7, 0.3]], {"cluster": [2013, 2012], "category": [1, 0]}),
+        pd.DataFrame([[0.3, 0.7], [0.7, 0.3]]),
+    ],
+)
+def test_integer_labels_are_labels(p0):
+    test = rp.chi2_test(
+        counts={2012: [30, 70], 2013: [70, 30]}, p0=p0, lam=pd.Series({2013: 2, 2012: 1})
+    )
+    assert (test.statistic, test.clusters["lam"].tolist()) == (0, [1, 2])
+
+
+def test_earlier_counts_are_not_read_as_codes():
+    data = rp.Sequences.from_arrays([[0, 1, 2] * 20, [0, 1, 1] * 20])
+    with pytest.raises(ValueError, match="looks like counts"):
+        rp.chi2_test(data, earlier=data.counts, lam=1)
+    assert rp.chi2_test(data, earlier=pd.DataFrame(data.counts), lam=1).statistic == 0

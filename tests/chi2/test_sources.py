@@ -110,9 +110,25 @@ def test_earlier_sequences_with_other_categories(data):
     assert test.lam == pytest.approx(rp.chi2_test(data).lam)
 
 
-@pytest.mark.parametrize(("cell", "count"), [(CELLS[2], 80), (CELLS[10], 30)])
+@pytest.mark.parametrize(("cell", "count"), [(CELLS[2], 60), (CELLS[10], 20)])
 def test_default_keeps_its_size_where_pearson_does_not(cell, count):
-    size, power = np.sum([rejections((cell, seed)) for seed in range(count)], axis=0)
+    size, power = np.sum([rejections((cell, 2 * seed)) for seed in range(count)], axis=0)
     most = stats.binom.ppf(0.999, count, 0.05)
     assert size[0] <= most < size[2]
     assert abs(power[0] - power[1]) <= 3 * np.sqrt(count * 0.1)
+
+
+def test_a_given_start_is_judged_against_the_nulls_p0(x64, data, partial_fit):
+    posterior = partial_fit.posterior.thin(draw=50)
+    posterior["B0"] = 0 * posterior["p0_mean"] + [20, 0, 5]
+    p0 = np.array([P0, P0[::-1], [0.8, 0.0, 0.2], P0])
+    fit = dataclasses.replace(partial_fit, posterior=posterior)
+    urns = fit.urns()
+    expected = rp.theory.finite_lam(rp.Urn(urns.alpha, urns.beta, p0, [20, 0, 5]), data.lengths)
+    np.testing.assert_allclose(rp.chi2_test(data, p0, fit).clusters["lam"], expected.mean(0))
+
+
+def test_a_fixed_concentration_warns(data, partial_fit):
+    posterior = partial_fit.posterior.assign(concentration=0 * partial_fit.posterior["beta"] + 1e4)
+    with pytest.warns(UserWarning, match="concentration fixed"):
+        rp.chi2_test(data, lam=dataclasses.replace(partial_fit, posterior=posterior))

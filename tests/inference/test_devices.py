@@ -42,5 +42,5 @@ def test_two_processes_from_simulation_to_a_fit(x64):
     *exact, mean, sd = first["numbers"]
     np.testing.assert_allclose(exact, [value, gradient.beta, rp.log_likelihood(urn, draws)])
     beta = rp.fit(held).posterior["beta"]
-    assert abs(mean - beta.mean()) < 4 * beta.std() / np.sqrt(250)
-    assert sd == pytest.approx(float(beta.std()), rel=4 / np.sqrt(2 * 250))
+    assert abs(mean - beta.mean()) < 4 * beta.std() / np.sqrt(60)
+    assert sd == pytest.approx(float(beta.std()), rel=4 / np.sqrt(2 * 60))

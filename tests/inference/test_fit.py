@@ -17,7 +17,7 @@ def importance_sample(pooling, count=400_000):
     """The posterior by weighting prior draws, with the likelihood as a plain loop."""
     rng = np.random.default_rng(0)
     beta, w = rng.random((2, count))
-    alpha, spread = w / (1 - w) * (1 - beta), rng.beta(0.5, 1.5, count)
+    alpha, spread = w / (1 - w) * (1 - beta), rng.beta(1.25, 2.0, count)
     mean, weights, own = rng.dirichlet(np.ones(3), count), np.ones(count), []
     for path in PATHS:
         shapes = {"partial": mean * (1 / spread**2 - 1)[:, None], "none": np.ones((count, 3))}

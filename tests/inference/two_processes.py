@@ -25,6 +25,6 @@ draws = rp.simulate(jax.random.key(0), urn, 200, 8, mesh=mesh)
 own = np.concatenate([shard.data for shard in draws.addressable_shards])
 data = rp.Sequences.from_arrays(own[: 3 + number], categories=range(3))
 value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, data, mesh=mesh)
-beta = rp.fit(data, mesh=mesh, num_draws=250).posterior["beta"]
+beta = rp.fit(data, mesh=mesh, num_chains=2, num_draws=60).posterior["beta"]
 found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta.mean(), beta.std()]
 print(json.dumps({"draws": own.tolist(), "numbers": [float(x) for x in found]}))

@@ -30,17 +30,12 @@ def exact(name):
     return values @ probabilities, gradient
 
 
-def optimised(function):
-    """These simulations are long enough to repay the compiler's work."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
-
-
 @functools.cache
 def estimator(method, **options):
     def run(key, urn):
         return rp.sensitivity(key, statistics, urn, STEPS, CLUSTERS, method=method, **options)
 
-    return jax.jit(run) if options else optimised(run)
+    return jax.jit(run)
 
 
 def replicate(method, urn, count):
@@ -104,7 +99,7 @@ def test_long_paths_match_the_exact_moments(method):
     def pearson(draws):
         return ((jnp.bincount(draws, length=3) - expected) ** 2 / expected).sum()
 
-    run = optimised(lambda key: rp.sensitivity(key, pearson, urn, 2000, 600, method=method))
+    run = jax.jit(lambda key: rp.sensitivity(key, pearson, urn, 2000, 600, method=method))
     found = jax.device_get(run(KEY))
     # Differences of the exact moments, from above, as B0 is at its boundary.
     theta = as_vector(urn) + 1e-7 * np.eye(9, 8)

@@ -1,0 +1,56 @@
+"""The code in the README, the docs and the examples runs, and prints what they say."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.image
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_rank_promotion("allow"):
+        yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=lambda x: x.name
+)
+def test_code_prints_what_the_page_shows(page, capsys):
+    names = {}
+    for code, expected in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(code, page.name, "exec"), names)
+        assert capsys.readouterr().out == expected
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda x: x.name)
+def test_example_saves_its_figure(script, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script.name, "--small", "--out", "figure.png"])
+    # Some examples configure JAX, as a script may.
+    precision = jax.config.jax_enable_x64
+    try:
+        runpy.run_path(str(script), run_name="__main__")
+    finally:
+        jax.config.update("jax_enable_x64", precision)
+    assert matplotlib.image.imread("figure.png").std() > 0.02

@@ -1,0 +1,82 @@
+"""The promises of the package as a whole."""
+
+import ast
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import rpurn_jax as rp
+
+LAYERS = [
+    "_version", "_display", "_files", "_core", "theory", "_sensitivity", "_data", "_inference",
+    "_prediction", "_checks", "_chi2", "plot", "_report", "_cli", "__init__", "__main__",
+]  # fmt: skip
+RECORDS = ("GammaLaw", "Moments", "PsiLimit")
+
+
+def signature(name, function):
+    bare = [x.replace(annotation=x.empty) for x in inspect.signature(function).parameters.values()]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def public_api(module=rp, prefix=""):
+    for name in sorted(module.__all__):
+        item, path = getattr(module, name), prefix + name
+        if inspect.ismodule(item):
+            yield from public_api(item, f"{path}.")
+        elif not inspect.isclass(item):
+            yield signature(path, item)
+        else:
+            # Results are returned and not built, so their constructors are not promised.
+            if name in ("Urn", "RescaledPolya"):
+                yield signature(path, item.__init__)
+            fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
+            for member in sorted({*vars(item), *(x.name for x in fields)}):
+                if not member.startswith(("_", "tree_", "pytree_")):
+                    value = getattr(item, member, None)
+                    is_method = inspect.isfunction(value) or inspect.ismethod(value)
+                    yield signature(f"{path}.{member}", value) if is_method else f"{path}.{member}"
+
+
+def test_public_names_and_signatures_are_as_pinned():
+    assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_in_the_manual():
+    docs = Path(__file__).parents[1] / "docs"
+    for module, page in ((rp, "api.md"), (rp.theory, "theory.md"), (rp.plot, "plots.md")):
+        text = (docs / page).read_text("utf-8")
+        assert [x for x in module.__all__ if f"`{x}" not in text and x not in RECORDS] == []
+
+
+def test_imports_run_one_way():
+    package = Path(rp.__file__).parent
+    for path in package.rglob("*.py"):
+        rank = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("rpurn_jax"):
+                layers = node.module.split(".")[1:2] or [x.name for x in node.names]
+                layers = [x if x in LAYERS else "plot" for x in layers]  # any public name
+                assert all(LAYERS.index(x) <= rank for x in layers), (path, node.module)
+            elif isinstance(node, ast.Import) and "rpurn_jax" in [x.name for x in node.names]:
+                assert rank >= LAYERS.index("_report"), path
+
+
+def test_importing_changes_nothing_and_loads_little():
+    script = """
+import sys
+import rpurn_jax as rp
+assert "jax" not in sys.modules
+import jax
+settings = dict(jax.config.values)
+for name in set(rp.__all__) - {"plot"}:
+    getattr(rp, name)
+rp.Urn(1, 0.5, [1, 2])
+assert {name: jax.config.values[name] for name in settings} == settings
+assert not {"arviz", "matplotlib"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 5)  # refused once a backend has started
+print(jax.device_count("cpu"))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "5\n"
