@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rpurn_jax._core.packing import BLOCK_ROWS, BLOCK_STEPS, Packed
+from rpurn_jax._core.packing import BLOCK_ROWS, Packed
 from rpurn_jax._core.recurrence import compose, lane_starts
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._core.weights import power
 
 # A product of BLOCK_ROWS weights between 1 / _LIMIT and _LIMIT fits a float64.
 _LIMIT = 1e18
+_BLOCK_STEPS = 1024
 
 
 def in_range(urn: Parameters, packed: Packed) -> Array:
@@ -79,7 +80,7 @@ def in_blocks(rows: Array) -> Array:
 def log_totals(totals: Array, reach: Array, memory: Array) -> Array:
     """Return the sum of log(|b0| + |B_n|) over all draws, from (alpha, beta, |b0|, |B0|)."""
     alpha, beta, permanent, initial = totals
-    blocks = reach.reshape(-1, min(len(reach), BLOCK_STEPS))
+    blocks = reach.reshape(-1, min(len(reach), _BLOCK_STEPS))
     powers = power(beta, jnp.arange(blocks.shape[1] + 1))
     added = alpha * jnp.cumsum(jnp.pad(powers[:-1], (1, 0)))
 

@@ -19,8 +19,9 @@ from rpurn_jax._core.sharding import flat_mesh
 
 # The rows handled at once, and a width at which they stay in a processor's cache.
 BLOCK_ROWS = 16
-_LANES = 384
-BLOCK_STEPS = 1024
+_CPU_LANES = 384
+# An accelerator wants as many lanes as it has threads.
+_ACCELERATOR_LANES = 65_536
 
 
 @jax.tree_util.register_dataclass
@@ -86,7 +87,7 @@ def arrange(
     lanes_of = -(-sizes.ravel() // depth)
     # The bound depends on the data's size alone. Only large data gain by the true count.
     width = extent.draws // depth + extent.cells
-    exact = common is None and width > 8 * _LANES
+    exact = common is None and width > 8 * _CPU_LANES
     width = bucket(int(lanes_of.sum()) if exact else width)
 
     order = np.argsort(data.codes, kind="stable")
@@ -131,7 +132,8 @@ def _extent(data: Ragged, by_cluster: bool) -> _Extent:
 
 def _depth(extent: _Extent) -> int:
     # Each cell leaves half a lane empty on average.
-    wanted = min(max(extent.draws // _LANES, BLOCK_ROWS), extent.draws // (3 * extent.cells))
+    lanes = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+    wanted = min(max(extent.draws // lanes, BLOCK_ROWS), extent.draws // (3 * extent.cells))
     return _power_of_two(max(wanted, 4))
 
 

@@ -1,6 +1,7 @@
 """NumPyro's NUTS, driven so that data of one shape compiles once."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -38,11 +39,15 @@ def sample(problem: Problem, effort: Effort, progress: Any) -> Samples:
     progress.reset(num_chains * (warm_up + num_draws))
     records: dict[str, np.ndarray] = {}
 
-    def chain(index: int) -> Any:
+    states = [_start(problem, *x, warm_up) for x in zip(seeds, starts, strict=True)]
+    if not all(np.isfinite(state.potential_energy) for state in states):
+        raise ValueError(IMPOSSIBLE)
+    # NumPyro's handlers are shared between threads, so the model is traced before they start.
+    _advance.trace(problem, states[0], warm_up)
+
+    def chain(index: int) -> Iterator[None]:
+        state = states[index]
         with jax.enable_x64(True):
-            state = _start(problem, seeds[index], starts[index], warm_up)
-            if not np.isfinite(state.potential_energy):
-                raise ValueError(IMPOSSIBLE)
             for first in range(-warm_up, num_draws, _BLOCK):
                 state, block = jax.block_until_ready(_advance(problem, state, warm_up))
                 kept = min(_BLOCK, num_draws - first)

@@ -54,6 +54,8 @@ def test_likelihood_and_gradient_are_the_same_on_a_mesh(x64, urn, lengths):
     [
         lambda urn, draws, packed: rp.simulate(KEY, urn, 100, 8),
         lambda urn, draws, packed: rp.simulate_counts(KEY, urn, 100, 8),
+        lambda urn, draws, packed: rp.simulate_coupled(KEY, urn, URN, 100, 8),
+        lambda urn, draws, packed: rp.sensitivity(KEY, lambda x: x.sum(), urn, 10, 8),
         lambda urn, draws, packed: rp.predictive_means(urn, draws),
         lambda urn, draws, packed: jax.grad(rp.log_likelihood)(urn, draws),
         lambda urn, _, packed: jax.grad(packed_log_likelihood)(parameters(urn), packed, "checked"),
