@@ -15,7 +15,7 @@ def configured() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    settings = {"jax_enable_x64": True, **_cache_settings()}
+    settings = _cache_settings()
     before = {name: getattr(jax.config, name) for name in settings}
 
     def apply(values: dict[str, Any]) -> None:
@@ -23,7 +23,7 @@ def configured() -> Iterator[None]:
             jax.config.update(name, value)
         reset_cache()
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), jax.enable_x64(True):
         # Every result also stores its sentences, and the output has each of them once.
         warnings.filterwarnings("ignore", category=UserWarning, module=r"rpurn_jax\.")
         # A cache that is read-only, full or damaged costs only time.

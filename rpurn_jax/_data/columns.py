@@ -76,9 +76,7 @@ def choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
         )
     choices = ", ".join(option(role, names[i]) for role, i in sorted(guessed.items()))
     unused = [names[i] for i in free if i not in guessed.values()]
-    # These are the names that `rpurn simulate` writes, and leave nothing to guess.
-    if list(names) != ["cluster", "step", "category"] or unused:
-        options.notes.append(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
+    options.notes.append(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
     return named | guessed
 
 

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,10 +86,25 @@ def test_it_is_a_constant_under_jit():
 
 def test_codes_keep_their_meaning():
     assert as_sequences([[0, 2], [2]]).counts.tolist() == [[1, 0, 1], [0, 0, 1]]
-    assert as_sequences(np.array([0, 1]), 3).categories == (0, 1, 2)
+    assert as_sequences({7: [0, 1], 3: [1, 1, 1]}).counts.tolist() == [[1, 1], [0, 3]]
 
 
-@pytest.mark.parametrize("data", [[0, -1], [0.5, 1.0], ["a"], [0, 3], [], "data.csv"])
+@pytest.mark.parametrize("data", [[0, -1], [0.5, 1.0], ["a"], [0, 10**6], [], "data.csv"])
 def test_bad_codes(data):
     with pytest.raises(ValueError, match="data"):
-        as_sequences(data, 3)
+        as_sequences(data)
+
+
+@pytest.mark.parametrize("arrays", [{"a", "b"}, [{"a", "b"}, ["a"]], [[{}, "a"]]])
+def test_what_has_no_order_or_is_no_label_is_refused(arrays):
+    with pytest.raises(ValueError, match="label"):
+        Sequences.from_arrays(arrays)
+
+
+def test_a_copy_is_frozen_too():
+    data = pickle.loads(pickle.dumps(Sequences.from_arrays({"x": ["a", "b"]})))
+    assert (data.clusters, data.codes.tolist(), data.codes.flags.writeable) == (
+        ("x",),
+        [0, 1],
+        False,
+    )
