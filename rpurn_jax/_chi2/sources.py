@@ -39,8 +39,8 @@ def from_number(lam: Any, table: Table) -> Source:
     clusters = list(dict.fromkeys(table.clusters))
     lam = lam.to_pandas() if hasattr(lam, "coords") else lam
     if isinstance(lam, Mapping) or (isinstance(lam, pd.Series) and has_labels(lam.index, clusters)):
-        labels, values = zip(*lam.items(), strict=True)
-        lam = [values[i] for i in required_positions(clusters, labels, "lam")]
+        labels, given = zip(*lam.items(), strict=True)
+        lam = [given[i] for i in required_positions(clusters, labels, "lam")]
     try:
         values = np.broadcast_to(np.asarray(lam, float), len(clusters))
     except (TypeError, ValueError):

@@ -1,5 +1,7 @@
 """Solving x <- factor * x + term along lanes that continue one another."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,7 +17,9 @@ def solve(factors: Array, terms: Array, join_rounds: int) -> Array:
         return state, state
 
     start = jnp.ones_like(factors[0]), jnp.zeros_like(terms[0])
-    ends, (through, local) = lax.scan(step, start, (factors, terms))
+    rows: Any = factors, terms
+    scanned: tuple[Affine, Affine] = lax.scan(step, start, rows)
+    ends, (through, local) = scanned
     return local + through * lane_starts(ends, join_rounds)[None]
 
 

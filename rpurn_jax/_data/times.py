@@ -134,7 +134,7 @@ def _unreadable(
             f"{quoted(name)} mixes dates with the day first, like {cell(not_date[1])}, and with "
             f"the month first, like {cell(not_date[0])}. Write them all one way."
         )
-    failed = min(not_number, not_date.all(axis=0), key=np.sum)
+    failed = min(not_number, np.asarray(not_date.all(axis=0)), key=np.sum)
     setting = f" under {option('date_order', options.date_order)}" if options.date_order else ""
     return (
         f"{quoted(name)} must hold only numbers or only dates to give the order{setting}, but has "
