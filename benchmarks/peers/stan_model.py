@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import stan
+from httpstan import services_stub
 
 PROGRAM = """
 data {
@@ -63,5 +64,7 @@ def fit(
         # Given a seed, PyStan would answer a repeated run from its cache.
         found = program.sample(num_chains=2, num_samples=num_draws, num_warmup=num_draws // 2)
     seconds = time.perf_counter() - start
+    # PyStan leaves its workers waiting, and a child process would wait for them for ever.
+    services_stub.executor.shutdown()
     draws = {name: found[name].reshape(-1, num_draws, 2).T for name in ("alpha", "beta", "p0")}
     return draws, seconds
