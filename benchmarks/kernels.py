@@ -46,7 +46,7 @@ def likelihood() -> None:
     for name, (lengths, k) in cases.items():
         data = simulated(lengths, k)
         with jax.enable_x64(True):
-            seconds, answers = race(_likelihood_runners(data), rounds=11)
+            seconds, answers = race(_likelihood_runners(data), rounds=7)
         flat = [np.hstack(jax.tree.leaves(x)) for x in answers.values()]
         require(np.allclose(flat, flat[0], rtol=1e-7, atol=1e-5), "values and gradients")
         each = seconds["ours"] / len(data.codes)
