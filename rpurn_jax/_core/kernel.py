@@ -33,7 +33,7 @@ def value(urn: Parameters, packed: Packed) -> Array:
     """Return the log-likelihood. b0 may have a row for each cluster, all with the same sum."""
     memory = _memory(urn)
     log_weights = _sweep(urn, packed, memory, with_gradient=False)[0].sum()
-    return log_weights - log_totals(_totals(urn), packed.reach, memory)
+    return log_weights - log_totals(_totals(urn), packed, memory)
 
 
 def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Parameters]:
@@ -41,7 +41,7 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
     log_weights, by_b0, by_alpha, by_beta, *by_B0 = _sweep(urn, packed, memory, with_gradient=True)
 
     def totals_twice(totals: Array) -> tuple[Array, Array]:
-        return (log_totals(totals, packed.reach, memory),) * 2
+        return (log_totals(totals, packed, memory),) * 2
 
     slopes, log_total = jax.jacfwd(totals_twice, has_aux=True)(_totals(urn))
     cells = _cells(urn, packed)
@@ -77,10 +77,10 @@ def in_blocks(rows: Array) -> Array:
     return rows.reshape(-1, min(len(rows), BLOCK_ROWS), rows.shape[-1])
 
 
-def log_totals(totals: Array, reach: Array, memory: Array) -> Array:
+def log_totals(totals: Array, packed: Packed, memory: Array) -> Array:
     """Return the sum of log(|b0| + |B_n|) over all draws, from (alpha, beta, |b0|, |B0|)."""
     alpha, beta, permanent, initial = totals
-    blocks = reach.reshape(-1, min(len(reach), _BLOCK_STEPS))
+    blocks = packed.reach.reshape(-1, min(len(packed.reach), _BLOCK_STEPS))
     powers = power(beta, jnp.arange(blocks.shape[1] + 1))
     added = alpha * jnp.cumsum(jnp.pad(powers[:-1], (1, 0)))
 
@@ -90,7 +90,7 @@ def log_totals(totals: Array, reach: Array, memory: Array) -> Array:
         logs = blocks[index].astype(B.dtype) * jnp.log(permanent + Bs[:-1])
         return Bs[-1], total + logs.sum(), left - blocks[index].sum(dtype=left.dtype)
 
-    start = initial, jnp.zeros_like(initial), reach.sum()
+    start = initial, jnp.zeros_like(initial), packed.num_draws
     needed = jnp.minimum(memory // blocks.shape[1] + 1, len(blocks))
     B, total, left = lax.fori_loop(0, needed, block, start)
     return total + left.astype(B.dtype) * jnp.log(permanent + B)

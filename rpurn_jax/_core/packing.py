@@ -35,6 +35,7 @@ class Packed:
         steps: (depth, lanes), the number of earlier draws in the cluster.
         colour, cluster: (lanes,), each lane's cell.
         reach: reach[n] clusters have more than n draws.
+        num_draws: the sum of `reach`, which for one long cluster would cost as much as the sweep.
         gap_bound: above every gap.
         join_rounds: 2 ** join_rounds lanes hold the largest cell.
     """
@@ -44,6 +45,7 @@ class Packed:
     colour: Any
     cluster: Any
     reach: Any
+    num_draws: Any
     gap_bound: int = dataclasses.field(metadata={"static": True})
     join_rounds: int = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
@@ -119,6 +121,7 @@ def arrange(
         colour=colour,
         cluster=cluster,
         reach=(len(data.lengths) - ended).astype(np.int32),
+        num_draws=np.int32(len(order)),
         gap_bound=min(_power_of_two(largest_gap), span),
         join_rounds=(min(width, longest_cell // depth) if by_cluster else width).bit_length(),
     )

@@ -147,7 +147,7 @@ def _clustered(
     prior = cluster_prior(spec, population).concentration
     log_weights, p0, centre = weigh_clusters(alpha, beta, prior, packed, reference, noise)
     totals = jnp.stack([alpha, beta, jnp.ones(()), jnp.zeros(())])
-    log_totals = kernel.log_totals(totals, packed.reach, kernel.memory_length(beta, alpha))
+    log_totals = kernel.log_totals(totals, packed, kernel.memory_length(beta, alpha))
     sites["b0_total"] = population.b0_total
     by_cell = {"p0": p0, "centre": centre}
     return log_prior - log_totals, jnp.where(real, log_weights, 0), sites, by_cell
