@@ -11,7 +11,7 @@ import numpy as np
 
 from rpurn_jax._inference.chains import in_threads
 from rpurn_jax._inference.diagnostics import ess_bulk, r_hat
-from rpurn_jax._inference.moves import move_clusters, move_shared
+from rpurn_jax._inference.moves import walk
 from rpurn_jax._inference.problem import Effort, Problem, Samples
 from rpurn_jax._inference.starting import approximate
 from rpurn_jax._inference.target import Point, Target
@@ -75,14 +75,14 @@ class _Chains:
         self.progress.reset(self.num_chains * num_draws)
 
         def advance(group: int) -> Iterator[None]:
-            rng, point = self.generators[group], self.points[group]
+            moves = walk(
+                self.generators[group], target, self.proposal, self.points[group], thinning
+            )
             rows = slice(group * target.width, (group + 1) * target.width)
             for draw in range(num_draws):
                 rate = np.zeros(target.width)
-                for move in range(thinning):
-                    if target.has_clusters and move % 2 == 0:
-                        point = move_clusters(rng, target, point)
-                    point, accepted = move_shared(rng, target, self.proposal, point)
+                for _ in range(thinning):
+                    point, accepted = next(moves)
                     rate += accepted / thinning
                     yield
                 for name, value in self._record(point, rate, keep_sites).items():

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from rpurn_jax._inference import laplace
-from rpurn_jax._inference.moves import Proposal, move_clusters
+from rpurn_jax._inference.moves import HEAVY_TAILS, THIN_TAILS, Proposal, move_clusters
 from rpurn_jax._inference.problem import IMPOSSIBLE
 from rpurn_jax._inference.target import Target
 from rpurn_jax._inference.warp import fit_warp
@@ -64,14 +64,15 @@ def approximate(
         axes = laplace.principal_axes(density, refined, axes)
     modes = np.array([refined, other + refined - mode])
     count = 1 + (abs(value - other_value) < _RIVAL_MODE)
-    return _proposal(density, refined, axes.T @ axes, target.has_clusters), modes[:count], noise
+    return _proposal(density, refined, axes.T @ axes, target), modes[:count], noise
 
 
 def _proposal(
-    density: laplace.LogDensities, mode: np.ndarray, covariance: np.ndarray, has_clusters: bool
+    density: laplace.LogDensities, mode: np.ndarray, covariance: np.ndarray, target: Target
 ) -> Proposal:
-    if not has_clusters:
-        return Proposal(mode, covariance)
+    if not target.has_clusters:
+        # Only large data look ahead, and their posterior is usually close to Gaussian.
+        return Proposal(mode, covariance, freedom=THIN_TAILS if target.looks_ahead else HEAVY_TAILS)
     held_still = np.linalg.inv(np.linalg.inv(covariance)[:-1, :-1])
     axes = np.pad(np.linalg.cholesky(held_still).T, ((0, 0), (0, 1)))
     straightened = axes.T @ axes

@@ -21,6 +21,12 @@ from rpurn_jax._inference.specification import Specification
 _MAX_DIMENSION = 64
 # Up to this size a call costs more than a point, so all chains share one. Past it they use threads.
 _BATCH_SLOTS = 20_000
+# A chain with a thread of its own shares a call among this many of its proposals.
+_LOOK_AHEAD = 20
+# In more dimensions an independent proposal too often lands at the wrong distance from the mode.
+_LOOK_AHEAD_DIMENSION = 16
+# Few enough that the points of one finite difference still spread over the threads.
+_STENCIL_BATCH = 4
 
 
 class Point(NamedTuple):
@@ -46,6 +52,9 @@ class Point(NamedTuple):
         total = self.shared + self.by_cluster.sum(-1)
         return np.where(total < np.inf, total, -np.inf)
 
+    def row(self, index: int) -> "Point":
+        return jax.tree.map(lambda x: x[index : index + 1], self)
+
 
 def obstacle(problem: Problem) -> str | None:
     """Say why the Metropolis sampler cannot take this model, if it cannot."""
@@ -63,7 +72,10 @@ def obstacle(problem: Problem) -> str | None:
 
 
 class Target:
-    """Evaluates the posterior, `width` points at a time, with one compiled function."""
+    """Evaluates the posterior with one compiled function.
+
+    A call takes a point from each of `width` chains, or up to `capacity` points from one.
+    """
 
     def __init__(self, problem: Problem, num_chains: int) -> None:
         self.dimension = _dimension(problem)
@@ -72,6 +84,9 @@ class Target:
         self.on_mesh = problem.packed.mesh is not None
         small = problem.packed.gaps.size <= _BATCH_SLOTS
         self.width = num_chains if small and not self.on_mesh else 1
+        few = not self.has_clusters and self.dimension <= _LOOK_AHEAD_DIMENSION
+        self.looks_ahead = few and not small
+        self.capacity = _LOOK_AHEAD if self.looks_ahead else self.width
         self._fixed = jax.device_put((problem.spec, problem.shares))
         self._packed = problem.packed
 
@@ -92,26 +107,27 @@ class Target:
         return np.stack([rng.standard_normal(shape), rng.standard_exponential(shape)], axis=1)
 
     def __call__(self, position: np.ndarray, noise: np.ndarray) -> Point:
-        """Evaluate exactly `width` points."""
+        """Evaluate each position with its noise. There may be fewer than `capacity`."""
+        count = len(position)
+        points = [np.resize(x, (self.capacity, *x.shape[1:])) for x in (position, noise)]
         data = *self._fixed, self._packed, self._reference, self._real
         with jax.enable_x64(True):
-            found = _evaluate(position, noise if self.has_clusters else None, *data)
-        shared, by_cluster, sites, by_cell = jax.tree.map(np.asarray, found)
-        return Point(position, noise, shared, by_cluster, sites, by_cell)
+            found = _evaluate(count, points[0], points[1] if self.has_clusters else None, *data)
+        return jax.tree.map(lambda x: np.asarray(x)[:count], Point(*points, *found))
 
     def log_densities(self, positions: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Evaluate any number of positions, all with one noise."""
-        noise = np.repeat(noise[None], self.width, axis=0)
-        rows = np.arange(len(positions) + -len(positions) % self.width) % len(positions)
-        batches = positions[rows].reshape(-1, self.width, self.dimension)
-        found = np.empty(batches.shape[:2])
+        size = max(self.width, min(self.capacity, _STENCIL_BATCH))
+        noise = np.repeat(noise[None], size, axis=0)
+        found = np.empty(len(positions))
 
         def evaluate(index: int) -> Iterator[None]:
-            found[index] = self(batches[index], noise).log_density
+            rows = slice(index * size, (index + 1) * size)
+            found[rows] = self(positions[rows], noise).log_density
             yield
 
-        in_threads(evaluate, len(batches), in_turn=self.on_mesh or self.width > 1)
-        return found.ravel()[: len(positions)]
+        in_threads(evaluate, -(-len(positions) // size), in_turn=self.on_mesh or self.width > 1)
+        return found
 
 
 def _dimension(problem: Problem) -> int:
@@ -119,11 +135,22 @@ def _dimension(problem: Problem) -> int:
 
 
 @jax.jit
-def _evaluate(position: Array, noise: Array | None, *data: Any) -> Any:
-    def one(position: Array, noise: Array | None) -> Any:
-        return _pooled(position, *data[:3]) if noise is None else _clustered(position, noise, *data)
+def _evaluate(count: Array, positions: Array, noise: Array | None, *data: Any) -> Any:
+    """Evaluate the first `count` points, so that one compilation serves any number."""
 
-    return lax.map(lambda point: one(*point), (position, noise))
+    @jax.jit
+    def one(index: Array, positions: Array, noise: Array | None, *data: Any) -> Any:
+        if noise is None:
+            return _pooled(positions[index], *data[:3])
+        return _clustered(positions[index], noise[index], *data)
+
+    def fill(index: Array, found: Any) -> Any:
+        row = one(index, positions, noise, *data)
+        return jax.tree.map(lambda rows, x: rows.at[index].set(x), found, row)
+
+    row = one.eval_shape(count, positions, noise, *data)
+    empty = jax.tree.map(lambda x: jnp.zeros((len(positions), *x.shape), x.dtype), row)
+    return lax.fori_loop(0, count, fill, empty)
 
 
 def _pooled(position: Array, spec: Specification, shares: Array, packed: Packed) -> Any:
