@@ -69,8 +69,11 @@ def look_up(table: Array, gaps: Array) -> Array:
 
 def sum_of_logs(weights: Array) -> Array:
     """Return the sum of log(weights) over the first axis, of at most BLOCK_ROWS."""
-    # A float64 logarithm costs more than all the rest of the sweep.
-    return jnp.log(weights.prod(0)) if weights.dtype == jnp.float64 else jnp.log(weights).sum(0)
+    if weights.dtype != jnp.float64:
+        return jnp.log(weights).sum(0)
+    # A float64 logarithm costs more than all the rest of the sweep. It is not vectorised, and
+    # without the barrier neither is the product.
+    return jnp.log(lax.optimization_barrier(weights.prod(0)))
 
 
 def in_blocks(rows: Array) -> Array:
@@ -106,17 +109,21 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
         return jax.jvp(function, primals, tangents[0]) if tangents else (function(*primals),)
 
     betas = (beta, jnp.ones_like(beta))[: 1 + with_gradient]
-    tables = lifted(lambda beta: gap_powers(beta, packed), betas)
+    # A power's derivative is found by dividing by beta, which is faster than a second table.
+    positive_beta = jnp.maximum(beta, 16 * jnp.finfo(beta.dtype).tiny)
+    table, reciprocal = gap_powers(positive_beta, packed), 1 / positive_beta
     all_steps = jnp.arange(len(packed.reach))
     step_tables = () if B0 is None else lifted(lambda beta: power(beta, all_steps), betas)
     gaps = in_blocks(packed.gaps)
     zeros = jnp.zeros(gaps.shape[-1], b0.dtype)
 
     def advance(state: tuple, update: Any, gaps: Array) -> tuple:
-        def step(state: tuple, powers: tuple) -> tuple:
-            return (lifted(update, betas, state, powers),) * 2
+        def step(state: tuple, row: tuple[Array, Array]) -> tuple:
+            gap, fade = row
+            fades = fade, (gap - 1).astype(fade.dtype) * (fade * reciprocal)
+            return (lifted(update, betas, state, fades[: len(betas)]),) * 2
 
-        return lax.scan(step, state, tuple(look_up(table, gaps) for table in tables))
+        return lax.scan(step, state, (gaps, look_up(table, gaps)))
 
     def extend(beta: Array, lane: tuple[Array, Array], fade: Array) -> tuple[Array, Array]:
         return compose(lane, (beta * fade, fade))
@@ -134,7 +141,7 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
         gaps, steps = rows
         last, counts = advance(state[0], lambda beta, S, fade: fade * (1 + beta * S), gaps)
         added = [alpha * count for count in counts]
-        faded = [look_up(table, steps) for table in step_tables]
+        faded = [look_up(powers, steps) for powers in step_tables]
         for order, part in enumerate(faded):
             added[order] += B0[packed.colour][None] * part
         weights = jnp.where(gaps >= 0, own_b0 + added[0], 1)

@@ -110,7 +110,7 @@ def test_kernel_without_B0_in_float32_and_under_vmap(long_and_ragged):
     def total(beta):
         return rp.log_likelihood(rp.Urn(0.4, beta, [1, 2, 0.5]), long_and_ragged)
 
-    betas = [0.25, 0.984375]
+    betas = [0.0, 2.0**-70, 0.25, 0.984375]
     found = jax.vmap(jax.value_and_grad(total))(jnp.array(betas))
     with jax.enable_x64(True):
         expected = [value_and_grad(rp.Urn(0.4, b, [1, 2, 0.5]), long_and_ragged) for b in betas]
