@@ -138,7 +138,7 @@ def moves_ahead(
     here = proposal.whiten(point.position)[0]
     short = proposal.step(rng, here, _SHORT_STRIDE)
     there = np.concatenate([short, proposal.draw(rng, target.capacity - 1)])
-    new = target(proposal.unwhiten(there)[0], point.noise)
+    new = target(proposal.unwhiten(there)[0], np.repeat(point.noise, len(there), axis=0))
 
     weight = point.log_density - proposal.log_density(here)
     weights = new.log_density - proposal.log_density(there)
@@ -146,7 +146,7 @@ def moves_ahead(
     for row, slack in enumerate(rng.standard_exponential(len(there))):
         accepted = weights[row] > weight - slack
         if accepted[0]:
-            point, weight = new.row(row), weights[row : row + 1]
+            point, weight = new.rows(row, row + 1), weights[row : row + 1]
         moves.append((point, accepted))
     return moves
 

@@ -52,8 +52,8 @@ class Point(NamedTuple):
         total = self.shared + self.by_cluster.sum(-1)
         return np.where(total < np.inf, total, -np.inf)
 
-    def row(self, index: int) -> "Point":
-        return jax.tree.map(lambda x: x[index : index + 1], self)
+    def rows(self, start: int, stop: int) -> "Point":
+        return jax.tree.map(lambda x: x[start:stop], self)
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -109,11 +109,10 @@ class Target:
     def __call__(self, position: np.ndarray, noise: np.ndarray) -> Point:
         """Evaluate each position with its noise. There may be fewer than `capacity`."""
         count = len(position)
-        points = [np.resize(x, (self.capacity, *x.shape[1:])) for x in (position, noise)]
-        data = *self._fixed, self._packed, self._reference, self._real
-        with jax.enable_x64(True):
-            found = _evaluate(count, points[0], points[1] if self.has_clusters else None, *data)
-        return jax.tree.map(lambda x: np.asarray(x)[:count], Point(*points, *found))
+        if count == self.capacity:
+            return self._evaluate_first(count, position, noise)
+        padded = (np.resize(x, (self.capacity, *x.shape[1:])) for x in (position, noise))
+        return self._evaluate_first(count, *padded).rows(0, count)
 
     def log_densities(self, positions: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Evaluate any number of positions, all with one noise."""
@@ -129,6 +128,12 @@ class Target:
         in_threads(evaluate, -(-len(positions) // size), in_turn=self.on_mesh or self.width > 1)
         return found
 
+    def _evaluate_first(self, count: int, position: np.ndarray, noise: np.ndarray) -> Point:
+        data = *self._fixed, self._packed, self._reference, self._real
+        with jax.enable_x64(True):
+            found = _evaluate(count, position, noise if self.has_clusters else None, *data)
+        return Point(position, noise, *jax.tree.map(np.asarray, found))
+
 
 def _dimension(problem: Problem) -> int:
     return unconstrained.dimension(sample_population, problem.spec, problem.shares)
@@ -138,6 +143,7 @@ def _dimension(problem: Problem) -> int:
 def _evaluate(count: Array, positions: Array, noise: Array | None, *data: Any) -> Any:
     """Evaluate the first `count` points, so that one compilation serves any number."""
 
+    # Under jit, finding the shapes and filling them share one trace.
     @jax.jit
     def one(index: Array, positions: Array, noise: Array | None, *data: Any) -> Any:
         if noise is None:

@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 
 import rpurn_jax as rp
+from rpurn_jax._inference import target
 
 
-def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit):
+@pytest.mark.parametrize("counts_as_large", [False, True])
+def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit, monkeypatch, counts_as_large):
+    if counts_as_large:
+        monkeypatch.setattr(target, "_BATCH_SLOTS", 0)
     beta = rp.fit(data, mesh=jax.make_mesh((3,), ("x",)), num_draws=250).posterior["beta"]
     expected = complete_fit.posterior["beta"]
     assert abs(beta.mean() - expected.mean()) < 4 * expected.std() / np.sqrt(250)

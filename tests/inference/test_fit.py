@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import rpurn_jax as rp
-from rpurn_jax._inference import metropolis
+from rpurn_jax._inference import metropolis, moves, target
 from rpurn_jax._inference.diagnostics import ess_bulk
 from rpurn_jax._inference.summary import model_warnings, remarks, sampling_warnings
 
@@ -39,7 +39,20 @@ def importance_sample(pooling, count=400_000):
 )
 def test_posterior_is_exact(pooling, sampler):
     fit = rp.fit(SMALL, pooling, sampler=sampler)
-    post = fit.posterior
+    assert fit.sampler == sampler
+    assert_exact(fit)
+
+
+def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
+    monkeypatch.setattr(target, "_BATCH_SLOTS", 0)
+    monkeypatch.setattr(moves, "move_shared", None)
+    fit = rp.fit(SMALL, sampler="laplace")
+    assert_exact(fit)
+    assert rp.fit(SMALL, sampler="laplace").posterior.identical(fit.posterior)
+
+
+def assert_exact(fit):
+    post, pooling = fit.posterior, fit.pooling
     p0 = post["p0"] if pooling != "complete" else post["p0"].expand_dims(cluster=3, axis=2)
     w = (post["gamma"] - post["beta"]) / (1 - post["beta"])
     columns = [post["beta"], w, p0[:, :, 0, 0], p0[:, :, 1, 2], p0[:, :, 1, 2] ** 2]
@@ -48,7 +61,6 @@ def test_posterior_is_exact(pooling, sampler):
     draws = np.stack(columns, -1)
     expected, error = (x[: len(columns)] for x in importance_sample(pooling))
     error = np.hypot(error, draws.std((0, 1)) / np.sqrt(ess_bulk(draws)))
-    assert fit.sampler == sampler
     assert (abs(draws.mean((0, 1)) - expected) < 4 * error).all()
 
 

@@ -1,0 +1,48 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special
+
+from rpurn_jax._inference.moves import THIN_TAILS, Proposal, walk
+from rpurn_jax._inference.target import Point
+
+SHAPES = np.array([2.0, 5.0])
+
+
+class LogGammas:
+    """A skewed target whose moments are known."""
+
+    has_clusters, capacity = False, 20
+
+    def __init__(self, looks_ahead):
+        self.looks_ahead, self.calls = looks_ahead, 0
+
+    def __call__(self, position, noise):
+        self.calls += 1
+        nothing = np.zeros((len(position), 0))
+        density = (SHAPES * position - np.exp(position)).sum(1)
+        return Point(position, nothing, density, nothing, {}, {})
+
+
+@pytest.mark.parametrize(
+    ("looks_ahead", "stride", "moves", "calls"),
+    [(True, 1.0, 200_000, 10_000), (True, 0.6, 20_000, 20_000), (False, 1.0, 20_000, 20_000)],
+)
+def test_moves_keep_the_target_under_a_poor_proposal(looks_ahead, stride, moves, calls):
+    target = LogGammas(looks_ahead)
+    proposal = Proposal(np.array([0.0, 1.8]), np.array([[1, 0.2], [0.2, 0.3]]), stride=stride)
+    chain = walk(np.random.default_rng(0), target, proposal, target(np.ones((1, 2)), None), 1)
+    centred = np.concatenate([x.position for x, _ in itertools.islice(chain, moves)])
+    centred -= special.digamma(SHAPES)
+    errors = np.hstack([centred, centred**2 - special.polygamma(1, SHAPES)])
+    batches = errors.reshape(100, -1, 4).mean(1)
+    assert (abs(batches.mean(0)) < 4 * batches.std(0, ddof=1) / 10).all()
+    assert target.calls == calls + 1
+
+
+def test_only_a_close_proposal_is_spared_the_refit():
+    positions = np.random.default_rng(0).normal(3, 1, (300, 2))
+    proposal = Proposal(np.zeros(2), np.eye(2), freedom=THIN_TAILS)
+    assert proposal.refitted(positions, 200, rate=0.9) is proposal
+    assert (proposal.refitted(positions, 200, rate=0.6).mean > 2).all()
