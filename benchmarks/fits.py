@@ -1,5 +1,6 @@
 """Effective draws a second, against plain NumPyro and Stan. Each run is a new process."""
 
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -37,7 +38,9 @@ def compare(
         runs: dict[str, list[Run]] = {name: [] for name in names}
         for seed in range(repeats):
             for name in names if seed < peer_repeats else names[:1]:
-                runs[name] += in_processes(_run, [(name, data, pooling, peer_draws, seed)], 1)
+                (run,) = in_processes(_run, [(name, data, pooling, peer_draws, seed)], 1)
+                runs[name].append(run)
+                print(f"{name}: {run.seconds:.1f} s, {run.speed:.3g} ESS/s", file=sys.stderr)
         ours = runs["ours"][0]
         for name in names[1:]:
             peer = runs[name][0]

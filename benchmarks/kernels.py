@@ -42,16 +42,17 @@ def likelihood() -> None:
         "one cluster of a million": (np.array([10**6]), 3),
         f"100,000 clusters of 1 to {unequal.max():,}": (unequal, 3),
     }
-    first = None
-    for name, (lengths, k) in cases.items():
-        data = simulated(lengths, k)
-        with jax.enable_x64(True):
-            seconds, answers = race(_likelihood_runners(data), rounds=7)
-        flat = [np.hstack(jax.tree.leaves(x)) for x in answers.values()]
-        require(np.allclose(flat, flat[0], rtol=1e-7, atol=1e-5), "values and gradients")
-        each = seconds["ours"] / len(data.codes)
-        first = first or each
-        print_row([name, *_cells(seconds, len(data.codes)), f"{each / first:.2f}"])
+    datasets = {name: simulated(*case) for name, case in cases.items()}
+    with jax.enable_x64(True):
+        runners = {name: _likelihood_runners(data) for name, data in datasets.items()}
+        # Our own cases are compared with each other too, so they get a race of their own.
+        own = race({name: runners[name]["ours"] for name in cases}, rounds=7)[0]
+        each = np.array([own[name] / len(data.codes) for name, data in datasets.items()])
+        for (name, data), relative in zip(datasets.items(), each / each[0], strict=True):
+            seconds, answers = race(runners[name], rounds=7)
+            flat = [np.hstack(jax.tree.leaves(x)) for x in answers.values()]
+            require(np.allclose(flat, flat[0], rtol=1e-7, atol=1e-5), "values and gradients")
+            print_row([name, *_cells(seconds, len(data.codes)), f"{relative:.2f}"])
 
 
 def simulated(lengths: np.ndarray, k: int) -> rp.Sequences:

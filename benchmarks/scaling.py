@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -78,15 +80,17 @@ def _write_draws(job: tuple[str, int, Path]) -> None:
     _write(path, np.asarray(_draws(steps)), np.full(CLUSTERS, steps))
 
 
+def _median_seconds(run: Callable[[], Any]) -> float:
+    return race({"only": run}, rounds=5)[0]["only"]
+
+
 def _measure(job: tuple[str, int, Path]) -> tuple[float, float]:
     """Return the seconds taken, and this process's peak memory in GB."""
     work, steps, path = job
     if work == "simulate":
-        seconds = race({work: lambda: _draws(steps)}, rounds=11)[0][work]
+        seconds = _median_seconds(lambda: _draws(steps))
     elif work == "read":
-        seconds = race({work: lambda: rp.read(path, "category", "cluster", "step").counts}, 3)[0][
-            work
-        ]
+        seconds = _median_seconds(lambda: rp.read(path, "category", "cluster", "step").counts)
     else:
         data = rp.Sequences(np.ravel(_draws(steps)), [steps] * CLUSTERS, range(3))
         jax.config.update("jax_enable_x64", True)
@@ -95,6 +99,6 @@ def _measure(job: tuple[str, int, Path]) -> tuple[float, float]:
             fit(data)
             seconds = time.perf_counter() - start
         else:
-            seconds = race({work: our_gradient(data)}, rounds=21)[0][work]
+            seconds = _median_seconds(our_gradient(data))
     bytes_a_unit = 1 if sys.platform == "darwin" else 1024
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e9

@@ -7,22 +7,30 @@ from typing import Any
 import jax
 import numpy as np
 
+_TURN_SECONDS = 0.5
+
 
 def race(runners: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, float], dict]:
     """Return each runner's median seconds, after one run to compile, and its answer.
 
-    They take turns, so that a slow spell of the machine falls on all of them. An untimed run
-    opens each turn, or a runner would pay for freeing the memory of the one before it.
+    They take turns, so that a slow spell of the machine falls on all of them. A turn holds many
+    runs and counts as their median, since its first few pay for freeing the last runner's memory.
     """
     answers = {name: jax.block_until_ready(run()) for name, run in runners.items()}
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds):
         for name, run in runners.items():
-            jax.block_until_ready(run())
-            start = time.perf_counter()
-            jax.block_until_ready(run())
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append(_turn(run))
     return {name: float(np.median(x)) for name, x in seconds.items()}, answers
+
+
+def _turn(run: Callable[[], Any]) -> float:
+    jax.block_until_ready(run())
+    marks = [time.perf_counter()]
+    while marks[-1] - marks[0] < _TURN_SECONDS:
+        jax.block_until_ready(run())
+        marks.append(time.perf_counter())
+    return float(np.median(np.diff(marks)))
 
 
 def require(agree: bool, what: str) -> None:
