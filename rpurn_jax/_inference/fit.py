@@ -106,7 +106,7 @@ def _fit(
     posterior = parameter_dataset(samples.sites, data)
     columns = {name: (("chain", "draw"), x) for name, x in samples.statistics.items()}
     statistics = labelled(xr.Dataset(columns), data)
-    doubts = model_warnings(posterior, int(data.lengths.max()))
+    doubts = [*model_warnings(posterior, int(data.lengths.max())), *samples.warnings]
     if diagnose or samples.sampler == "nuts":
         doubts += sampling_warnings(posterior, statistics)
     return Fit(
@@ -129,8 +129,8 @@ def _sample(problem: Problem, sampler: str, effort: Effort, progress: Any) -> Sa
     if sampler != "nuts":
         reason = obstacle(problem)
         if reason is None:
-            samples, mixed = metropolis.sample(problem, effort, progress)
-            if mixed or sampler == "laplace":
+            samples, enough = metropolis.sample(problem, effort, progress)
+            if enough or sampler == "laplace":
                 return samples
         elif sampler == "laplace":
             raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")

@@ -13,15 +13,20 @@ from rpurn_jax._inference.chains import in_threads
 from rpurn_jax._inference.diagnostics import ess_bulk, r_hat
 from rpurn_jax._inference.moves import walk
 from rpurn_jax._inference.problem import Effort, Problem, Samples
+from rpurn_jax._inference.proposals import TwoModes
 from rpurn_jax._inference.starting import approximate
 from rpurn_jax._inference.target import Point, Target
 
 _WARM_UP_SWEEPS = 300
 _MAX_THINNING = 30
+_STUCK_IN_MODES = (
+    "The posterior has two modes, and the chains did not move freely between them, so their "
+    "shares may be wrong. Long memory and differences between clusters can explain the same data."
+)
 
 
 def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bool]:
-    """Return draws from the posterior, and whether the chains mixed well."""
+    """Return draws from the posterior, and whether there is no call to try NUTS instead."""
     seed, num_chains, num_draws, worth = effort
     chains = _Chains(Target(problem, num_chains), seed, num_chains, progress)
     warm_up = max(_WARM_UP_SWEEPS // num_chains, 12)
@@ -43,6 +48,9 @@ def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bo
     if chains.target.has_clusters:
         total = trace.pop("b0_total")[..., None, None]
         trace["b0"] = trace["p0"] if (total == 1).all() else trace["p0"] * total
+    if isinstance(chains.proposal, TwoModes) and not mixed:
+        # NUTS could not cross between the modes either, and might hide one of them.
+        return Samples(trace, statistics, "laplace", (_STUCK_IN_MODES,)), True
     return Samples(trace, statistics, "laplace"), mixed
 
 
@@ -58,11 +66,11 @@ class _Chains:
     def __init__(self, target: Target, seed: int, num_chains: int, progress: Any) -> None:
         self.target, self.progress, self.num_chains = target, progress, num_chains
         *self.generators, rng = np.random.default_rng(seed).spawn(num_chains // target.width + 1)
-        self.proposal, modes, noise = approximate(target, rng)
-        centres = self.proposal.whiten(modes[np.arange(num_chains) % len(modes)])[0]
-        starts = self.proposal.unwhiten(centres + rng.standard_normal(centres.shape))[0]
-        noise = np.repeat(noise[None], target.width, axis=0)
-        self.points = [target(x, noise) for x in np.split(starts, len(self.generators))]
+        self.proposal, modes, noises = approximate(target, rng)
+        own = np.arange(num_chains) % len(modes)
+        starts = self.proposal.scatter(rng, modes[own])
+        groups = np.split(np.arange(num_chains), len(self.generators))
+        self.points = [target(starts[rows], noises[own[rows]]) for rows in groups]
 
     def run(self, stage: str, num_draws: int, thinning: int, keep_sites: bool) -> dict:
         """Advance every chain, and return its records, of shape (chain, draw, ...)."""

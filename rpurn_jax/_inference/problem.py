@@ -39,6 +39,7 @@ class Samples(NamedTuple):
     sites: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
     sampler: str
+    warnings: tuple[str, ...] = ()
 
 
 def pose(spec: Specification, data: Sequences, mesh: Mesh | None = None) -> Problem:

@@ -56,6 +56,16 @@ class Specification:
         return not (self.memory_by_cluster or own_size or own_start)
 
     @property
+    def spread_ends(self) -> tuple[float, ...]:
+        """The last shared parameter, unconstrained, where clusters are alike and far apart.
+
+        It is the logit of their spread, or the concentration if that has a prior of its own.
+        """
+        if self.pooling != "partial" or self.is_fixed("concentration"):
+            return ()
+        return (6.0, 0.0) if "concentration" in self.priors else (-3.0, 1.0)
+
+    @property
     def has_dirichlet_clusters(self) -> bool:
         """Whether each cluster draws its p0 from a Dirichlet distribution."""
         if self.pooling != "none":

@@ -4,77 +4,55 @@ import functools
 
 import numpy as np
 
-from rpurn_jax._inference import laplace
-from rpurn_jax._inference.moves import HEAVY_TAILS, THIN_TAILS, Proposal, move_clusters
-from rpurn_jax._inference.problem import IMPOSSIBLE
+from rpurn_jax._inference.modes import RIVAL_MODE, Mode, Search, divide
+from rpurn_jax._inference.proposals import HEAVY_TAILS, THIN_TAILS, Proposal, TwoModes
 from rpurn_jax._inference.target import Target
 from rpurn_jax._inference.warp import fit_warp
-
-# A second mode this far below the first, in log density, gets chains of its own.
-_RIVAL_MODE = 6
-_MOST_ROUNDS = 8
 
 
 def approximate(
     target: Target, rng: np.random.Generator
-) -> tuple[Proposal, np.ndarray, np.ndarray]:
-    """Return a first proposal, the modes worth starting chains from, and noise that suits them."""
-    noise = np.zeros(target.noise_shape)
-    noise[1] = 1
-
-    def settled_at(position: np.ndarray) -> laplace.LogDensities:
-        nonlocal noise
-        if target.has_clusters:
-            state = [np.repeat(x[None], target.width, axis=0) for x in (position, noise)]
-            for _ in range(2):
-                target.expand_at(target(*state).by_cell["centre"][0])
-            point = target(*state)
-            for _ in range(3):
-                point = move_clusters(rng, target, point)
-            noise = point.noise[0]
-        return functools.partial(target.log_densities, noise=noise)
-
-    def memory_mode(density: laplace.LogDensities, start: np.ndarray) -> tuple[np.ndarray, float]:
-        # p0 starts at the observed shares. What is far off is beta and w, which come first, and
-        # the spread of the clusters, which comes last.
-        far = np.unique(np.array([0, 1, -1 if target.has_clusters else 0]) % len(start))
-        return laplace.find_mode(density, start, laplace.scaled_axes(density, start)[far])
-
-    mode = np.zeros(target.dimension)
-    density = settled_at(mode)
-    if not np.isfinite(density(mode[None])).all():
-        raise ValueError(IMPOSSIBLE)
-    mode, value = memory_mode(density, mode)
-    # The noise and the mode depend on each other, so they are settled in turn.
-    for _ in range(_MOST_ROUNDS * target.has_clusters):
-        density = settled_at(mode)
-        before = density(mode[None])[0]
-        mode, value = memory_mode(density, mode)
-        if value - before < 1:
-            break
-
-    # Short and long memory can both explain a series, so the other is tried too.
-    other, other_value = memory_mode(density, np.append(5.0 * (mode[0] < 2.5), mode[1:]))
-    if other_value > value + 1:
-        mode, other = other, mode
-    density = settled_at(mode)
-    axes = laplace.principal_axes(density, mode, laplace.scaled_axes(density, mode))
-    refined = laplace.find_mode(density, mode, axes)[0]
-    if np.linalg.norm(np.linalg.solve(axes.T, refined - mode)) > 3:
-        axes = laplace.principal_axes(density, refined, axes)
-    modes = np.array([refined, other + refined - mode])
-    count = 1 + (abs(value - other_value) < _RIVAL_MODE)
-    return _proposal(density, refined, axes.T @ axes, target), modes[:count], noise
+) -> tuple[Proposal | TwoModes, np.ndarray, np.ndarray]:
+    """Return a first proposal, the modes worth starting chains from, and noise to suit each."""
+    best, *rivals = _weighty_modes(target, rng)
+    if not rivals:
+        modes = np.array([x for x in (best.position, best.other) if x is not None])
+        return _proposal(target, best), modes, np.array([best.noise] * len(modes))
+    pair, plane = (best, rivals[0]), divide(best, rivals[0])
+    assert plane is not None
+    proposal = TwoModes((_proposal(target, best), _proposal(target, rivals[0])), plane)
+    target.expand_at(*(mode.reference for mode in pair), divide=plane)
+    return proposal, np.array([x.position for x in pair]), np.array([x.noise for x in pair])
 
 
-def _proposal(
-    density: laplace.LogDensities, mode: np.ndarray, covariance: np.ndarray, target: Target
-) -> Proposal:
+def _weighty_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
+    """Return the separate modes that hold a share of the posterior, the heaviest first.
+
+    Clusters that are alike with a long memory, and clusters that differ with a short one, can
+    both explain the data, with a deep valley between. So the search starts from both.
+    """
+    modes = [Search(target, rng).from_origin()]
+    search = Search(target, rng.spawn(1)[0])
+    for spread in target.spread_ends:
+        found = search.from_spread(modes[0], spread)
+        if found and all(divide(mode, found) for mode in modes):
+            modes.append(found)
+    if len(modes) == 1:
+        return modes
+    masses = np.array([search.log_mass(mode) for mode in modes])
+    return [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - RIVAL_MODE]
+
+
+def _proposal(target: Target, mode: Mode) -> Proposal:
+    position, covariance = mode.position, mode.covariance
     if not target.has_clusters:
         # Only large data look ahead, and their posterior is usually close to Gaussian.
-        return Proposal(mode, covariance, freedom=THIN_TAILS if target.looks_ahead else HEAVY_TAILS)
+        freedom = THIN_TAILS if target.looks_ahead else HEAVY_TAILS
+        return Proposal(position, covariance, freedom=freedom)
+    target.expand_at(mode.reference)
+    density = functools.partial(target.log_densities, noise=mode.noise)
     held_still = np.linalg.inv(np.linalg.inv(covariance)[:-1, :-1])
     axes = np.pad(np.linalg.cholesky(held_still).T, ((0, 0), (0, 1)))
     straightened = axes.T @ axes
     straightened[-1, -1] = 1
-    return Proposal(0 * mode, straightened, fit_warp(density, mode, axes))
+    return Proposal(0 * position, straightened, fit_warp(density, position, axes))

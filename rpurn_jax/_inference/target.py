@@ -56,6 +56,17 @@ class Point(NamedTuple):
         return jax.tree.map(lambda x: x[start:stop], self)
 
 
+class Divide(NamedTuple):
+    """A plane between two modes."""
+
+    normal: Any
+    offset: Any
+
+    def side(self, position: Any) -> Any:
+        """Return whether each position is on the second mode's side."""
+        return position @ self.normal > self.offset
+
+
 def obstacle(problem: Problem) -> str | None:
     """Say why the Metropolis sampler cannot take this model, if it cannot."""
     spec = problem.spec
@@ -81,6 +92,7 @@ class Target:
         self.dimension = _dimension(problem)
         self.num_clusters = len(problem.counts)
         self.has_clusters = problem.spec.pooling != "complete"
+        self.spread_ends = problem.spec.spread_ends
         self.on_mesh = problem.packed.mesh is not None
         small = problem.packed.gaps.size <= _BATCH_SLOTS
         self.width = num_chains if small and not self.on_mesh else 1
@@ -98,9 +110,14 @@ class Target:
         self._real = jax.device_put(np.arange(padded) < self.num_clusters)
         self.expand_at(counts + 0.5)
 
-    def expand_at(self, weights: np.ndarray) -> None:
-        """Move the clusters' approximations to these p0, which changes what noise means."""
-        self._reference = jax.device_put(np.maximum(weights / weights.sum(0), 1e-12))
+    def expand_at(self, *weights: np.ndarray, divide: Divide | None = None) -> None:
+        """Move the clusters' approximations to these p0, which changes what noise means.
+
+        With a `divide`, there are weights for each of its sides.
+        """
+        sides = [np.maximum(x / x.sum(0), 1e-12) for x in (weights[0], weights[-1])]
+        divide = divide or Divide(np.zeros(self.dimension), np.float64(0))
+        self._reference = jax.device_put((divide, sides))
 
     def draw_noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shape = (count, *self.noise_shape[1:])
@@ -171,13 +188,15 @@ def _clustered(
     spec: Specification,
     shares: Array,
     packed: Packed,
-    reference: Array,
+    references: tuple[Divide, list[Array]],
     real: Array,
 ) -> Any:
     model = functools.partial(sample_population, spec)
     population, log_prior, sites = unconstrained.evaluate(model, position, shares)
     alpha, beta = population.alpha / population.b0_total, population.beta
     prior = cluster_prior(spec, population).concentration
+    divide, (first, second) = references
+    reference = jnp.where(divide.side(position), second, first)
     log_weights, p0, centre = weigh_clusters(alpha, beta, prior, packed, reference, noise)
     totals = jnp.stack([alpha, beta, jnp.ones(()), jnp.zeros(())])
     log_totals = kernel.log_totals(totals, packed, kernel.memory_length(beta, alpha))

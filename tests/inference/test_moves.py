@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from rpurn_jax._inference.moves import THIN_TAILS, Proposal, walk
+from rpurn_jax._inference.moves import walk
+from rpurn_jax._inference.proposals import THIN_TAILS, Proposal
 from rpurn_jax._inference.target import Point
 
 SHAPES = np.array([2.0, 5.0])
