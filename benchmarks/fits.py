@@ -18,9 +18,13 @@ COMPARED = ("alpha", "beta", "p0")
 
 
 class Run(NamedTuple):
-    """The smallest bulk ESS a second, and the means of alpha and beta with their errors."""
+    """A fit's speed, and its means of alpha and beta with their errors.
+
+    `speed` is the smallest bulk ESS a second, and `memory_speed` that of alpha and beta alone.
+    """
 
     speed: float
+    memory_speed: float
     seconds: float
     means: np.ndarray
     errors: np.ndarray
@@ -40,7 +44,8 @@ def compare(
             for name in names if seed < peer_repeats else names[:1]:
                 (run,) = in_processes(_run, [(name, data, pooling, peer_draws, seed)], 1)
                 runs[name].append(run)
-                print(f"{name}: {run.seconds:.1f} s, {run.speed:.3g} ESS/s", file=sys.stderr)
+                speeds = f"{run.speed:.3g} ESS/s, {run.memory_speed:.3g} in alpha and beta"
+                print(f"{name}: {run.seconds:.1f} s, {speeds}", file=sys.stderr)
         ours = runs["ours"][0]
         for name in names[1:]:
             peer = runs[name][0]
@@ -87,6 +92,7 @@ def _run(job: tuple[str, rp.Sequences, str, int, int]) -> Run:
         [np.reshape(np.asarray(draws[x]), (*draws[x].shape[:2], -1)) for x in names], -1
     )
     sizes, first = ess_bulk(table), table[..., :2]
+    errors = first.std((0, 1)) / np.sqrt(sizes[:2])
     return Run(
-        sizes.min() / seconds, seconds, first.mean((0, 1)), first.std((0, 1)) / np.sqrt(sizes[:2])
+        sizes.min() / seconds, sizes[:2].min() / seconds, seconds, first.mean((0, 1)), errors
     )

@@ -13,7 +13,9 @@ from rpurn_jax._inference.target import Divide, Target
 _MOST_ROUNDS = 8
 _NOISE_DRAWS = 32
 # A mode this far below another, in log density, still gets chains of its own.
-RIVAL_MODE = 6
+_RIVAL_MODE = 6
+# Modes are separate if each is this many of its standard deviations from the plane between them.
+_SEPARATE = 2
 
 
 class Mode(NamedTuple):
@@ -29,7 +31,25 @@ class Mode(NamedTuple):
     other: np.ndarray | None = None
 
 
-class Search:
+def weighty_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
+    """Return the separate modes that hold a share of the posterior, the heaviest first.
+
+    Clusters that are alike with a long memory, and clusters that differ with a short one, can
+    both explain the data, with a deep valley between. So the search starts from both.
+    """
+    modes = [_Search(target, rng).from_origin()]
+    search = _Search(target, rng.spawn(1)[0])
+    for spread in target.spread_ends:
+        found = search.from_spread(modes[0], spread)
+        if found and all(divide(mode, found)[1] > _SEPARATE for mode in modes):
+            modes.append(found)
+    if len(modes) == 1:
+        return modes
+    masses = np.array([search.log_mass(mode) for mode in modes])
+    return [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _RIVAL_MODE]
+
+
+class _Search:
     """Climbs the posterior. Where clusters have their own p0, their noise climbs along."""
 
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
@@ -50,7 +70,7 @@ class Search:
         if other_value > value + 1:
             mode, other = other, mode
         found = self._refine(mode)
-        close = abs(value - other_value) < RIVAL_MODE
+        close = abs(value - other_value) < _RIVAL_MODE
         return found._replace(other=other + found.position - mode if close else None)
 
     def from_spread(self, known: Mode, spread: float) -> Mode | None:
@@ -63,7 +83,8 @@ class Search:
             mode = self._memory_mode(mode, with_spread=False)[0]
         mode = self._climb(mode)[0]
         gap = mode - known.position
-        return self._refine(mode) if gap @ np.linalg.solve(known.covariance, gap) > 16 else None
+        distance = np.sqrt(gap @ np.linalg.solve(known.covariance, gap))
+        return self._refine(mode) if distance > 2 * _SEPARATE else None
 
     def log_mass(self, mode: Mode) -> float:
         """Return Laplace's estimate of a mode's probability, up to a common factor.
@@ -123,10 +144,10 @@ class Search:
         return Mode(refined, axes.T @ axes, self.reference, self.noise)
 
 
-def divide(first: Mode, second: Mode) -> Divide | None:
-    """Return Fisher's plane between two modes, or None if they overlap."""
+def divide(first: Mode, second: Mode) -> tuple[Divide, float]:
+    """Return Fisher's plane between two modes, and its distance from each in their own units."""
     gap = second.position - first.position
     normal = np.linalg.solve(first.covariance + second.covariance, gap)
     widths = np.sqrt([normal @ mode.covariance @ normal for mode in (first, second)])
     distance = normal @ gap / widths.sum()
-    return Divide(normal, normal @ first.position + distance * widths[0]) if distance > 2 else None
+    return Divide(normal, normal @ first.position + distance * widths[0]), distance

@@ -1,6 +1,7 @@
 """NumPyro's NUTS, driven so that data of one shape compiles once."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,9 @@ from numpyro.infer.reparam import Reparam
 from rpurn_jax._inference import unconstrained
 from rpurn_jax._inference.chains import in_threads
 from rpurn_jax._inference.model import log_likelihood, sample_urn
+from rpurn_jax._inference.modes import weighty_modes
 from rpurn_jax._inference.problem import IMPOSSIBLE, Effort, Problem, Samples
+from rpurn_jax._inference.target import Target, obstacle
 
 _BLOCK = 25
 _DENSE_DIMENSIONS = 32
@@ -35,6 +38,8 @@ def sample(problem: Problem, effort: Effort, progress: Any) -> Samples:
         rng.uniform(-1, 1, (num_chains, dimension)),
         rng.integers(2**31, size=num_chains),
     )
+    if problem.spec.spread_ends:
+        _start_in_modes(starts, problem, rng)
     progress.set_description("NUTS", refresh=False)
     progress.reset(num_chains * (warm_up + num_draws))
     records: dict[str, np.ndarray] = {}
@@ -61,6 +66,22 @@ def sample(problem: Problem, effort: Effort, progress: Any) -> Samples:
     in_threads(chain, num_chains, on_mesh)
     sites = {name: records.pop(name) for name in unconstrained.RECORDED if name in records}
     return Samples(sites, records, "nuts")
+
+
+def _start_in_modes(starts: np.ndarray, problem: Problem, rng: np.random.Generator) -> None:
+    """Move the chains' shared parameters to the modes that matter, since NUTS cannot cross.
+
+    If there are two, the chains then disagree and say so. Where the modes cannot be sought, the
+    third chain starts with clusters alike and a long memory, and the fourth the other way.
+    """
+    shared = starts[:, : -problem.counts.size]
+    if obstacle(problem):
+        for start, end, memory in zip(shared[2:], problem.spec.spread_ends, (2, -2), strict=False):
+            start[:2], start[-1] = memory, end
+        return
+    modes = weighty_modes(Target(problem, len(starts)), rng)
+    for start, mode in zip(shared, itertools.cycle(modes)):
+        start[:] = mode.position + np.linalg.cholesky(mode.covariance) @ start
 
 
 class _StandardisedDirichlet(Reparam):

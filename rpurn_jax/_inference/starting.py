@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from rpurn_jax._inference.modes import RIVAL_MODE, Mode, Search, divide
+from rpurn_jax._inference.modes import Mode, divide, weighty_modes
 from rpurn_jax._inference.proposals import HEAVY_TAILS, THIN_TAILS, Proposal, TwoModes
 from rpurn_jax._inference.target import Target
 from rpurn_jax._inference.warp import fit_warp
@@ -14,33 +14,14 @@ def approximate(
     target: Target, rng: np.random.Generator
 ) -> tuple[Proposal | TwoModes, np.ndarray, np.ndarray]:
     """Return a first proposal, the modes worth starting chains from, and noise to suit each."""
-    best, *rivals = _weighty_modes(target, rng)
+    best, *rivals = weighty_modes(target, rng)
     if not rivals:
         modes = np.array([x for x in (best.position, best.other) if x is not None])
         return _proposal(target, best), modes, np.array([best.noise] * len(modes))
-    pair, plane = (best, rivals[0]), divide(best, rivals[0])
-    assert plane is not None
+    pair, plane = (best, rivals[0]), divide(best, rivals[0])[0]
     proposal = TwoModes((_proposal(target, best), _proposal(target, rivals[0])), plane)
     target.expand_at(*(mode.reference for mode in pair), divide=plane)
     return proposal, np.array([x.position for x in pair]), np.array([x.noise for x in pair])
-
-
-def _weighty_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
-    """Return the separate modes that hold a share of the posterior, the heaviest first.
-
-    Clusters that are alike with a long memory, and clusters that differ with a short one, can
-    both explain the data, with a deep valley between. So the search starts from both.
-    """
-    modes = [Search(target, rng).from_origin()]
-    search = Search(target, rng.spawn(1)[0])
-    for spread in target.spread_ends:
-        found = search.from_spread(modes[0], spread)
-        if found and all(divide(mode, found) for mode in modes):
-            modes.append(found)
-    if len(modes) == 1:
-        return modes
-    masses = np.array([search.log_mass(mode) for mode in modes])
-    return [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - RIVAL_MODE]
 
 
 def _proposal(target: Target, mode: Mode) -> Proposal:

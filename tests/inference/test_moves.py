@@ -5,8 +5,9 @@ import pytest
 from scipy import special
 
 from rpurn_jax._inference.moves import walk
-from rpurn_jax._inference.proposals import THIN_TAILS, Proposal
-from rpurn_jax._inference.target import Point
+from rpurn_jax._inference.proposals import THIN_TAILS, Proposal, TwoModes
+from rpurn_jax._inference.target import Divide, Point
+from rpurn_jax._inference.warp import Warp
 
 SHAPES = np.array([2.0, 5.0])
 
@@ -33,13 +34,25 @@ class LogGammas:
 def test_moves_keep_the_target_under_a_poor_proposal(looks_ahead, stride, moves, calls):
     target = LogGammas(looks_ahead)
     proposal = Proposal(np.array([0.0, 1.8]), np.array([[1, 0.2], [0.2, 0.3]]), stride=stride)
+    assert_keeps(target, proposal, moves)
+    assert target.calls == calls + 1
+
+
+def test_jumps_between_unlike_sides_keep_the_target():
+    warp = Warp(np.array([-1e6, 1.5, 1e6]), np.array([-3e6, 0, 2e6]), np.zeros((3, 2)))
+    narrow = Proposal(np.array([1.0, 0]), np.diag([0.1, 1]), warp, freedom=THIN_TAILS)
+    wide = Proposal(np.array([-0.5, 1.5]), np.diag([1, 0.3]))
+    proposal = TwoModes((wide, narrow), Divide(np.array([1, 0.2]), 0.8))
+    assert_keeps(LogGammas(looks_ahead=False), proposal, 20_000)
+
+
+def assert_keeps(target, proposal, moves):
     chain = walk(np.random.default_rng(0), target, proposal, target(np.ones((1, 2)), None), 1)
     centred = np.concatenate([x.position for x, _ in itertools.islice(chain, moves)])
     centred -= special.digamma(SHAPES)
     errors = np.hstack([centred, centred**2 - special.polygamma(1, SHAPES)])
     batches = errors.reshape(100, -1, 4).mean(1)
     assert (abs(batches.mean(0)) < 4 * batches.std(0, ddof=1) / 10).all()
-    assert target.calls == calls + 1
 
 
 def test_only_a_close_proposal_is_spared_the_refit():
