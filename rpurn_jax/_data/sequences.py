@@ -31,6 +31,8 @@ class Sequences(Ragged):
         lengths: the number of observations in each cluster.
         categories: the k category labels.
         clusters: the cluster labels.
+        groups: the label of each cluster's group, such as its arm of an A/B test. None where
+            there are no groups.
         counts: observations by cluster and category, shape (clusters, k).
         notes: what reading the data guessed, merged or dropped, in sentences.
         ties: for each observation, whether it has the same time as the one before it.
@@ -39,6 +41,7 @@ class Sequences(Ragged):
 
     categories: tuple[Hashable, ...]
     clusters: tuple[Hashable, ...]
+    groups: tuple[Hashable, ...] | None
     notes: tuple[str, ...]
     ties: NDArray[np.bool_] | None
 
@@ -49,9 +52,13 @@ class Sequences(Ragged):
         categories: Iterable[Hashable],
         clusters: Iterable[Hashable] | None = None,
         *,
+        groups: Any = None,
         notes: Iterable[str] = (),
         ties: Any = None,
     ) -> None:
+        # Imported here because matching labels needs table.py, which imports this module.
+        from rpurn_jax._data.groups import group_labels
+
         codes, lengths = np.asarray(codes), np.asarray(lengths)
         categories = _labels("categories", categories)
         clusters = _labels("clusters", range(len(lengths)) if clusters is None else clusters)
@@ -63,6 +70,7 @@ class Sequences(Ragged):
             "num_colours": len(categories),
             "categories": categories,
             "clusters": clusters,
+            "groups": None if groups is None else group_labels(groups, clusters),
             "notes": tuple(notes),
             "ties": None if ties is None else np.array(ties, bool).reshape(codes.shape),
         }
@@ -78,6 +86,7 @@ class Sequences(Ragged):
         categories: Iterable[Hashable] | None = None,
         *,
         clusters: Iterable[Hashable] | None = None,
+        groups: Any = None,
     ) -> "Sequences":
         """Build from one sequence of labels for each cluster.
 
@@ -87,6 +96,8 @@ class Sequences(Ragged):
             categories: the labels in the order wanted, which may include some never observed.
                 By default, those observed, sorted.
             clusters: a label for each cluster. By default 0, 1, 2 and so on.
+            groups: each cluster's group, as a sequence in the clusters' order, or as a mapping
+                or a labelled series by cluster label.
         """
         if isinstance(arrays, Mapping):
             clusters = arrays.keys() if clusters is None else clusters
@@ -107,7 +118,7 @@ class Sequences(Ragged):
         if unknown := [label for label in observed if label not in position]:
             raise ValueError(f"arrays holds {unknown[:5]}, not among categories {categories}.")
         recoded = np.array([position[label] for label in observed], code_dtype(len(categories)))
-        return cls(recoded[codes], lengths, categories, clusters)
+        return cls(recoded[codes], lengths, categories, clusters, groups=groups)
 
     def to_arrays(self) -> list[NDArray[np.integer]]:
         """Return each cluster's codes."""
@@ -115,13 +126,14 @@ class Sequences(Ragged):
 
     def __reduce__(self) -> tuple:
         # A copy is checked and frozen afresh, and leaves the device's arrays behind.
-        build = functools.partial(Sequences, notes=self.notes, ties=self.ties)
+        build = functools.partial(Sequences, groups=self.groups, notes=self.notes, ties=self.ties)
         return build, (self.codes, self.lengths, self.categories, self.clusters)
 
     def __repr__(self) -> str:
         shown = [*map(repr, self.categories[:8]), *["..."] * (self.num_colours > 8)]
+        groups = "" if self.groups is None else f"groups={len(set(self.groups))}, "
         return (
-            f"Sequences(observations={self.codes.size}, clusters={len(self.clusters)}, "
+            f"Sequences(observations={self.codes.size}, clusters={len(self.clusters)}, {groups}"
             f"categories=[{', '.join(shown)}])"
         )
 
@@ -146,7 +158,7 @@ def as_sequences(data: Any) -> Sequences:
 
 
 def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
-    if not _is_sequence(arrays) or hasattr(arrays, "columns"):
+    if not is_sequence(arrays) or hasattr(arrays, "columns"):
         raise ValueError(
             f"Expected sequences of labels, got {type(arrays).__name__}. "
             "For a file or a data frame, use read."
@@ -157,9 +169,9 @@ def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
         table = np.atleast_2d(np.asarray(arrays))
         return table.ravel(), [table.shape[1]] * len(table)
     rows = list(arrays)
-    if not any(map(_is_sequence, rows)):
+    if not any(map(is_sequence, rows)):
         rows = [rows]
-    if not all(map(_is_sequence, rows)):
+    if not all(map(is_sequence, rows)):
         raise ValueError("Expected a sequence for each cluster, but some are single labels.")
     # Lists become objects, or NumPy would turn [1, "a"] into text.
     parts = [np.asarray(row, None if hasattr(row, "dtype") else object) for row in rows]
@@ -170,19 +182,19 @@ def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
     return np.concatenate(parts), [len(part) for part in parts]
 
 
-def _is_sequence(value: Any) -> bool:
+def is_sequence(value: Any) -> bool:
     sized = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
     return sized and not isinstance(value, str | bytes | Set | Mapping)
 
 
 def _labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:
-    plain = tuple(map(_plain, labels))
+    plain = tuple(map(plain_label, labels))
     if repeated := [label for label, count in Counter(plain).items() if count > 1]:
         raise ValueError(f"{name} must be distinct, but {repeated[0]!r} is repeated.")
     return plain
 
 
-def _plain(label: Any) -> Hashable:
+def plain_label(label: Any) -> Hashable:
     if isinstance(label, np.datetime64):
         return pd.Timestamp(label)
     return label.item() if isinstance(label, np.generic | jax.Array) else label
