@@ -18,6 +18,11 @@ def add_data(parser: ArgumentParser, counts: bool = False) -> None:
     add = parser.add_argument_group("the data").add_argument
     add("--category", metavar="COL", help="the column of categories (default: guessed)")
     add("--cluster", metavar="COL", help="the column that names each row's sequence")
+    add(
+        "--group",
+        metavar="COL",
+        help="the column that names each cluster's group, for a test between groups",
+    )
     add("--order", metavar="COL", help="the column of numbers or dates to sort by")
     add("--wide", action="store_true", help="each row is a whole cluster")
     if counts:

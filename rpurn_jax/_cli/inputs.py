@@ -17,7 +17,7 @@ from rpurn_jax._data.options import Options
 from rpurn_jax._data.sources import load_rows
 
 _FOR_ANY_TABLE = (
-    *("category", "cluster", "categories"),
+    *("category", "cluster", "group", "categories"),
     *("header", "sheet", "encoding", "delimiter", "decimal"),
 )
 _FOR_SEQUENCES = ("order", "wide", "missing", "reverse", "date_order")

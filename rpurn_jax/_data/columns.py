@@ -50,7 +50,7 @@ def find_column(names: Sequence[str], wanted: str, role: str) -> int:
 
 def named_columns(names: Sequence[str], options: Options) -> dict[str, int]:
     """Return the position of each column that the caller named, by its role."""
-    asked = {role: getattr(options, role) for role in _USUAL_NAMES}
+    asked = {role: getattr(options, role) for role in (*_USUAL_NAMES, "group")}
     found = {role: find_column(names, x, role) for role, x in asked.items() if x is not None}
     if len(set(found.values())) < len(found):
         roles = " and ".join(option(role) for role in found)

@@ -1,5 +1,6 @@
 """Reading a table of counts."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.cells import Coded, encode, fold, is_blank, objects
+from rpurn_jax._data.columns import is_total, named_columns
 from rpurn_jax._data.count_layout import count_columns, split_header
+from rpurn_jax._data.group_column import NEEDS_CLUSTER, settle_groups
 from rpurn_jax._data.labels import to_labels
 from rpurn_jax._data.limits import check_categories, check_counts
 from rpurn_jax._data.messages import listed, option, quoted, warn
@@ -33,6 +36,7 @@ def read_counts(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
+    group: str | None = None,
 ) -> pd.DataFrame:
     """Read counts, with a row for each cluster and a column for each category.
 
@@ -42,7 +46,8 @@ def read_counts(
 
     Returns:
         Integer counts, with clusters sorted and categories in the source's order. Notes are in
-        `attrs["notes"]`, and are also emitted as warnings.
+        `attrs["notes"]`, and are also emitted as warnings. `attrs["groups"]` has each row's
+        group, or is None without `group`. A cluster that has no group is left out.
     """
     options = Options(
         category=category,
@@ -53,11 +58,19 @@ def read_counts(
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
+        group=group,
     )
     if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
         source = [source]
     names, columns = split_header(*load_rows(source, options), options)
-    roles, counting = count_columns(names, columns, options)
+    grouping = None
+    if options.group is not None:
+        # Set aside, it can be taken neither for the clusters nor for counts.
+        position = named_columns(names, options)["group"]
+        grouping = names.pop(position), columns.pop(position)
+    roles, counting = count_columns(names, columns, dataclasses.replace(options, group=None))
+    if grouping is not None and "category" in roles and "cluster" not in roles:
+        raise ValueError(NEEDS_CLUSTER)
     values = np.stack([_whole_numbers(columns[i], names[i], options) for i in counting], axis=1)
     if empty := sum(int(columns[i].where(is_blank).sum()) for i in counting):
         options.notes.append(f"Read {counted(empty, 'empty count')} as 0.")
@@ -72,6 +85,9 @@ def read_counts(
         clusters = Coded(rows, numbers if len(values) > 1 else [ONLY_CLUSTER])
     if "cluster" in roles:
         clusters = columns[roles["cluster"]].take(rows)
+    if grouping is not None:
+        clusters = _with_totals(clusters, grouping[1].take(rows), numbered="cluster" not in roles)
+    clusters = to_labels(clusters, "cluster", options)
     table = _tabulate(values.ravel(), clusters, labels, options)
     if categories is not None:
         table = _arranged(table, categories, options)
@@ -79,10 +95,34 @@ def read_counts(
         raise ValueError("There are no observations: every count is 0.")
     if unseen := list(table.index[table.sum(axis=1) == 0]):
         options.notes.append(f"Left out clusters with no observations: {listed(unseen)}.")
-    table = table.drop(index=unseen).rename_axis(index="cluster", columns="category")
+    table, groups = table.drop(index=unseen), None
+    if grouping is not None:
+        name, cells = grouping
+        table, groups = _grouped(table, clusters, cells.take(rows), name, options)
+    table = table.rename_axis(index="cluster", columns="category")
+    table.attrs["groups"] = groups
     table.attrs["notes"] = tuple(options.notes)
     warn(options.notes)
     return table
+
+
+def _with_totals(clusters: Coded, groups: Coded, numbered: bool) -> Coded:
+    """Name as a total each row that says so in the column of groups, and names no cluster."""
+    totals = groups.where(is_total) & (numbered | clusters.where(is_blank))
+    codes = np.where(totals, groups.codes.astype(np.intp) + len(clusters.texts), clusters.codes)
+    return Coded(codes, [*clusters.texts, *groups.texts])
+
+
+def _grouped(
+    table: pd.DataFrame, clusters: Coded, cells: Coded, name: str, options: Options
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Return the clusters that have a group, and their groups."""
+    # Totals have left the table, and need no group.
+    places = table.index.get_indexer(pd.Index(clusters.texts))[clusters.codes]
+    kept = places >= 0
+    remaining = Coded(places[kept], list(table.index))
+    codes, labels = settle_groups(remaining, cells.take(kept), name, options)
+    return table[codes >= 0], tuple(labels[code] for code in codes[codes >= 0])
 
 
 def _whole_numbers(column: Coded, name: str, options: Options) -> np.ndarray:
@@ -108,7 +148,6 @@ def _whole_number(text: str, name: str, options: Options) -> int:
 
 def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Options) -> pd.DataFrame:
     check_categories("category", len(labels.texts))
-    clusters = to_labels(clusters, "cluster", options)
     labels = to_labels(labels, "category", options)
     shape = len(clusters.texts), len(labels.texts)
     check_counts(*shape)

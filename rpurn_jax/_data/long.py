@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from rpurn_jax._data.cells import Coded, encode, fold, is_blank
 from rpurn_jax._data.columns import choose_columns, is_total, is_usual_name, may_hold_times
+from rpurn_jax._data.group_column import NEEDS_CLUSTER
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.observations import Observations
 from rpurn_jax._data.options import Options
@@ -24,6 +25,8 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         options.notes.append(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
         table = table.iloc[:-1]
     positions = choose_columns(table, options)
+    if "group" in positions and "cluster" not in positions:
+        raise ValueError(f"{NEEDS_CLUSTER} The columns are {listed(list(table.columns), 30)}.")
     unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
     if counts := [x.name for x in unused if is_usual_name(str(x.name), "count")]:
         options.notes.append(
@@ -36,6 +39,7 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         names={role: str(column.name) for role, column in columns.items()},
         category=encode(columns["category"]),
         cluster=encode(columns["cluster"]) if "cluster" in columns else None,
+        group=encode(columns["group"]) if "group" in columns else None,
         order=columns.get("order"),
     )
     options.cluster = found.names.get("cluster")

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.cells import Coded, is_blank
+from rpurn_jax._data.group_column import one_group_each, settle_groups
 from rpurn_jax._data.labels import EMPTY_LABEL, note_doubtful, to_labels
 from rpurn_jax._data.limits import check_categories, check_counts
 from rpurn_jax._data.messages import option, quoted
@@ -35,6 +36,7 @@ class Observations:
     names: dict[str, str]
     category: Coded
     cluster: Coded | None = None
+    group: Coded | None = None
     order: pd.Series | None = None
     unused_times: list[pd.Series] = dataclasses.field(default_factory=list)
 
@@ -43,6 +45,7 @@ class Observations:
             kept = ~unwanted
             self.rows, self.category = self.rows[kept], self.category.take(kept)
             self.cluster = None if self.cluster is None else self.cluster.take(kept)
+            self.group = None if self.group is None else self.group.take(kept)
             self.order = None if self.order is None else self.order[kept]
             self.unused_times = [column[kept] for column in self.unused_times]
 
@@ -50,6 +53,8 @@ class Observations:
 def to_sequences(found: Observations, categories: Any, options: Options) -> Sequences:
     """Deal with empty cells, settle the labels and sort."""
     check_categories(found.names["category"], len(pd.unique(found.category.codes)))
+    # Groups come first, as the one row that names a cluster's group may be dropped below.
+    _fill_groups(found, options)
     _handle_empty(found, found.category.where(is_blank), "category", options)
     if found.cluster is not None:
         _handle_empty(found, found.cluster.where(is_blank), "cluster", options)
@@ -72,9 +77,32 @@ def to_sequences(found: Observations, categories: Any, options: Options) -> Sequ
         note_disorder(column.iloc[first], cluster.codes[first], str(column.name), options)
     rows, ties = arrange(cluster.codes, keys, found.names.get("order", ""), options)
     lengths = np.bincount(cluster.codes)
+    groups = None
+    if found.group is not None:
+        codes, labels = one_group_each(cluster, found.group, found.names["group"])
+        groups = [labels[code] for code in codes]
     return Sequences(
-        category.codes[rows], lengths, category.texts, cluster.texts, notes=options.notes, ties=ties
+        category.codes[rows],
+        lengths,
+        category.texts,
+        cluster.texts,
+        groups=groups,
+        notes=options.notes,
+        ties=ties,
     )
+
+
+def _fill_groups(found: Observations, options: Options) -> None:
+    """Give each row its cluster's group, and drop the clusters that have none."""
+    if found.cluster is None or found.group is None:
+        return
+    _handle_empty(found, found.cluster.where(is_blank), "cluster", options)
+    # The clusters' labels get their notes later, from the rows that are left.
+    quiet = dataclasses.replace(options, notes=[])
+    cluster = to_labels(found.cluster, found.names["cluster"], quiet)
+    groups = settle_groups(cluster, found.group, found.names["group"], options)
+    found.group = groups.take(cluster.codes)
+    found.drop(found.group.codes < 0)
 
 
 def _handle_empty(

@@ -23,6 +23,7 @@ class Options:
     cluster: str | None = None
     order: str | None = None
     count: str | None = None
+    group: str | None = None
     wide: bool = False
     reverse: bool = False
     missing: str = "drop"
@@ -40,7 +41,7 @@ class Options:
             value = getattr(self, name)
             if not isinstance(value, str | int | None) or value not in choices:
                 raise ValueError(f"{option(name)} must be one of {choices}, got {value!r}.")
-        for name in ("category", "cluster", "order", "count"):
+        for name in ("category", "cluster", "order", "count", "group"):
             value = getattr(self, name)
             if hasattr(value, "__len__") and not isinstance(value, str):
                 raise ValueError(f"{name} must name one column, got a {type(value).__name__}.")
@@ -56,7 +57,7 @@ class Options:
     @property
     def column_names(self) -> list[str]:
         """The columns asked for by name. A number may be a position, so it marks no header."""
-        asked = (self.category, self.cluster, self.order, self.count)
+        asked = (self.category, self.cluster, self.order, self.count, self.group)
         return [name for name in asked if name and not name.isdigit()]
 
 

@@ -21,14 +21,15 @@ def plan_columns(names: Row, head: list[Row], options: Options) -> list[str]:
 
     Only one that gives the order becomes numbers or times: a label such as "01" must stay text.
     """
-    category, cluster, order = (
-        name and name_key(name) for name in (options.category, options.cluster, options.order)
+    category, cluster, group, order = (
+        name and name_key(name)
+        for name in (options.category, options.cluster, options.group, options.order)
     )
     plan = []
     for i, key in enumerate(map(name_key, names)):
         cells = [row[i] if i < len(row) else "" for row in head if row]
         orders = key == order or (is_usual_name(key, "order") and len(names) > 1)
-        if key in (category, cluster):
+        if key in (category, cluster, group):
             plan.append("categories" if key == category else "repeats")
         elif orders and all(map(str.isdigit, cells)):
             plan.append("integers")

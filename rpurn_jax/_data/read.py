@@ -28,6 +28,7 @@ def read(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
+    group: str | None = None,
 ) -> Sequences:
     """Read observations, and put each cluster's in time order.
 
@@ -51,6 +52,8 @@ def read(
         delimiter: the character between cells.
         decimal: the decimal mark.
         date_order: whether 01/02/2024 has the day or the month first.
+        group: the column that names each cluster's group, such as its arm of an A/B test.
+            It is never guessed.
 
     Raises:
         ValueError: if the data is malformed, ambiguous or past a limit.
@@ -70,6 +73,7 @@ def read(
         delimiter=delimiter,
         decimal=decimal,
         date_order=date_order,
+        group=group,
     )
     if wide:
         found = from_wide(*load_rows(source, options), options)

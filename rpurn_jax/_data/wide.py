@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.cells import Coded, encode, fold, is_blank, objects
-from rpurn_jax._data.columns import find_column, is_usual_name
+from rpurn_jax._data.columns import find_column, is_usual_name, named_columns
 from rpurn_jax._data.dates import looks_like_date
+from rpurn_jax._data.group_column import two_groups
 from rpurn_jax._data.header import (
     HEAD_ROWS,
     Row,
@@ -51,14 +52,26 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
             f"{option('wide', True)} if the rows are the observations."
         )
     names = column_names(header, width)[:width]
-    is_step = np.bincount(column[filled]) > 0
+    roles, group = {"category": "table", "cluster": "row"}, None
+    if options.group is not None:
+        # A column with no cells may lie past the last that is filled.
+        every = column_names(header, width)
+        grouping = named_columns(every, options)["group"]
+        roles["group"] = every[grouping]
+        group = _by_row(cells, row, filled & (column == grouping))
+        filled &= column != grouping
+        if not filled.any():
+            raise ValueError("There are no observations.")
+    is_step = np.bincount(column[filled], minlength=width) > 0
     if header is not None:
         is_step &= _named_as_steps(names, is_step)
     naming = _cluster_column(names, is_step, cells.take(filled), column[filled], options)
     cluster = Coded(row, [str(n) for n in np.cumsum(np.bincount(row, filled) > 0)])
     if naming is not None:
         is_step[naming] = False
-        cluster = _clusters(cells, row, filled & (column == naming), names[naming])
+        roles["cluster"] = names[naming]
+        cluster = _by_row(cells, row, filled & (column == naming))
+        _check_one_row_each(cluster, group, roles)
     if other := [names[i] for i in np.unique(column[filled]) if not is_step[i] and i != naming]:
         options.notes.append(f"Left out {listed(other)}: not named like the other columns.")
 
@@ -72,8 +85,8 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
     if bare := len(np.unique(row[filled])) - int((last >= 0).sum()):
         options.notes.append(f"Left out {counted(bare, 'row')} with no observations.")
     kept = kept[np.argsort(row[kept] * width + step[kept], kind="stable")]
-    roles = {"category": "table", "cluster": "row" if naming is None else names[naming]}
-    return Observations(pd.Index(row[kept] + 1), roles, cells.take(kept), cluster.take(kept))
+    group = None if group is None else group.take(kept)
+    return Observations(pd.Index(row[kept] + 1), roles, cells.take(kept), cluster.take(kept), group)
 
 
 def _locate(rows: Rows, cells: Coded, row: np.ndarray, options: Options) -> tuple[int, Row | None]:
@@ -128,14 +141,17 @@ def _cluster_column(
     leading = sorted(range(first_step), key=lambda i: not names[i])
     for position in [*leading, first_step]:
         own = cells.codes[column == position]
-        if not len(own) or len(np.unique(own)) < len(own):
+        repeats = len(np.unique(own)) < len(own)
+        # Names that start anew in each group repeat, and must not pass for observations.
+        if not len(own) or (repeats and (options.group is None or position in leading)):
             continue
         name = names[position]
         new = np.isin(own, cells.codes[column != position], invert=True).mean()
-        if position in leading or is_usual_name(name, "cluster") or (new > 0.5 and len(own) > 1):
+        likely = position in leading or is_usual_name(name, "cluster")
+        if not repeats and (likely or (new > 0.5 and len(own) > 1)):
             options.notes.append(f"Guessed {option('cluster', name)}.")
             return position
-        if new > 0 or len(own) > 2:
+        if (likely or new > 0.5) if repeats else (new > 0 or len(own) > 2):
             options.notes.append(
                 f"The first column was read as observations. If it names the clusters, pass "
                 f"{option('cluster', name)}."
@@ -143,17 +159,30 @@ def _cluster_column(
     return None
 
 
-def _clusters(cells: Coded, row: np.ndarray, naming: np.ndarray, name: str) -> Coded:
+def _by_row(cells: Coded, row: np.ndarray, naming: np.ndarray) -> Coded:
+    """Spread the cell that names each row over that row. The last text, "", is for no name."""
     labels = [cells.texts[code] for code in cells.codes[naming]]
-    label, count = Counter(map(fold, labels)).most_common(1)[0] if labels else ("", 0)
-    if count > 1:
-        raise ValueError(
-            f"{quoted(name)} has {quoted(label)} in {count} rows, but with "
-            f"{option('wide', True)} each cluster has one row."
-        )
     codes = np.full(row[-1] + 1, len(labels))
     codes[row[naming]] = np.arange(len(labels))
     return Coded(codes[row], [*labels, ""])
+
+
+def _check_one_row_each(cluster: Coded, group: Coded | None, roles: dict[str, str]) -> None:
+    labels = cluster.texts[:-1]
+    label, count = Counter(map(fold, labels)).most_common(1)[0] if labels else ("", 0)
+    if count <= 1:
+        return
+    if group is not None:
+        own = cluster.where(lambda text: fold(text) == label) & ~group.where(is_blank)
+        named = {fold(group.texts[code]): group.texts[code] for code in pd.unique(group.codes[own])}
+        if len(named) > 1:
+            first, second, *_ = named.values()
+            spelling = cluster.texts[cluster.codes[own.argmax()]]
+            raise two_groups(spelling, first, second, roles["group"])
+    raise ValueError(
+        f"{quoted(roles['cluster'])} has {quoted(label)} in {count} rows, but with "
+        f"{option('wide', True)} each cluster has one row."
+    )
 
 
 def _step_numbers(names: Row, is_step: np.ndarray, options: Options) -> np.ndarray:

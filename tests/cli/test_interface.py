@@ -14,7 +14,7 @@ from rpurn_jax._cli.parser import build_parser
 
 DATA = (
     "category cluster order wide categories missing reverse header no-header sheet encoding "
-    "delimiter decimal date-order"
+    "delimiter decimal date-order group"
 )
 MODEL = "pooling prior pin B0 memory-by-cluster sampler chains draws save"
 OUTPUT = "level json table"
