@@ -33,6 +33,9 @@ def write(
     about = {**about, "notes": data.notes, **{name: _encoded(x) for name, x in labels.items()}}
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"rpurn_format_version": FORMAT_VERSION, "rpurn_fit": json.dumps(about)}
+    if data.groups is not None:
+        # Apart from rpurn_fit, where releases that know no groups would refuse another key.
+        tree.attrs["rpurn_groups"] = json.dumps(_encoded(data.groups))
     # A checksum on every array turns silent damage into an error.
     encoding = {
         f"/{name}": {variable: {"fletcher32": True} for variable in group.data_vars}
@@ -67,6 +70,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], Sequences
             observed["lengths"].to_numpy(),
             _decoded(about.pop("categories")),
             _decoded(about.pop("clusters")),
+            groups=_decoded(json.loads(tree.attrs.get("rpurn_groups", "null"))),
             notes=about.pop("notes"),
             ties=observed.get("ties"),
         )

@@ -62,7 +62,7 @@ def replicates(key: Array, urns: Urn, data: Sequences) -> Iterator[Sequences]:
             part = Urn(*(x[rows % len(x)] for x in jax.tree.leaves(urn)))
             with jax.enable_x64(True):
                 codes[place] = np.asarray(simulate(key, part, wanted.shape[1]))[wanted]
-        yield Sequences(codes, data.lengths, data.categories, data.clusters)
+        yield Sequences(codes, data.lengths, data.categories, data.clusters, groups=data.groups)
 
 
 def _similar_lengths(lengths: np.ndarray) -> Iterator[np.ndarray]:

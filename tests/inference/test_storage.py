@@ -35,6 +35,19 @@ def test_labels_notes_and_ties_keep_their_types(complete_fit, data, tmp_path):
     np.testing.assert_array_equal(loaded.ties, odd.ties)
 
 
+def test_groups_are_saved_where_earlier_releases_ignore_them(complete_fit, data, tmp_path):
+    groups = ("é", 2, ("a", 2.5), datetime.date(2024, 2, 1))
+    attrs = []
+    for labels in (None, groups):
+        grouped = rp.Sequences(data.codes, data.lengths, data.categories, groups=labels)
+        dataclasses.replace(complete_fit, data=grouped).save(tmp_path / "fit.nc")
+        assert rp.load(tmp_path / "fit.nc").data.groups == labels
+        with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
+            attrs.append(dict(tree.attrs))
+    del attrs[1]["rpurn_groups"]
+    assert attrs[0] == attrs[1]
+
+
 def test_format_1_opens():
     fit = rp.load(SAVED)
     assert (fit.pooling, fit.sampler, fit.scale) == ("partial", "laplace", "pinned at |b0| = 1")

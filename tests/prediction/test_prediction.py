@@ -60,6 +60,12 @@ def test_posterior_predictive_keeps_each_clusters_length_and_urn(complete_fit):
     assert (first.codes != second.codes).any()
 
 
+def test_predictive_data_sets_keep_groups():
+    data = rp.Sequences.from_arrays([[0, 1], [1, 0]], groups=["A", "B"])
+    (replicate,) = rp.prior_predictive(KEY, data, 1)
+    assert replicate.groups == ("A", "B")
+
+
 def test_prior_predictive_of_a_flat_p0_gives_uniform_counts():
     sets = rp.prior_predictive(KEY, [0, 1, 1, 0], 500, priors={"alpha": 0, "beta": 0})
     assert stats.chisquare(np.bincount([x.counts[0, 0] for x in sets], minlength=5)).pvalue > 1e-3
