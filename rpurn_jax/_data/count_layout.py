@@ -96,6 +96,10 @@ def count_columns(
     else:
         if "cluster" not in roles and 0 not in numeric and len(names) > 1:
             roles["cluster"] = 0
+        # Further right, only a text that differs on every row is surely a name, not a remark.
+        words = [i for i in free if i not in numeric]
+        if "cluster" not in roles and len(words) == 1 and _names_each_row(columns[words[0]]):
+            roles["cluster"] = words[0]
         counting = [i for i in range(len(names)) if i not in roles.values()]
     if len(counting) < 2 and "category" not in roles:
         raise ValueError(
@@ -110,6 +114,12 @@ def _holds_numbers(column: Coded) -> bool:
     """Whether most cells are numbers: one slip does not turn counts into labels."""
     filled = ~column.where(is_blank)
     return bool(2 * column.where(lambda text: is_number(fold(text))).sum() >= filled.sum())
+
+
+def _names_each_row(column: Coded) -> bool:
+    return 1 < len(column.codes) == len(column.texts) and not any(
+        is_blank(text) or is_number(fold(text)) for text in column.texts
+    )
 
 
 def _labels_rows(names: Row, columns: list[Coded]) -> bool:

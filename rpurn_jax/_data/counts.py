@@ -70,7 +70,8 @@ def read_counts(
         grouping = names.pop(position), columns.pop(position)
     roles, counting = count_columns(names, columns, dataclasses.replace(options, group=None))
     if grouping is not None and "category" in roles and "cluster" not in roles:
-        raise ValueError(NEEDS_CLUSTER)
+        category = quoted(names[roles["category"]])
+        raise ValueError(f"{NEEDS_CLUSTER} {category} was read as the categories.")
     values = np.stack([_whole_numbers(columns[i], names[i], options) for i in counting], axis=1)
     if empty := sum(int(columns[i].where(is_blank).sum()) for i in counting):
         options.notes.append(f"Read {counted(empty, 'empty count')} as 0.")
