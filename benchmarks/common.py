@@ -12,11 +12,15 @@ from typing import Any
 import jax
 
 
-def in_processes(function: Callable[[Any], Any], jobs: Iterable[Any], count: int) -> Iterator[Any]:
+def in_processes(
+    function: Callable[[Any], Any], jobs: Iterable[Any], count: int, chunk: int = 1
+) -> Iterator[Any]:
     """Yield `function(job)` in order, from `count` fresh processes with warnings silenced."""
+    if count > 1:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(count, context, _prepare, (count > 1,)) as pool:
-        yield from pool.map(function, jobs)
+        yield from pool.map(function, jobs, chunksize=chunk)
 
 
 def _prepare(shares_machine: bool) -> None:

@@ -159,9 +159,9 @@ def _disagreement(lam: pd.DataFrame) -> list[str]:
         f"and the urn {row.model:.3g}. "
         + (
             "The data varies more over long stretches than the urn allows (trends or seasons, "
-            "perhaps), so even the corrected test rejects too readily."
+            "perhaps), so the urn's test rejects too readily."
             if row.observed > row.model
-            else "The data is steadier than the urn, so the corrected test is too cautious."
+            else "The data is steadier than the urn, so its test is too cautious."
         )
         for row in lam.itertuples()
         if abs(np.log(row.observed / row.model))

@@ -12,10 +12,12 @@ from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.table import Table, has_labels, positions, required_positions, to_frame
 
 
-def choose_null(table: Table, p0: Any, benchmark: Hashable | None, earlier: Table | None) -> Null:
-    given = {"p0": p0, "benchmark": benchmark, "earlier": earlier}
+def check_one_null(**given: Any) -> None:
     if len(names := [name for name, value in given.items() if value is not None]) > 1:
         raise ValueError(f"{' and '.join(names)} are different null hypotheses: give one.")
+
+
+def choose_null(table: Table, p0: Any, benchmark: Hashable | None, earlier: Table | None) -> Null:
     if earlier is not None:
         null: Null = _unchanged(table, earlier)
     elif benchmark is not None:

@@ -75,9 +75,14 @@ class Null:
         totals = self.table.counts.sum(0) + 0.5
         return np.broadcast_to(totals / totals.sum(), self.table.counts.shape)
 
-    def smaller_side(self, sizes: np.ndarray) -> np.ndarray:
-        """Return the size that limits each comparison."""
-        return sizes
+    @property
+    def whole(self) -> "Null":
+        """The null whose comparisons make up the overall statistic."""
+        return self
+
+    def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the size of each tested cluster, and that of what it is compared with."""
+        raise NotImplementedError
 
     def parts_of_overall(self) -> Departures:
         """Return Pearson's departures, with each cluster's a projection of the overall one."""
@@ -93,6 +98,9 @@ class Given(Null):
     def departures(self, sizes: np.ndarray) -> Departures:
         difference = self.frequencies - self.p0
         return Departures(difference, self.p0, sizes, sizes @ distance(difference, self.p0))
+
+    def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sizes, np.full(sizes.shape, np.inf)
 
     @property
     def papers_reference(self) -> np.ndarray:
@@ -115,6 +123,9 @@ class Common(Null):
         shares = np.broadcast_to(pooled, difference.shape)
         return Departures(difference, shares, sizes * total / (total - sizes), overall)
 
+    def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sizes, sizes.sum() - sizes
+
     @property
     def df(self) -> int:
         return (len(self.table.counts) - 1) * (int(self.table.counts.any(0).sum()) - 1)
@@ -132,7 +143,7 @@ class Paired(Null):
 
     def departures(self, sizes: np.ndarray) -> Departures:
         own, other = self.frequencies[self.tested], self.papers_reference
-        own_size, other_size = sizes[..., self.tested], sizes[..., self.references]
+        own_size, other_size = self.sides(sizes)
         part = own_size / (own_size + other_size)
         shares = part[..., None] * own + (1 - part[..., None]) * other
         weight = part * other_size
@@ -144,8 +155,8 @@ class Paired(Null):
     def papers_reference(self) -> np.ndarray:
         return self.frequencies[self.references]
 
-    def smaller_side(self, sizes: np.ndarray) -> np.ndarray:
-        return np.minimum(sizes[self.tested], sizes[self.references])
+    def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sizes[..., self.tested], sizes[..., self.references]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,20 +168,20 @@ class Benchmark(Paired):
     """
 
     @property
-    def _all_alike(self) -> Common:
-        return Common(self.table, self.tested, self.words, self.notes)
+    def whole(self) -> Common:
+        return Common(self.table, np.arange(len(self.table.counts)), self.words, self.notes)
 
     def departures(self, sizes: np.ndarray) -> Departures:
-        return super().departures(sizes)._replace(overall=self._all_alike.departures(sizes).overall)
+        return super().departures(sizes)._replace(overall=self.whole.departures(sizes).overall)
 
     @property
     def df(self) -> int:
-        return self._all_alike.df
+        return self.whole.df
 
     def parts_of_overall(self) -> Departures:
         pairs = self.departures(self.table.sizes)
         return pairs._replace(
-            shares=np.broadcast_to(self._all_alike.papers_reference, pairs.shares.shape)
+            shares=np.broadcast_to(self.whole.papers_reference, pairs.shares.shape)
         )
 
 

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
-from rpurn_jax._chi2.nulls import Null, distance
+from rpurn_jax._chi2.nulls import Departures, Null, distance
+from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail
 from rpurn_jax._chi2.sources import Source
 
 _CHUNK_VALUES = 2_000_000
@@ -15,53 +16,82 @@ class Verdict(NamedTuple):
     """What a source of lambda makes of a null.
 
     Attributes:
-        lam: (rows,), the mean of each row's lambda.
-        interval: the equal-tailed one of their mean.
+        interval: the equal-tailed one of the rows' mean lambda.
         overall: the overall p-value, if there is one.
         columns: the tested clusters' "pvalue", and any other figures for them.
-        critical: (rows,), what N (frequency - p0)^2 / (p0 (1 - p0)) stays under, at the level.
+        critical: what (N / lambda) (frequency - p0)^2 / (p0 (1 - p0)) stays under, at the level.
+        method: the law that the p-values come from, in words.
     """
 
     source: Source
-    lam: np.ndarray
     interval: tuple[float, float]
     overall: float | None
     columns: dict[str, np.ndarray]
-    critical: np.ndarray
+    critical: float
+    method: str
 
 
-def chi2_tail(statistic: Any, df: Any) -> Any:
-    """Return the upper tail itself, since 1 - cdf rounds small ones to 0."""
-    return np.where(df > 0, special.chdtrc(np.maximum(df, 1), statistic), np.isfinite(statistic))
-
-
-def averaged(null: Null, source: Source, level: float) -> Verdict:
+def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     """Average each p-value over the draws of lambda, so that doubt about lambda counts."""
-    draws, df = source.draws, null.df
-    lam, means = draws.mean(0), draws.mean(1)
-    weights = means**source.tilt / (means**source.tilt).sum()
-    overall, by_cluster = 0.0, np.zeros(len(null.tested))
+    draws, uneven, df = source.draws, source.unevenness, null.df
+    lam, means = source.mean, draws.mean(1)
+    weights = means**source.tilt * (1 if source.chances is None else source.chances)
+    weights /= weights.sum()
+    sizes = null.table.sizes / lam
+    centre = null.departures(sizes)
+    own_factor = null.departures(sizes / uneven.by_row).weight / centre.weight
+    small = SmallCounts(null, lam, seed)
+
+    def own(found: Departures) -> np.ndarray:
+        return _evened(found.statistics * own_factor, centre.df, uneven.of_categories)
+
+    overall, by_cluster = np.empty(len(draws)), np.zeros(len(null.tested))
     pieces = min(-(-len(draws) * null.table.counts.size // _CHUNK_VALUES), len(draws))
     for rows in np.array_split(np.arange(len(draws)), pieces):
         found = null.departures(null.table.sizes / draws[rows])
-        overall += weights[rows] @ chi2_tail(found.overall, df)
-        by_cluster += weights[rows] @ chi2_tail(found.statistics, found.df)
+        overall[rows] = found.overall
+        by_cluster += weights[rows] @ small.tails(own(found))
+    # A simulated law has steps, and averaging must not carry a statistic past its own.
+    by_cluster = np.where(small.rows, np.maximum(by_cluster, small.tails(own(centre))), by_cluster)
+    by_cluster = np.minimum(by_cluster, 1)
+
+    if len(null.table.counts) <= 2 and df == centre.df.max():
+        pvalue = by_cluster[centre.df.argmax()]
+    else:
+        overall = _evened(overall, df, uneven.of_categories * uneven.of_clusters)
+        pvalue = min(weights @ small.overall_tail(overall), 1)
 
     def excess(critical: float) -> float:
-        return weights @ chi2_tail(critical * means.mean() / means, 1) - (1 - level)
+        return weights @ chi2_tail(critical * lam.mean() / means, 1) - (1 - level)
 
-    lower, upper = np.quantile(means, [(1 - level) / 2, (1 + level) / 2])
-    columns, critical = {"pvalue": np.minimum(by_cluster, 1)}, optimize.brentq(excess, 0, 1e9) * lam
-    return Verdict(source, lam, (lower, upper), min(float(overall), 1.0), columns, critical)
+    lower, upper = source.quantiles([(1 - level) / 2, (1 + level) / 2])
+    critical = optimize.brentq(excess, 0, 1e15)
+    return Verdict(
+        source, (lower, upper), float(pvalue), {"pvalue": by_cluster}, critical, small.words
+    )
 
 
-def from_clusters(null: Null, level: float) -> Verdict:
+def _evened(statistic: np.ndarray, df: Any, unevenness: float) -> np.ndarray:
+    """Return what is as far out in chi2(df) as the statistic is in its wider law.
+
+    That law is Satterthwaite's, a multiple of chi2(df / unevenness): Rao and Scott's second-order
+    correction. The two are matched by Wilson and Hilferty's cube roots, which cannot underflow.
+    """
+    if unevenness == 1:
+        return statistic
+    df = np.maximum(df, 1)
+    wider = np.minimum(unevenness, df)
+    root = 1 - 2 / (9 * df) + (np.cbrt(statistic / df) - 1 + 2 * wider / (9 * df)) / np.sqrt(wider)
+    return df * root**3
+
+
+def from_clusters(null: Null, level: float, seed: int) -> Verdict:
     """Estimate lambda as the paper does, by Pearson's overall statistic over its df."""
     parts, df = null.parts_of_overall(), null.df
     if (parts.df >= df).any():
         raise ValueError(
             "lam='clusters' measures each cluster against the others, so it cannot test a single "
-            "cluster, nor a single pair. Use lam='fit' with the sequences, or give a number."
+            "cluster, nor a single pair. Use lam='spectrum' with the sequences, or give a number."
         )
     if not 0 < parts.overall < np.inf:
         reason = "equal the null's exactly" if parts.overall == 0 else "include the impossible"
@@ -81,9 +111,14 @@ def from_clusters(null: Null, level: float) -> Verdict:
     if np.isnan(papers).any():
         doubts.append("paper_pvalue is undefined, since a reference never shows some category.")
     lams = np.full(len(null.table.counts), lam)
+    small, method = SmallCounts(null, lams, seed), "the Beta law of each cluster's share"
+    if small.rows.any():
+        simulated = small.tails(null.departures(null.table.sizes / lam).statistics)
+        pvalues = np.where(small.rows, np.maximum(pvalues, simulated), pvalues)
+        method += f", or if it gives more, {small.simulation}"
     source = Source(lams[None], "estimated from the spread of the clusters", tuple(doubts))
     columns = {"pvalue": pvalues, "paper_pvalue": papers}
-    return Verdict(source, lams, (lower, upper), None, columns, lams * stats.f.ppf(level, 1, df))
+    return Verdict(source, (lower, upper), None, columns, stats.f.ppf(level, 1, df), method)
 
 
 def _papers_pvalues(null: Null) -> np.ndarray:

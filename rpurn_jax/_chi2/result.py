@@ -4,9 +4,11 @@ import dataclasses
 
 import pandas as pd
 
-from rpurn_jax._display import Block, Displayed, number, p_value, warning_blocks
+from rpurn_jax._chi2.small_counts import CHI_SQUARED
+from rpurn_jax._display import Block, Displayed, number, p_value, printable, warning_blocks
 
 _MOST_CLUSTERS_SHOWN = 6
+_MOST_SHARES_SHOWN = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +31,14 @@ class Chi2Result(Displayed):
             by lambda.
         null: the hypothesis, in words.
         lam_source: where lambda came from, in words.
+        method: the law that the p-values come from, in words.
         level: the coverage of the intervals.
         warnings: reasons for doubt, in sentences.
+        groups: with groups, a row for each: its num_clusters, n, and share[category] for each
+            category. `clusters` then has each cluster's group, n and shares, and `residuals` and
+            `intervals` are by group. Otherwise None.
+        differences: with groups, by group, reference group and category, the difference of their
+            shares, with its stderr, df, and interval from lower to upper. Otherwise None.
     """
 
     statistic: float
@@ -45,8 +53,11 @@ class Chi2Result(Displayed):
     intervals: pd.DataFrame
     null: str
     lam_source: str
+    method: str
     level: float
     warnings: tuple[str, ...]
+    groups: pd.DataFrame | None = None
+    differences: pd.DataFrame | None = None
 
     def _blocks(self) -> list[Block]:
         return [*describe_test(self), *warning_blocks(self.warnings)]
@@ -71,6 +82,10 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
         f"Corrected: effective size {number(round(test.effective_size))}, "
         f"{verdict_in_words(test.pvalue, test.level)}.",
     ]
+    if test.method != CHI_SQUARED:
+        blocks.append(f"Method: {test.method}.")
+    if test.groups is not None:
+        return [*blocks, *_describe_groups(test, most_clusters)]
     if len(test.clusters) == 1 or not most_clusters:
         return blocks
     order = test.clusters["pvalue"].to_numpy().argsort(kind="stable")[:most_clusters]
@@ -81,6 +96,38 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
     if len(shown) < len(test.clusters):
         heading += f" The {len(shown)} furthest from the null:"
     return [*blocks, heading, shown]
+
+
+def largest_differences(test: Chi2Result) -> pd.DataFrame:
+    """Return the differences between groups, the largest first."""
+    assert test.differences is not None
+    # With two categories they mirror each other, and the positive one is preferred.
+    size = test.differences["difference"].abs() + 1e-9 * test.differences["difference"]
+    return test.differences.iloc[(-size).to_numpy().argsort(kind="stable")]
+
+
+def _describe_groups(test: Chi2Result, most: int) -> list[Block]:
+    assert test.groups is not None
+    differences = largest_differences(test)[["difference", "lower", "upper"]]
+    named = [
+        f"{printable(category, 16)}: {printable(group, 12)} - {printable(reference, 12)}"
+        for group, reference, category in differences.index[:most]
+    ]
+    shares = test.groups.iloc[:, 2:].set_axis(
+        [printable(x, 12) for x in test.residuals.columns], axis=1
+    )
+    commonest = sorted((-shares.sum()).to_numpy().argsort(kind="stable")[:_MOST_SHARES_SHOWN])
+    sizes = test.groups.iloc[:, :2].set_axis(["clusters", "n"], axis=1)
+    groups = f"The first {most} of {len(sizes):,} groups" if len(sizes) > most else "The groups"
+    which = f"The {most} largest differences" if len(differences) > most else "Their differences"
+    return [
+        f"{groups}, with shares that count every observation alike:",
+        pd.concat([sizes, shares.iloc[:, commonest]], axis=1)[:most].rename(
+            index=lambda label: printable(label, 15)
+        ),
+        f"{which}, with a {100 * test.level:g}% interval for each:",
+        differences[:most].set_axis(named),
+    ]
 
 
 def _furthest(residuals: pd.Series) -> str:

@@ -23,16 +23,48 @@ _MEMORIES_NEEDED = 5
 _TILT = 0.2
 
 
-class Source(NamedTuple):
-    """Equally likely values of lambda, shape (draws, rows), with their origin and any doubts.
+class Unevenness(NamedTuple):
+    """How lambda varies around its mean. Every figure is 1 if it does not, and never less.
 
-    In a p-value, each draw counts in proportion to lambda ** tilt.
+    Attributes:
+        of_categories, of_clusters: the mean square of lambda over its squared mean. Each
+            multiplies the variance of a statistic that sums over them.
+        by_category, by_row: the factor on the lambda of each.
+    """
+
+    of_categories: float = 1.0
+    of_clusters: float = 1.0
+    by_category: np.ndarray | float = 1.0
+    by_row: np.ndarray | float = 1.0
+
+
+class Source(NamedTuple):
+    """Values of lambda, shape (draws, rows), with their origin and any doubts.
+
+    The draws are equally likely unless they have `chances`, and are then in rising order. In a
+    p-value, each also counts in proportion to lambda ** tilt.
     """
 
     draws: np.ndarray
     words: str
     doubts: tuple[str, ...] = ()
     tilt: float = 0.0
+    chances: np.ndarray | None = None
+    unevenness: Unevenness = Unevenness()
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.average(self.draws, axis=0, weights=self.chances)
+
+    def doubting(self, doubts: tuple[str, ...]) -> "Source":
+        return self._replace(doubts=(*self.doubts, *doubts))
+
+    def quantiles(self, levels: list[float]) -> np.ndarray:
+        """Return quantiles of the mean over the rows."""
+        means = self.draws.mean(1)
+        if self.chances is None:
+            return np.quantile(means, levels)
+        return np.interp(levels, self.chances.cumsum() - self.chances / 2, means)
 
 
 def from_number(lam: Any, table: Table) -> Source:
@@ -45,8 +77,8 @@ def from_number(lam: Any, table: Table) -> Source:
         values = np.broadcast_to(np.asarray(lam, float), len(clusters))
     except (TypeError, ValueError):
         raise ValueError(
-            "lam must be a number, one for each cluster, an Urn, a Fit, 'fit' or 'clusters', "
-            f"got {lam!r}."
+            "lam must be a number, one for each cluster, an Urn, a Fit, 'spectrum', 'fit' or "
+            f"'clusters', got {lam!r}."
         ) from None
     if (bad := ~(np.isfinite(values) & (values > 0))).any():
         raise ValueError(f"lam must be positive and finite, got {values[bad][0]:g}.")
@@ -160,5 +192,6 @@ def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[str, ...]:
     )
     return (
         f"{who} short against the memory, 1 / (1 - gamma) = {np.median(memory[short]):,.0f} steps: "
-        f"under {_MEMORIES_NEEDED} times as long. The chi-squared law is then a rough guide.",
+        f"under {_MEMORIES_NEEDED} times as long. Lambda then rests on the urn's form, and memory "
+        "is hard to tell from a real difference.",
     )

@@ -1,21 +1,24 @@
 """The chi-squared test for correlated observations."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._chi2 import pvalues, sources
+from rpurn_jax._chi2 import pvalues, sources, spectrum
 from rpurn_jax._chi2.assembly import assemble
-from rpurn_jax._chi2.hypotheses import choose_null
+from rpurn_jax._chi2.groups import compare_groups
+from rpurn_jax._chi2.hypotheses import check_one_null, choose_null
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.result import Chi2Result
-from rpurn_jax._core.arguments import check_choice, check_probability
+from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.urn import Urn
+from rpurn_jax._data.groups import group_labels
 from rpurn_jax._data.messages import warn
 from rpurn_jax._data.sequences import Sequences, as_sequences
-from rpurn_jax._data.table import positions, to_table
+from rpurn_jax._data.table import Table, positions, to_table
 from rpurn_jax._inference.fit import quick_fit
 from rpurn_jax._inference.result import Fit
 
@@ -23,63 +26,89 @@ from rpurn_jax._inference.result import Fit
 def chi2_test(
     data: Any = None,
     p0: Any = None,
-    lam: Any = "fit",
+    lam: Any = "spectrum",
     *,
     counts: Any = None,
     benchmark: Hashable | None = None,
     earlier: Any = None,
+    groups: Any = None,
     finite: bool = False,
     level: float = 0.95,
     seed: int = 0,
 ) -> Chi2Result:
     """Test long-run frequencies, using that Pearson's statistic tends to lambda * chi2(df).
 
-    With no null given, it is "common" for several clusters and "uniform" for one. Reasons for
-    doubt are in the result's `warnings`, and are also emitted as `UserWarning`.
+    With no null given, data that has groups is tested for a difference between them. Otherwise
+    the null is "common" for several clusters and "uniform" for one. Where expected counts are
+    small, p-values come from simulation. Reasons for doubt are in the result's `warnings`, and
+    are also emitted as `UserWarning`.
 
     Args:
         data: `Sequences`, or codes of shape (clusters, steps).
         p0: "uniform"; "common", for one unknown distribution in all clusters; k probabilities,
             in order or as a mapping by label; or such probabilities for each cluster.
-        lam: "fit" to infer it from the order of the observations, with partial pooling; a `Fit`;
-            an `Urn`; a number, or one for each cluster; or "clusters", the paper's estimator.
+        lam: "spectrum" to read it from the data, whatever the shape of its memory; "fit" to infer
+            it from an urn with partial pooling; a `Fit`; an `Urn`; a number, or one for each
+            cluster; or "clusters", the paper's estimator.
         counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame.
         benchmark: the label of a cluster that the others are compared with.
         earlier: an earlier period, in the same form, or a frame of counts. Clusters match by label.
+        groups: a label for each cluster, in order or as a mapping, to test whether the groups
+            differ. The clusters are the independent units, so it needs counts only, and no `lam`.
         finite: with an `Urn`, use its inflation at the clusters' lengths and not the limit.
-            A fitted lambda always does.
-        level: the coverage of intervals. The printed verdict rejects below 1 - level.
-        seed: for lam="fit".
+            A lambda from the data always does.
+        level: the coverage of intervals. The printed verdict rejects below 1 - level. A value
+            under 0.5 is taken for the significance level, with a warning.
+        seed: the same seed gives the same result.
     """
     if (data is None) == (counts is None):
         raise ValueError("Give either data, as sequences, or counts=.")
-    check_probability("level", level)
-    if finite and not isinstance(lam, Urn | Fit) and not (isinstance(lam, str) and lam == "fit"):
+    level, notes = _coverage(level)
+    seed, word = whole_number("seed", seed), lam if isinstance(lam, str) else None
+    if word is not None:
+        check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
+    if finite and not isinstance(lam, Urn | Fit) and word not in ("spectrum", "fit"):
         raise ValueError("finite=True needs an Urn as lam.")
+    check_one_null(p0=p0, benchmark=benchmark, earlier=earlier, groups=groups)
     if data is not None:
         data = as_sequences(data)
         if earlier is not None and not isinstance(earlier, pd.DataFrame):
             earlier = _earlier_sequences(earlier, data)
+        if all(null is None for null in (p0, benchmark, earlier, groups)):
+            groups = data.groups
     table = to_table("counts", counts if data is None else data)
-    null = choose_null(
-        table, p0, benchmark, None if earlier is None else to_table("earlier", earlier)
-    )
 
-    if isinstance(lam, str):
-        check_choice("lam, as a word,", lam, ("fit", "clusters"))
-        if lam == "fit":
-            lam = quick_fit(_sequences_to_fit(data, earlier, null), "partial", seed)
-    if isinstance(lam, str):
-        verdict = pvalues.from_clusters(null, level)
-    elif isinstance(lam, Fit):
-        verdict = pvalues.averaged(null, sources.from_fit(lam, null), level)
-    elif isinstance(lam, Urn):
-        verdict = pvalues.averaged(null, sources.from_urn(lam, null.table, finite), level)
+    if groups is None:
+        before = None if earlier is None else to_table("earlier", earlier)
+        null = choose_null(table, p0, benchmark, before)
+        if word == "clusters":
+            verdict = pvalues.from_clusters(null, level, seed)
+        else:
+            source = _source(lam, null, data, earlier, finite, seed)
+            verdict = pvalues.averaged(null, source, level, seed)
+        result = assemble(null, verdict, level)
+    elif word == "spectrum":
+        result = compare_groups(table, group_labels(groups, table.clusters), level, seed)
     else:
-        verdict = pvalues.averaged(null, sources.from_number(lam, null.table), level)
-    result = assemble(null, verdict, level)
+        raise ValueError(
+            "A test between groups takes its variance from the clusters, so leave out lam= "
+            "(--lam). To test the clusters with that lambda, state a null, such as p0='common' "
+            "(--p0 common)."
+        )
+    result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
     warn(result.warnings)
     return result
+
+
+def _coverage(level: float) -> tuple[float, list[str]]:
+    """Nobody wants 5% intervals, or to reject below 0.95: such a level is the other kind."""
+    check_probability("level", level)
+    if level >= 0.5:
+        return level, []
+    return 1 - level, [
+        f"level={level:g} was taken for the significance level. Here level is the coverage of "
+        f"intervals: pass level={1 - level:g}."
+    ]
 
 
 def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
@@ -92,15 +121,44 @@ def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
     return sequences
 
 
-def _sequences_to_fit(data: Sequences | None, earlier: Any, null: Null) -> Sequences:
+def _source(
+    lam: Any, null: Null, data: Sequences | None, earlier: Any, finite: bool, seed: int
+) -> sources.Source:
+    if isinstance(lam, Urn):
+        return sources.from_urn(lam, null.table, finite)
+    if not isinstance(lam, str | Fit):
+        return sources.from_number(lam, null.table)
     if data is None:
-        raise ValueError(
-            "lam='fit' needs the order of the observations, which counts have lost. Pass the "
-            "sequences, or as lam a number, an Urn, a Fit or 'clusters'."
-        )
+        if isinstance(lam, str):
+            raise ValueError(
+                f"lam={lam!r} needs the order of the observations, which counts have lost. Pass "
+                "the sequences; or as lam a number, an Urn, a Fit or 'clusters'; or groups=."
+            )
+        # Counts have no spectrum, so the fit is judged on its own data.
+        own = choose_null(to_table("data", lam.data), "uniform", None, None)
+        read = spectrum.from_spectrum(lam.data, own, seed)
+        doubts = spectrum.missed_memory(read, sources.from_fit(lam, own))
+        return sources.from_fit(lam, null).doubting(doubts)
     periods = [data, earlier] if isinstance(earlier, Sequences) else [data]
-    categories = null.table.categories
-    codes = [positions(x.categories, categories).astype(np.int16)[x.codes] for x in periods]
-    return Sequences(
-        np.concatenate(codes), np.concatenate([x.lengths for x in periods]), categories
-    )
+    read = spectrum.from_spectrum(_joined(periods, null.table, matched=True), null, seed)
+    if lam == "spectrum":
+        return read
+    if not isinstance(lam, Fit):
+        lam = quick_fit(_joined(periods, null.table, matched=False), "partial", seed)
+    fitted = sources.from_fit(lam, null)
+    return fitted.doubting(spectrum.missed_memory(read, fitted))
+
+
+def _joined(periods: list[Sequences], table: Table, matched: bool) -> Sequences:
+    """Join the periods, in the table's categories. If `matched`, keep just the table's rows."""
+    codes, lengths = [], []
+    for period in periods:
+        rows = np.arange(len(period.lengths))
+        if matched and len(rows) > 1:
+            rows = positions(list(dict.fromkeys(table.clusters)), period.clusters)
+        own = period.lengths[rows]
+        places = np.arange(own.sum()) + (period.starts[rows] - own.cumsum() + own).repeat(own)
+        recoded = positions(period.categories, table.categories).astype(np.int16)
+        codes.append(recoded[period.codes[places]])
+        lengths.append(own)
+    return Sequences(np.concatenate(codes), np.concatenate(lengths), table.categories)

@@ -11,6 +11,7 @@ import rpurn_jax as rp
 from rpurn_jax._cli import inputs
 from rpurn_jax._cli.simulation import simulate
 from rpurn_jax._cli.terminal import show, status
+from rpurn_jax._cli.tour import tour
 from rpurn_jax._data.bundled import EXAMPLES
 from rpurn_jax._data.table import to_table
 from rpurn_jax._files import replacing
@@ -19,8 +20,8 @@ from rpurn_jax._report.formats import as_csv, as_json
 from rpurn_jax._report.screen import as_screen
 
 _EARLIER_IGNORES_MODEL = (
-    "The test takes its lambda from a fit of both periods, with partial pooling and the default "
-    "priors. The model that was asked for gives only the estimates and the check."
+    "The urn's test takes its lambda from a fit of both periods, with partial pooling and the "
+    "default priors. The model that was asked for gives only the estimates and the check."
 )
 
 
@@ -29,6 +30,11 @@ def analyze(flags: Namespace) -> None:
 
 
 def demo(flags: Namespace) -> None:
+    if flags.command_line == "rpurn demo":
+        with status("Testing"):
+            text = tour()
+        show(text)
+        return
     data, example = rp.example_data(flags.name), EXAMPLES[flags.name]
     about = f"{example.description} Source: {example.credit}"
     findings = Findings(flags.name, to_table("data", data), flags.level, data.notes, about)
@@ -44,7 +50,7 @@ def test(flags: Namespace) -> None:
     lam = inputs.source_of_lambda(flags)
     data, findings = _read(flags)
     null, notes = inputs.null_options(flags)
-    observed = {"counts" if inputs.has_counts(flags) else "data": data}
+    observed = inputs.observations(data, flags)
     with status("Testing"):
         result = rp.chi2_test(**observed, **null, lam=lam, finite=flags.finite, seed=flags.seed)
     _deliver(dataclasses.replace(findings, test=result, notes=(*findings.notes, *notes)), flags)
@@ -74,18 +80,26 @@ def _fit(data: "rp.Sequences", flags: Namespace) -> "rp.Fit":
 
 def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None:
     null, notes = inputs.null_options(flags)
-    # A null that does not suit the data is refused now, and not after the fit.
-    rp.chi2_test(data, **null, lam=1.0)
+    with status("Testing"):
+        result = rp.chi2_test(data, **null, seed=flags.seed)
     fitted = _fit(data, flags)
     own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
     if flags.earlier and own_model:
         notes.append(_EARLIER_IGNORES_MODEL)
-    with status("Testing"):
-        result = rp.chi2_test(data, **null, lam="fit" if flags.earlier else fitted, seed=flags.seed)
+    urn_test = None
+    if result.groups is None:
+        with status("Testing with the urn"):
+            lam = "fit" if flags.earlier else fitted
+            urn_test = rp.chi2_test(data, **null, lam=lam, seed=flags.seed)
     with status("Checking the model"):
         check = None if flags.no_check else rp.check(fitted, flags.seed)
     findings = dataclasses.replace(
-        findings, fit=fitted, test=result, check=check, notes=(*findings.notes, *notes)
+        findings,
+        fit=fitted,
+        test=result,
+        urn_test=urn_test,
+        check=check,
+        notes=(*findings.notes, *notes),
     )
     if flags.report:
         # Only a report has to wait for matplotlib.

@@ -42,7 +42,7 @@ def add_data(parser: ArgumentParser, counts: bool = False) -> None:
 
 
 def add_null(parser: ArgumentParser, earlier: bool = True) -> None:
-    title = "the null (default: common for several clusters, uniform for one)"
+    title = "the null (default: the groups are alike; else common, or uniform for one cluster)"
     add = parser.add_argument_group(title).add_mutually_exclusive_group().add_argument
     add(
         "--p0",
@@ -64,9 +64,10 @@ def add_lambda(parser: ArgumentParser) -> None:
     add(
         "--lam",
         type=values.lam,
-        default="fit",
-        help="fit (the default), from the order of the observations; clusters, from their spread; "
-        "a number; a saved fit; or an urn, as alpha=0.3,beta=0.9[,b0_total=1]",
+        default="spectrum",
+        help="spectrum (the default), for memory of any shape; fit, for data that is an urn; "
+        "clusters, from their spread; a number; a saved fit; or an urn, as "
+        "alpha=0.3,beta=0.9[,b0_total=1]",
     )
     add("--finite", action="store_true", help="take an urn's lambda at the clusters' lengths")
 

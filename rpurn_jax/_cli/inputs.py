@@ -38,6 +38,18 @@ def has_counts(flags: Namespace) -> bool:
     return flags.command == "test" and (flags.counts or flags.count is not None)
 
 
+def observations(data: Any, flags: Namespace) -> dict[str, Any]:
+    """Return the arguments of `chi2_test` that hold the data. Sequences carry their own groups."""
+    if not has_counts(flags):
+        return {"data": data}
+    return {"counts": data, "groups": data.attrs["groups"] if _compares_groups(flags) else None}
+
+
+def _compares_groups(flags: Namespace) -> bool:
+    other_nulls = (flags.p0, flags.benchmark, flags.earlier)
+    return flags.group is not None and all(null is None for null in other_nulls)
+
+
 def notes_of(data: Any) -> tuple[str, ...]:
     return data.attrs["notes"] if isinstance(data, pd.DataFrame) else data.notes
 
@@ -79,10 +91,10 @@ def _read_p0(path: Path) -> tuple[pd.DataFrame, list[str]]:
 def source_of_lambda(flags: Namespace) -> Any:
     if flags.finite and (isinstance(flags.lam, float) or flags.lam == "clusters"):
         raise ValueError("--finite needs an urn, such as --lam alpha=0.3,beta=0.9.")
-    if has_counts(flags) and flags.lam == "fit":
+    if has_counts(flags) and flags.lam in ("spectrum", "fit") and not _compares_groups(flags):
         raise ValueError(
-            "Counts have lost the order that lambda is fitted from. Pass as --lam a number, an urn "
-            "such as alpha=0.3,beta=0.9, a saved fit, or clusters."
+            "Counts have lost the order that lambda is read from. Pass as --lam a number, an urn "
+            "such as alpha=0.3,beta=0.9, a saved fit, or clusters; or compare groups with --group."
         )
     if isinstance(flags.lam, Path):
         return rp.load(flags.lam)

@@ -12,7 +12,7 @@ from rpurn_jax._version import __version__
 _COLUMNS = "--category sentiment --cluster airline --order time"
 _COMMANDS = {
     "analyze": (
-        "fit the urn, test the frequencies and check the model",
+        "test the frequencies, fit the urn and check it",
         f"tweets.csv {_COLUMNS}",
         f"tweets.csv {_COLUMNS} --report out.html",
         "rolls.csv --category face --p0 uniform --json",
@@ -26,6 +26,7 @@ _COMMANDS = {
         "test the frequencies, with any source of lambda",
         f"tweets.csv {_COLUMNS} --benchmark Delta",
         f"tweets.csv {_COLUMNS} --lam fit.nc",
+        "visits.csv --category page --cluster user --group arm",
         "totals.csv --counts --p0 yes=.6,no=.4 --lam 3",
         "totals.csv --counts --lam alpha=0.3,beta=0.9 --finite",
     ),
@@ -35,7 +36,8 @@ _COMMANDS = {
         "--alpha 1 --beta 0.5 --b0 wet=.4,dry=.6 --steps 365 | rpurn analyze -",
     ),
     "demo": (
-        "analyse real data that comes with the package",
+        "see why the correction matters; with any argument, analyse bundled data",
+        "",
         "seattle_rain --p0 uniform",
         "daily_flights --report flights.html",
     ),
@@ -78,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
             usage=f"%(prog)s {usage} [options]",
-            examples=[f"rpurn {name} {example}" for example in examples],
+            examples=[f"rpurn {name} {example}".rstrip() for example in examples],
         )
 
     analyze = command("analyze", "FILE")

@@ -83,7 +83,7 @@ def p0(text: str) -> str | Path | Weights:
 
 
 def lam(text: str) -> str | float | Path | dict[str, float]:
-    if text in ("fit", "clusters"):
+    if text in ("spectrum", "fit", "clusters"):
         return text
     try:
         return number(text)
@@ -93,8 +93,8 @@ def lam(text: str) -> str | float | Path | dict[str, float]:
     urn = pairs(text) if "=" in text else {}
     if not {"alpha", "beta"} <= urn.keys() <= {"alpha", "beta", "b0_total"}:
         raise ArgumentTypeError(
-            "expected fit, clusters, a number, a saved fit that exists, or an urn such as "
-            f"alpha=0.3,beta=0.9 (and b0_total, if it is not 1), got {text!r}."
+            "expected spectrum, fit, clusters, a number, a saved fit that exists, or an urn such "
+            f"as alpha=0.3,beta=0.9 (and b0_total, if it is not 1), got {text!r}."
         )
     return urn
 

@@ -113,7 +113,9 @@ class Sequences(Ragged):
                 "Remove them, or give them a label."
             )
         observed = _labels("arrays", seen)
-        categories = _sorted(observed) if categories is None else _labels("categories", categories)
+        categories = (
+            sorted_labels(observed) if categories is None else _labels("categories", categories)
+        )
         position = {label: index for index, label in enumerate(categories)}
         if unknown := [label for label in observed if label not in position]:
             raise ValueError(f"arrays holds {unknown[:5]}, not among categories {categories}.")
@@ -200,7 +202,7 @@ def plain_label(label: Any) -> Hashable:
     return label.item() if isinstance(label, np.generic | jax.Array) else label
 
 
-def _sorted(labels: Iterable[Any]) -> tuple[Hashable, ...]:
+def sorted_labels(labels: Iterable[Any]) -> tuple[Hashable, ...]:
     def numbers_first(label: Any) -> tuple[int, Any]:
         return (0, label) if isinstance(label, numbers.Real) else (1, str(label))
 

@@ -78,7 +78,8 @@ def fit(
         )
     # Fewer draws must each be worth more, for R-hat to settle.
     worth = 0.4 if num_chains * num_draws >= 2000 else 0.8
-    effort = Effort(whole_number("seed", seed), num_chains, num_draws, worth)
+    r_hat = 1 + max(0.008, 8 / num_draws)
+    effort = Effort(whole_number("seed", seed), num_chains, num_draws, worth, r_hat)
     result = _fit(data, spec, sampler, effort, mesh, diagnose=True)
     warn(result.warnings)
     return result
@@ -89,7 +90,10 @@ def quick_fit(data: Sequences, pooling: str, seed: int) -> Fit:
     # Many short chains share the cost of a call, which is all that small data costs.
     num_chains = 16 if len(data.codes) < 10_000 else 2
     spec = specify(data, pooling if len(data.lengths) > 1 else "complete")
-    effort = Effort(whole_number("seed", seed), num_chains, 512 // num_chains, worth=0.25)
+    num_draws = 512 // num_chains
+    # Short chains agree only if their draws are nearly independent.
+    worth, r_hat = (0.7, 1.05) if num_draws < 100 else (0.25, 1.03)
+    effort = Effort(whole_number("seed", seed), num_chains, num_draws, worth, r_hat)
     return _fit(data, spec, "auto", effort, None, diagnose=False)
 
 

@@ -27,7 +27,7 @@ _STUCK_IN_MODES = (
 
 def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bool]:
     """Return draws from the posterior, and whether there is no call to try NUTS instead."""
-    seed, num_chains, num_draws, worth = effort
+    seed, num_chains, num_draws, worth, most_r_hat = effort
     chains = _Chains(Target(problem, num_chains), seed, num_chains, progress)
     warm_up = max(_WARM_UP_SWEEPS // num_chains, 12)
     for _ in range(4):
@@ -39,7 +39,7 @@ def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bo
     for attempt in range(3):
         thinning = min(thinning, _MAX_THINNING)
         trace = chains.run("Sampling", num_draws, thinning, keep_sites=True)
-        mixed = _mixed_well(trace["position"])
+        mixed = _mixed_well(trace["position"], most_r_hat)
         if mixed or attempt == 2 or thinning == _MAX_THINNING:
             break
         thinning *= max(math.ceil(chains.adapt(trace) * worth), 2)
@@ -54,10 +54,10 @@ def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bo
     return Samples(trace, statistics, "laplace"), mixed
 
 
-def _mixed_well(positions: np.ndarray) -> bool:
+def _mixed_well(positions: np.ndarray, most_r_hat: float) -> bool:
     num_chains, num_draws, _ = positions.shape
     enough = ess_bulk(positions).min() >= num_chains * num_draws / 8
-    return bool(enough and r_hat(positions).max() <= 1 + max(0.008, 8 / num_draws))
+    return bool(enough and r_hat(positions).max() <= most_r_hat)
 
 
 class _Chains:

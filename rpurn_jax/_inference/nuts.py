@@ -27,7 +27,7 @@ _DENSE_DIMENSIONS = 32
 
 
 def sample(problem: Problem, effort: Effort, progress: Any) -> Samples:
-    seed, num_chains, num_draws, _ = effort
+    seed, num_chains, num_draws, *_ = effort
     on_mesh = problem.packed.mesh is not None
     dimension = unconstrained.dimension(_prior, problem, problem.shares)
     if dimension == 0:

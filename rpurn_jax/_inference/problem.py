@@ -25,12 +25,16 @@ class Problem(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How much to sample. A kept draw should be `worth` that share of an independent one."""
+    """How much to sample. A kept draw should be `worth` that share of an independent one.
+
+    The chains have mixed once R-hat is at most `r_hat`.
+    """
 
     seed: int
     num_chains: int
     num_draws: int
     worth: float
+    r_hat: float
 
 
 class Samples(NamedTuple):

@@ -22,6 +22,7 @@ class Findings:
         level: the coverage of intervals.
         notes: what was guessed, merged or dropped on the way, in sentences.
         about: a description of the data, with its credit.
+        urn_test: the same null as `test`, with the fit's lambda.
     """
 
     name: str
@@ -31,13 +32,19 @@ class Findings:
     about: str = ""
     fit: "Fit | None" = None
     test: "Chi2Result | None" = None
+    urn_test: "Chi2Result | None" = None
     check: "ModelCheck | None" = None
 
     @property
-    def doubts(self) -> list[str]:
-        """The results' warnings, once each: a test repeats those of its fit."""
-        results = [result for result in (self.check, self.test, self.fit) if result is not None]
-        return list(dict.fromkeys(x for result in results for x in result.warnings))
+    def test_doubts(self) -> tuple[str, ...]:
+        return () if self.test is None else self.test.warnings
+
+    @property
+    def urn_doubts(self) -> list[str]:
+        """The other results' warnings, once each: a test repeats those of its fit."""
+        results = [x for x in (self.check, self.urn_test, self.fit) if x is not None]
+        doubts = dict.fromkeys(x for result in results for x in result.warnings)
+        return [x for x in doubts if x not in self.test_doubts]
 
     def describe_data(self) -> list[str]:
         sizes, totals = self.table.sizes.astype(int), self.table.counts.sum(0)

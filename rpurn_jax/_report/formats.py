@@ -17,7 +17,7 @@ from rpurn_jax._version import __version__
 
 _TEST_KEYS = (
     *("null", "statistic", "df", "pvalue", "pearson_pvalue", "level"),
-    *("lam", "lam_interval", "lam_source", "effective_size"),
+    *("lam", "lam_interval", "lam_source", "effective_size", "method"),
 )
 
 
@@ -37,9 +37,11 @@ def as_json(findings: Findings) -> str:
         record["parameters"] = _parameters(findings.fit, findings.level)
     if findings.test is not None:
         record["test"] = _test(findings.test)
+    if findings.test is not None and findings.fit is not None:
+        record["urn_test"] = None if findings.urn_test is None else _test(findings.urn_test)
     if findings.check is not None:
         record["check"] = _check(findings.check)
-    record["warnings"] = [*findings.notes, *findings.doubts]
+    record["warnings"] = [*findings.notes, *findings.test_doubts, *findings.urn_doubts]
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 
@@ -61,7 +63,12 @@ def _parameters(fit: Fit, level: float) -> dict[str, Any]:
 
 def _test(test: Chi2Result) -> dict[str, Any]:
     figures = {name: getattr(test, name) for name in _TEST_KEYS}
-    return figures | {"clusters": _rows(test.clusters, "cluster")}
+    figures["clusters"] = _rows(test.clusters, "cluster")
+    if test.groups is not None and test.differences is not None:
+        figures["groups"] = _rows(test.groups, "group")
+        figures["shares"] = test.intervals.reset_index().to_dict("records")
+        figures["differences"] = test.differences.reset_index().to_dict("records")
+    return figures
 
 
 def _check(check: ModelCheck) -> dict[str, Any]:
@@ -85,14 +92,14 @@ def _finite(value: Any) -> Any:
 
 
 def as_csv(findings: Findings) -> str:
-    """Return a row for each tested cluster or, with no test, for each parameter of the fit."""
+    """Return a row for each tested cluster or group or, with no test, for each parameter."""
     if findings.test is not None:
-        table = findings.test.clusters
+        table = findings.test.clusters if findings.test.groups is None else findings.test.groups
     else:
         assert findings.fit is not None
         summary = findings.fit.summary(findings.level, by_cluster=True)
         table = pd.DataFrame(summary).rename_axis("parameter")
-    return table.rename(index=_inert).to_csv(lineterminator="\n")
+    return table.rename(index=_inert, columns=printable).to_csv(lineterminator="\n")
 
 
 def _inert(label: Any) -> str:

@@ -26,12 +26,12 @@ _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rpurn"}
 
 def as_page(findings: Findings, command: str) -> str:
     """Return the page for findings that have a fit and a test."""
-    fit, test, check = findings.fit, findings.test, findings.check
+    fit, test, urn_test, check = findings.fit, findings.test, findings.urn_test, findings.check
     assert fit is not None
     assert test is not None
     with matplotlib.style.context(["default", _SVG_STYLE]):
         figures = {
-            "clusters": plot.clusters(test),
+            "clusters" if test.groups is None else "groups": plot.clusters(test),
             "psi": plot.psi(fit),
             "posterior": plot.posterior(fit),
             **({} if check is None else {"kappa": plot.kappa(check)}),
@@ -40,6 +40,7 @@ def as_page(findings: Findings, command: str) -> str:
 
     sections: dict[str, list[Block]] = {
         "The test": [*describe_test(test, _MOST_ROWS), *_categories(test)],
+        **({} if urn_test is None else {"The urn's own test": describe_test(urn_test, 0)}),
         "The fit": [
             *describe_fit(fit, findings.level, findings.commonest(_MOST_ROWS)),
             f"Priors: {'; '.join(fit.priors)}.",
@@ -54,10 +55,10 @@ def as_page(findings: Findings, command: str) -> str:
     return _render(
         name=findings.name,
         data=findings.describe_data(),
-        conclusion=conclude(test, bool(findings.doubts)),
-        doubts=findings.doubts,
+        conclusion=conclude(test, urn_test),
+        doubts=findings.test_doubts,
+        urn_doubts=findings.urn_doubts,
         notes=findings.notes,
-        checked=check is not None,
         pictures=pictures,
         tables={title: as_html(blocks) for title, blocks in sections.items()},
         command=command,
@@ -67,6 +68,8 @@ def as_page(findings: Findings, command: str) -> str:
 
 def _categories(test: Chi2Result) -> list[Block]:
     """Return the frequencies of the cluster that is furthest from the null."""
+    if test.groups is not None:
+        return []
     cluster = test.clusters["pvalue"].idxmin()
     table = test.intervals.loc[cluster].assign(residual=test.residuals.loc[cluster])
     largest = (-table["residual"].abs()).to_numpy().argsort(kind="stable")[:_MOST_ROWS]

@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from rpurn_jax._chi2.result import Chi2Result
+from rpurn_jax._chi2.small_counts import CHI_SQUARED
 from rpurn_jax.plot import _style as style
+from rpurn_jax.plot._groups import groups
 
 _MOST_NAMED = 30
 
@@ -16,21 +18,26 @@ def clusters(test: Chi2Result) -> Figure:
     """Draw each cluster's statistic against Pearson's threshold and the corrected one.
 
     A point's marker follows the cluster's p-value. The corrected threshold holds lambda at its
-    mean, while the p-value averages over its posterior, so the two can differ near the line.
+    mean and uses the chi-squared law, so where the two differ, trust the marker.
+
+    For a test between groups, draw the clusters' shares around each group's interval.
     """
     style.check_type("test", test, Chi2Result, "chi2_test")
+    if test.groups is not None:
+        return groups(test)
     table = test.clusters.sort_values("statistic", ascending=False, kind="stable")
     named, rows = len(table) <= _MOST_NAMED, np.arange(len(table))
     figure = style.new_figure(1.7 + 0.2 * len(table) if named else 4.5)
     ax, level = figure.subplots(), f"{100 * (1 - test.level):g}%"
 
     pearson, corrected = _thresholds(test, table)
+    simulated = test.pvalue is not None and test.method != CHI_SQUARED
     for values, colour, width, name in (
-        (pearson, style.GREY, 1, "Pearson's"),
-        (corrected, "black", 2, "corrected"),
+        (pearson, style.GREY, 1, f"Pearson's threshold, {level}"),
+        (corrected, "black", 2, f"corrected threshold, {level}" + ", for large counts" * simulated),
     ):
         lines = ax.vlines(values, rows - 0.5, rows + 0.5, colour, lw=width, rasterized=not named)
-        lines.set(capstyle="projecting", label=f"{name} threshold, {level}")
+        lines.set(capstyle="projecting", label=name)
 
     statistics = table["statistic"].to_numpy()
     finite = np.isfinite(statistics)

@@ -5,7 +5,10 @@ import pytest
 from scipy import stats
 
 import rpurn_jax as rp
-from benchmarks.calibration import CELLS, rejections
+from benchmarks.cells import CELLS, known_lambda, trial
+from rpurn_jax._inference import metropolis
+from rpurn_jax._inference.diagnostics import r_hat
+from rpurn_jax._inference.fit import quick_fit
 
 P0 = [0.5, 0.3, 0.2]
 
@@ -38,6 +41,7 @@ def test_an_urn_for_each_cluster(x64):
         (np.nan, "positive"),
         ("best", "'fit', 'clusters'"),
         ("fit", "needs the order"),
+        ("spectrum", "needs the order"),
         ("clusters", "single cluster"),
     ],
 )
@@ -92,30 +96,56 @@ def test_complete_pooling_warns(data, complete_fit):
         rp.chi2_test(data, lam=complete_fit)
 
 
-def test_default_is_deterministic_and_compiles_once(data, partial_fit, compilations):
-    first = rp.chi2_test(data)
+def test_the_quick_fit_is_deterministic_and_compiles_once(data, partial_fit, compilations):
+    first = rp.chi2_test(data, lam="fit")
     assert first.lam == pytest.approx(rp.chi2_test(data, lam=partial_fit).lam, rel=0.05)
     compilations.clear()
-    assert rp.chi2_test(data).pvalue == first.pvalue
-    assert rp.chi2_test(data, seed=1).pvalue != first.pvalue
-    rp.chi2_test(rp.Sequences.from_arrays([x[7:] for x in data.to_arrays()]))
+    assert rp.chi2_test(data, lam="fit").pvalue == first.pvalue
+    assert rp.chi2_test(data, lam="fit", seed=1).pvalue != first.pvalue
+    rp.chi2_test(rp.Sequences.from_arrays([x[7:] for x in data.to_arrays()]), lam="fit")
     assert compilations == []
+
+
+def test_the_quick_fits_chains_agree():
+    for seed in range(6):
+        posterior = quick_fit(trial(CELLS[6], seed, True)[0], "partial", seed).posterior
+        assert r_hat(posterior["beta"].to_numpy()[..., None]) <= 1.05
+
+
+def test_a_quick_fit_that_cannot_mix_says_so(monkeypatch):
+    monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
+    with pytest.warns(UserWarning, match="The chains"):
+        rp.chi2_test(trial(CELLS[3], 0, True)[0], lam="fit")
 
 
 def test_earlier_sequences_with_other_categories(data):
     now, before = data.to_arrays()[:2], data.to_arrays()[2:]
-    expected = rp.chi2_test(now, earlier=before)
-    test = rp.chi2_test(now, earlier=rp.Sequences.from_arrays(before, categories=[2, 0, 1]))
+    expected = rp.chi2_test(now, earlier=before, lam="fit")
+    recoded = rp.Sequences.from_arrays(before, categories=[2, 0, 1])
+    test = rp.chi2_test(now, earlier=recoded, lam="fit")
     assert test.pvalue == expected.pvalue
-    assert test.lam == pytest.approx(rp.chi2_test(data).lam)
+    assert test.lam == pytest.approx(rp.chi2_test(data, lam="fit").lam)
 
 
 @pytest.mark.parametrize(("cell", "count"), [(CELLS[2], 60), (CELLS[10], 20)])
-def test_default_keeps_its_size_where_pearson_does_not(cell, count):
-    size, power = np.sum([rejections((cell, 2 * seed)) for seed in range(count)], axis=0)
-    most = stats.binom.ppf(0.999, count, 0.05)
-    assert size[0] <= most < size[2]
-    assert abs(power[0] - power[1]) <= 3 * np.sqrt(count * 0.1)
+def test_a_fit_keeps_its_size_where_pearson_does_not(cell, count):
+    def rejections(true_null, **source):
+        trials = (trial(cell, 2 * seed, true_null) for seed in range(count))
+        tests = [rp.chi2_test(data, **null, **source) for data, null in trials]
+        return np.less([(x.pvalue, x.pearson_pvalue) for x in tests], 0.05).sum(0)
+
+    size, pearson = rejections(True, lam="fit")
+    assert size <= stats.binom.ppf(0.999, count, 0.05) < pearson
+    power, known = (rejections(False, **x)[0] for x in ({"lam": "fit"}, known_lambda(cell)))
+    assert abs(power - known) <= 3 * np.sqrt(count * 0.1)
+
+
+def test_a_significance_level_is_not_taken_for_a_coverage():
+    with pytest.warns(UserWarning, match="significance level.*level=0.95"):
+        test = rp.chi2_test(counts=[52, 48], lam=1, level=0.05)
+    assert test.level == 0.95
+    assert "p = 0.689, not rejected at 5%" in repr(test)
+    assert test.intervals.equals(rp.chi2_test(counts=[52, 48], lam=1).intervals)
 
 
 def test_a_given_start_is_judged_against_the_nulls_p0(x64, data, partial_fit):

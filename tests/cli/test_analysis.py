@@ -1,3 +1,4 @@
+import re
 import shlex
 from pathlib import Path
 
@@ -18,15 +19,36 @@ def test_analyze_gives_the_librarys_numbers_and_every_file(rpurn):
     line = "analyze data.csv --seed 3 --json --save fit.nc --table out.csv --report out.html"
     found = rpurn(line).json
     fit = rp.load("fit.nc")
-    test = rp.chi2_test(fit.data, lam=fit)
+    test, urn_test = (rp.chi2_test(fit.data, lam=lam, seed=3) for lam in ("spectrum", fit))
     assert (fit.pooling, fit.seed) == ("partial", 3)
     assert found["parameters"]["beta"]["mean"] == pytest.approx(fit.posterior["beta"].mean().item())
     assert found["test"]["pvalue"] == pytest.approx(test.pvalue)
+    assert found["urn_test"]["pvalue"] == pytest.approx(urn_test.pvalue)
     assert found["check"]["kappa"]
     assert found["warnings"][0].startswith("Guessed")
     pd.testing.assert_frame_equal(pd.read_csv("out.csv", index_col=0), test.clusters)
     assert f"rpurn {line}" in Path("out.html").read_text("utf-8")
-    assert rpurn("test data.csv --lam fit.nc --json").json["test"] == found["test"]
+    assert rpurn("test data.csv --seed 3 --json").json["test"] == found["test"]
+    assert rpurn("test data.csv --seed 3 --lam fit.nc --json").json["test"] == found["urn_test"]
+
+
+def test_groups_are_compared_unless_another_null_is_given(rpurn):
+    frame = pd.read_csv("data.csv")
+    frame["arm"] = frame["cluster"].isin(["north", "west"]).map({True: "new", False: "old"})
+    frame.to_csv("arms.csv", index=False)
+    counts = frame.groupby(["arm", "cluster", "category"]).size().rename("count").reset_index()
+    counts.to_csv("totals.csv", index=False)
+    columns = "--category category --cluster cluster --group arm --json"
+    found = rpurn(f"analyze arms.csv {columns} --no-check --table out.csv --report out.html").json
+    test = found["test"]
+    assert [(x["group"], x["n"]) for x in test["groups"]] == [("new", 750), ("old", 750)]
+    assert list(test["differences"][0])[:4] == ["group", "reference", "category", "difference"]
+    assert (len(test["shares"]), found["urn_test"]) == (6, None)
+    assert pd.read_csv("out.csv")["group"].tolist() == ["new", "old"]
+    assert "Each group&#39;s shares" in Path("out.html").read_text("utf-8")
+    assert rpurn(f"test totals.csv --counts {columns}").json["test"] == test
+    for source in ("arms.csv", "totals.csv --counts --lam 2"):
+        assert "groups" not in rpurn(f"test {source} {columns} --p0 common").json["test"]
 
 
 def test_complete_pooling_warns_once(rpurn, recwarn):
@@ -43,7 +65,7 @@ def test_with_an_earlier_period_lambda_comes_from_both(rpurn, monkeypatch, compl
     monkeypatch.setitem(
         vars(rp),
         "chi2_test",
-        lambda data, lam, **null: sources.append(lam) or chi2_test(data, lam=2, **null),
+        lambda data, lam=None, **null: sources.append(lam) or chi2_test(data, lam=2, **null),
     )
     found = rpurn("analyze data.csv --earlier data.csv --pooling complete --no-check --json").json
     assert sources[-1] == "fit"
@@ -63,6 +85,21 @@ def test_demo_credits_its_data(rpurn):
     assert status == 0
     assert "NOAA" in out
     assert "statistic 6.918 on 3 df" in out
+
+
+def test_the_demo_alone_shows_a_false_difference_and_a_real_one(rpurn):
+    status, out, _ = rpurn("demo")
+    verdicts = re.findall(r"(Pearson|Corrected): .*, (rejected|not rejected)", out)
+    assert (status, [x[1] for x in verdicts]) == (
+        0,
+        ["rejected", "not rejected", *["rejected"] * 2],
+    )
+    pearson, corrected = map(
+        int, re.findall(r"(?:difference|test) in (\d+)%", " ".join(out.split()))
+    )
+    assert corrected <= stats.binom.ppf(0.999, 200, 0.05) / 2 < 50 < pearson
+    assert "NOAA" in out
+    assert "nycflights13" in out
 
 
 def test_model_flags_reach_the_fit(data):

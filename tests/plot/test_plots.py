@@ -110,3 +110,16 @@ def test_wrong_arguments_are_named(fit):
         rp.plot.psi(fit, "nowhere")
     with pytest.raises(ValueError, match="one urn"):
         rp.plot.power(rp.Urn([0.1, 0.2], 0.5, [1, 1]), [0.4, 0.6])
+
+
+@pytest.mark.parametrize(("k", "count"), [(2, 2), (3, 3), (9, 14)])
+def test_groups_are_drawn_with_their_intervals_and_clusters(k, count):
+    counts = np.random.default_rng(0).multinomial(200, [1 / k] * k, 5 * count)
+    test = rp.chi2_test(counts=counts, groups=[*LABELS, *range(11)][:count] * 5)
+    figure = drawn(rp.plot.clusters(test))
+    assert len(figure.axes) == {2: 1, 3: 3, 9: 6}[k]
+    if k < 9:
+        points, bars = figure.axes[-1].collections
+        np.testing.assert_allclose(points.get_offsets()[:, 0], counts[:, -1] / 200)
+        expected = test.intervals.xs(k - 1, level="category")[["lower", "upper"]]
+        np.testing.assert_allclose(np.array(bars.get_segments())[..., 0], expected)

@@ -18,5 +18,5 @@ def findings(data, partial_fit):
     fit = dataclasses.replace(
         partial_fit, data=data, posterior=labelled(partial_fit.posterior, data), warnings=()
     )
-    test = rp.chi2_test(data, lam=fit)
-    return Findings("<i>.csv", to_table("data", data), 0.95, fit=fit, test=test, check=check)
+    tests = {"test": rp.chi2_test(data), "urn_test": rp.chi2_test(data, lam=fit)}
+    return Findings("<i>.csv", to_table("data", data), 0.95, fit=fit, check=check, **tests)

@@ -12,15 +12,19 @@ from rpurn_jax._report.formats import as_csv, as_json
 from rpurn_jax._report.screen import as_screen
 
 ESTIMATE = "mean sd median lower upper ess_bulk ess_tail r_hat"
+TEST = (
+    "null statistic df pvalue pearson_pvalue level lam lam_interval lam_source effective_size "
+    "method clusters"
+)
 KEYS = {
-    (): "version data fit parameters test check warnings",
+    (): "version data fit parameters test urn_test check warnings",
     ("data",): "observations clusters categories",
     ("fit",): "pooling sampler priors scale seed chains draws",
     ("parameters",): "alpha beta gamma lam p0",
     ("parameters", "lam"): ESTIMATE,
     ("parameters", "p0", "$5-$10"): ESTIMATE,
-    ("test",): "null statistic df pvalue pearson_pvalue level lam lam_interval lam_source "
-    "effective_size clusters",
+    ("test",): TEST,
+    ("urn_test",): TEST,
     ("test", "clusters", 0): "cluster n statistic df lam effective_size pvalue holm_pvalue "
     "pearson_pvalue",
     ("check",): "scores kappa lam",

@@ -1,0 +1,72 @@
+"""The p-value for a difference between groups, from dealing the clusters into them afresh.
+
+The statistic is studentised. So the test is exact if the groups' clusters are alike in every way,
+and stays close to right if they only have the same shares.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from rpurn_jax._chi2.sandwich import sandwich
+
+_MOST_DEALS, _FEWEST_DEALS = 20_000, 1000
+_ENOUGH_BEYOND = 400
+_CELLS, _CHUNK_CELLS = 100_000_000, 200_000
+_ENOUGH_DF = 200
+_F_LAW = "Rao and Scott's F law"
+
+
+def groups_pvalue(counts: np.ndarray, num_clusters: np.ndarray, seed: int) -> tuple[float, str]:
+    """Return the p-value and its method, for counts in which every category occurs."""
+    pooled = counts.sum(0) / counts.sum()
+
+    def studentised(order: np.ndarray) -> np.ndarray:
+        statistic, mean = sandwich(counts[order], num_clusters).pearson(pooled)
+        return statistic / mean
+
+    found, observed = sandwich(counts, num_clusters), studentised(np.arange(len(counts)))
+    approximate = float(found.f_law(pooled).sf(observed))
+    if found.df.min() >= _ENOUGH_DF:
+        return approximate, _F_LAW
+    most = int(np.clip(_CELLS // counts.size, _FEWEST_DEALS, _MOST_DEALS))
+    chunk, threshold = max(_CHUNK_CELLS // counts.size, 1), observed * (1 - 1e-9) - 1e-12
+
+    if _log_deals(num_clusters) <= np.log(most):
+        deals = np.array(list(_every_deal(range(len(counts)), num_clusters.tolist())))
+        ratios = [studentised(deals[i : i + chunk]) for i in range(0, len(deals), chunk)]
+        pvalue = float((np.concatenate(ratios) >= threshold).mean())
+        return pvalue, f"all {len(deals):,} ways to deal the clusters into the groups"
+
+    rng, beyond, dealt = np.random.default_rng(seed), 0, 0
+    while dealt < most and beyond < _ENOUGH_BEYOND:
+        deals = np.tile(np.arange(len(counts)), (min(chunk, most - dealt), 1))
+        beyond += int((studentised(rng.permuted(deals, axis=1)) >= threshold).sum())
+        dealt += len(deals)
+    method = f"{dealt:,} random deals of the clusters into the groups"
+    pvalue, tail = (beyond + 1) / (dealt + 1), max(approximate, smallest_pvalue(num_clusters))
+    if beyond == 0 and tail < pvalue:
+        return tail, f"{_F_LAW}, since none of {method} differed as much"
+    return pvalue, method
+
+
+def smallest_pvalue(num_clusters: np.ndarray) -> float:
+    """Return the chance of the most extreme deal. Groups of one size can swap their clusters."""
+    swaps = special.gammaln(np.bincount(num_clusters) + 1).sum()
+    return math.exp(swaps - _log_deals(num_clusters))
+
+
+def _log_deals(num_clusters: np.ndarray) -> float:
+    return special.gammaln(num_clusters.sum() + 1) - special.gammaln(num_clusters + 1).sum()
+
+
+def _every_deal(clusters: range | list[int], num_clusters: list[int]) -> Iterator[tuple[int, ...]]:
+    if len(num_clusters) == 1:
+        yield tuple(clusters)
+        return
+    for first in itertools.combinations(clusters, num_clusters[0]):
+        rest = sorted({*clusters} - {*first})
+        yield from (first + others for others in _every_deal(rest, num_clusters[1:]))

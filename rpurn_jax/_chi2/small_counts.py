@@ -1,0 +1,194 @@
+"""The law of a statistic: chi-squared where that is good enough, and simulated where it is not."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from rpurn_jax._chi2.bursts import Law, draw_law
+from rpurn_jax._chi2.nulls import Common, Null, Paired
+
+CHI_SQUARED = "the chi-squared law"
+SMALLEST_SIMULATED = 1e-12
+_COCHRAN = 5
+_MOST_LAWS = 48
+_CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 300_000, 400, 10_000
+
+
+def chi2_tail(statistic: Any, df: Any) -> Any:
+    """Return the upper tail itself, since 1 - cdf rounds small ones to 0."""
+    return np.where(df > 0, special.chdtrc(np.maximum(df, 1), statistic), np.isfinite(statistic))
+
+
+class SmallCounts:
+    """Tail probabilities of a null's statistics, once they are divided by lambda.
+
+    Where a cluster is compared with other data, the smaller of the two sides sets the law. It is
+    taken as a single sample, lengthened until it has the variance of the comparison.
+
+    Attributes:
+        rows: which of the tested clusters need a simulated law.
+    """
+
+    def __init__(self, null: Null, lam: np.ndarray, seed: int) -> None:
+        self._null, self._row_lam, self._seed = null, lam, seed
+        sizes = null.table.sizes / lam
+        found = null.departures(sizes)
+        self._shares, self._df = found.shares, found.df
+        (own, other), lengths = null.sides(sizes), null.sides(null.table.sizes)
+        self._size, self._both = np.minimum(own, other), own + other
+        length = np.where(own <= other, *lengths)
+        lam, longer = length / self._size, length / (1 - self._size / self._both)
+        self._length, self._lam = np.floor(longer + 1e-9), np.maximum(lam, 1)
+        # A law has a whole length and a lambda of at least 1. Frequencies carry over to it.
+        self._to_law = self._length / longer * lam / self._lam
+        rarest = np.where(self._shares > 0, self._shares, 1).min(1)
+        self.rows = (self._df > 0) & (length / self._lam * rarest < _enough(self._lam))
+
+    @property
+    def simulation(self) -> str:
+        some = "" if self.rows.all() else f" in {self.rows.sum():,} of {len(self.rows):,} clusters"
+        return f"simulation of the null, since expected counts are small{some}"
+
+    @property
+    def words(self) -> str:
+        if self.rows.any():
+            return self.simulation
+        if self._whole.simulates_overall:
+            return f"{CHI_SQUARED} for each cluster, and simulation of the null overall"
+        return CHI_SQUARED
+
+    @property
+    def simulates_overall(self) -> bool:
+        bias = self._mean - self._null.df
+        return bool(self.rows.any() or bias > 0.2 * np.sqrt(2 * self._null.df))
+
+    def tails(self, statistics: np.ndarray) -> np.ndarray:
+        """Return each tested cluster's tail, for statistics of shape (..., tested)."""
+        tails = np.empty(statistics.shape)
+        tails[..., ~self.rows] = chi2_tail(statistics[..., ~self.rows], self._df[~self.rows])
+        for members, law in self._laws if self.rows.any() else ():
+            own = members[self.rows[members]]
+            simulated = law.tail(statistics[..., own] * self._to_law[own])
+            tails[..., own] = _bounded(simulated, statistics[..., own], self._df[own[:1]])
+        return tails
+
+    def overall_tail(self, statistics: np.ndarray) -> np.ndarray:
+        """Return the tail of the overall statistic, at each of the values."""
+        whole, df = self._whole, self._null.df
+        if not whole.simulates_overall or np.isinf(statistics).any():
+            return chi2_tail(statistics, df)
+        excess = statistics - whole._mean
+        # The sum's steps are placed only to a few per cent. Where they are tall, err on the side
+        # of counting the one that the statistic stands on.
+        atom = np.prod([law.largest_atom ** whole._summed[x].sum() for x, law in whole._laws])
+        slack = 0.1 * min(20 * atom, 1)
+        simulated = np.maximum(*(_tail_of_sum(whole._terms(urn), excess, slack) for urn in (0, 1)))
+        return _bounded(simulated, statistics, df)
+
+    @functools.cached_property
+    def _whole(self) -> "SmallCounts":
+        whole = self._null.whole
+        return self if whole is self._null else SmallCounts(whole, self._row_lam, self._seed)
+
+    @property
+    def _summed(self) -> np.ndarray:
+        """Which clusters add to the overall law: under a common p0, all but the largest."""
+        summed = self._df > 0
+        summed[self._size.argmax()] &= not isinstance(self._null, Common)
+        return summed
+
+    @property
+    def _mean(self) -> float:
+        """The overall statistic's mean: shares estimated from n observations add n / (n - 1)."""
+        return float((self._df / (1 - 1 / np.maximum(self._both, 2)))[self._summed].sum())
+
+    @functools.cached_property
+    def _laws(self) -> list[tuple[np.ndarray, Law]]:
+        """Sort the clusters into classes, and simulate the sparsest member of each."""
+        rarity = np.divide(
+            1, self._shares, out=np.zeros(self._shares.shape), where=self._shares > 0
+        )
+        rarity = rarity.sum(1)
+        classes = _classes(self._df, np.log([self._length, self._lam, rarity]))
+        cells = sum(self._df[members[0]] + 1 for members in classes)
+        count = int(np.clip(_CELLS / cells, _FEWEST_DRAWS, _MOST_DRAWS))
+        rng, laws = np.random.default_rng(self._seed), []
+        for members in classes:
+            row = members[(rarity * self._lam / self._length)[members].argmax()]
+            shares = np.sort(self._shares[row][self._shares[row] > 0])
+            law = draw_law(int(self._length[row]), self._lam[row], shares, count, rng)
+            laws.append((members, law))
+        return laws
+
+    def _terms(self, urn: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Return, by class, the number of terms in the overall sum, their values and weights."""
+        summed, centred = self._summed, []
+        for members, law in self._laws:
+            pair, weights = np.stack([law.statistics[urn], law.scores[urn]]), law.weights[urn]
+            centred.append((summed[members].sum(), pair - (pair @ weights)[:, None], weights))
+        # Estimating p0 takes out of the statistic whatever moves with the counts' total.
+        moments = np.array([(pair * pair[1]) @ weights for _, pair, weights in centred])
+        removed = float(isinstance(self._null, Paired))
+        if isinstance(self._null, Common):
+            moments[:] = np.array([count for count, _, _ in centred]) @ moments
+            # The more the reference weighs, the nearer p0 is to being known.
+            sizes = self._null.table.sizes / self._row_lam
+            removed = 1 - np.sqrt(sizes.max() / sizes.sum())
+        slopes = removed * moments[:, 0] / (moments[:, 1] + 1e-9)
+        return [
+            (count, pair[0] - slope * pair[1], weights)
+            for (count, pair, weights), slope in zip(centred, slopes, strict=True)
+            if count
+        ]
+
+
+def _enough(lam: np.ndarray) -> np.ndarray:
+    """Return the expected count, after dividing by lambda, from which the chi-squared law serves.
+
+    Its error z standard deviations out grows as skewness times z^3. Memory adds to the skewness,
+    and Holm's adjustment for many clusters looks further out.
+    """
+    z = -special.ndtri(0.025 / len(lam))
+    return _COCHRAN * np.maximum((z / 2.4) ** 6 * (1 - 2 / (3 * np.sqrt(lam))) ** 2, 1)
+
+
+def _classes(df: np.ndarray, traits: np.ndarray) -> list[np.ndarray]:
+    """Group the rows of equal df whose traits are close, as finely as a few dozen classes allow."""
+    rows = np.flatnonzero(df > 0)
+    for width in 0.02 * 1.5 ** np.arange(20):
+        steps = ((traits[:, rows] - traits[:, rows].min(1, keepdims=True)) / width).astype(int)
+        keys = np.ravel_multi_index((df[rows], *steps), (df.max() + 1, *(steps.max(1) + 1)))
+        if len(np.unique(keys)) <= _MOST_LAWS:
+            break
+    order = keys.argsort(kind="stable")
+    return np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+def _tail_of_sum(
+    terms: list[tuple[int, np.ndarray, np.ndarray]], excess: np.ndarray, slack: float
+) -> np.ndarray:
+    """Return the chance that independent terms of mean 0 sum to `excess` or more, by FFT."""
+    sd = np.sqrt(sum(count * weights @ values**2 for count, values, weights in terms))
+    reach, excess = 10 * sd + 1, excess - slack * (abs(excess) + sd)
+    # One term past the cap settles the matter, and the grid wraps round only after several.
+    cap = max(excess.max(), 0) + reach
+    points = fft.next_fast_len(max(int(200 * np.sqrt(sum(x[0] for x in terms))), 8192), real=True)
+    step = 5 * cap / points
+    transform = np.ones(points // 2 + 1, complex)
+    for count, values, weights in terms:
+        place, part = np.divmod(np.clip(values, -reach, cap) / step, 1)
+        places = np.concatenate([place, place + 1]).astype(int) % points
+        masses = np.bincount(places, np.concatenate([weights * (1 - part), weights * part]), points)
+        transform *= fft.rfft(masses) ** count
+    masses = np.roll(fft.irfft(transform, points), points // 4)
+    grid = (np.arange(points) - points // 4) * step
+    return np.interp(excess - step, grid, masses[::-1].cumsum()[::-1])
+
+
+def _bounded(simulated: np.ndarray, statistics: np.ndarray, df: Any) -> np.ndarray:
+    """Keep a simulated tail from claiming more than the simulation can resolve."""
+    tails, far = np.clip(simulated, SMALLEST_SIMULATED, 1), simulated < 1e-4
+    tails[far] = np.maximum(tails[far], np.minimum(chi2_tail(statistics[far], df), 1e-4))
+    return np.where(np.isinf(statistics), 0, tails)

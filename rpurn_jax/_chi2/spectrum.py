@@ -1,0 +1,110 @@
+"""Lambda from the data's own spectrum, whatever the shape of its memory."""
+
+import numpy as np
+
+from rpurn_jax._chi2 import cosines, unevenness, whittle
+from rpurn_jax._chi2.nulls import Null
+from rpurn_jax._chi2.small_counts import chi2_tail
+from rpurn_jax._chi2.sources import Source, Unevenness
+from rpurn_jax._data.sequences import Sequences
+
+# The chance of a larger lambda, at the edges of the strata that stand for its posterior.
+_SAMPLED = np.concatenate([np.linspace(1, 0.2, 13)[:-1], np.geomspace(0.2, 0.005, 12)])
+_EXTRAPOLATED = 10.0 ** -np.array([2.6, 2.9, 3.2, 3.6, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14])
+_TAIL_FITTED = 0.02
+
+_STILL_GROWING, _SHORT = 1.2, 40
+_CLEARLY_MORE, _CLEARLY = 1.1, 0.9
+
+
+def from_spectrum(data: Sequences, null: Null, seed: int) -> Source:
+    """Return lambda for the null's table, from the sequences behind its first rows, or all."""
+    shares, sizes = _whitening_shares(null)[: len(data.lengths)], null.table.sizes
+    bands = cosines.periodogram(data, shares, unevenness.cosines_needed(len(shares)))
+    of_categories, by_category = unevenness.of_categories(bands.slow, shares)
+    spectra = whittle.posterior(bands, data.lengths, of_categories, np.random.default_rng(seed))
+    directions = ((shares > 0).sum(1) - 1) / of_categories
+    of_clusters, by_row = unevenness.of_clusters(bands.slow, data.lengths, directions, spectra)
+    draws, chances = _strata(spectra, sizes)
+    return Source(
+        draws,
+        "read from the spectrum of the observations",
+        _unsettled(spectra, null, chances @ draws),
+        chances=chances,
+        unevenness=Unevenness(
+            of_categories, of_clusters, by_category, np.resize(by_row, len(sizes))
+        ),
+    )
+
+
+def missed_memory(spectrum: Source, urn: Source) -> tuple[str, ...]:
+    """Warn if the spectrum shows clearly more memory than a fitted urn has taken up."""
+    (least,), (fitted,) = spectrum.quantiles([1 - _CLEARLY]), urn.quantiles([0.5])
+    if least <= _CLEARLY_MORE * fitted:
+        return ()
+    return (
+        "The spectrum shows more memory than the urn has taken up: lambda "
+        f"{spectrum.mean.mean():.3g}, against the urn's {urn.mean.mean():.3g}. So the urn's test "
+        "rejects too readily. Trust the default, lam='spectrum'.",
+    )
+
+
+def _whitening_shares(null: Null) -> np.ndarray:
+    """Return each row's shares under the null, so that categories weigh as in the statistic."""
+    shares = np.resize(null.whole.departures(null.table.sizes).shares, null.table.counts.shape)
+    return np.where(shares > 0, shares, null.frequencies)
+
+
+def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few dozen values of each row's lambda, in rising order, and their chances.
+
+    A small p-value comes from the posterior's upper tail. Past the draws, a power law continues
+    it, or else the largest draw would pass for a certain bound.
+    """
+    means = spectra.mean_lam(lengths)
+    order = np.argsort(-means)
+    means, weights = means[order], spectra.weights[order]
+    above = weights.cumsum()
+    overlap = np.minimum(above, _SAMPLED[:-1, None]) - np.maximum(
+        above - weights, _SAMPLED[1:, None]
+    )
+    overlap = np.maximum(overlap, 0)
+    shares = overlap @ spectra.shares[order] / overlap.sum(1, keepdims=True)
+    distinct, which = np.unique(lengths, return_inverse=True)
+    sampled = spectra._replace(shares=shares).lam(distinct)
+
+    # Hill's estimate of the power.
+    top = above.searchsorted(_TAIL_FITTED) + 1
+    power = np.average(np.log(means[:top] / means[top]), weights=weights[:top])
+    edges = np.concatenate([_SAMPLED, _EXTRAPOLATED])
+    middles = np.sqrt(edges[:-1] * edges[1:])[len(sampled) - 1 :]
+    beyond = sampled[-1] * (middles[0] / middles[1:, None]) ** power
+    return np.minimum(np.concatenate([sampled, beyond]), distinct)[:, which], -np.diff(edges)
+
+
+def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[str, ...]:
+    """Warn if the data leaves open that its memory is as long as a cluster.
+
+    Either the spectrum still rises at its slow end, or there is a departure to explain and the
+    clusters are so short that a faint, long memory could explain it unseen.
+    """
+    sizes = null.table.sizes
+    lengths = sizes[sizes > 1]
+    if not len(lengths):
+        return ()
+    growing = spectra.mean_lam(10 * lengths) > _STILL_GROWING * spectra.mean_lam(lengths)
+    departs = chi2_tail(null.departures(sizes / lam).overall, null.df) < 0.1
+    short = np.median(sizes / lam) < _SHORT
+    if spectra.weights @ growing < (0.1 if departs else 0.5) and not (departs and short):
+        return ()
+    if len(sizes) == 1:
+        return (
+            "The memory may be as long as the sequence, and then it cannot be told from a real "
+            "departure, so a small p-value may be the memory's work. Independent sequences would "
+            "settle it, as clusters or in groups= (--group).",
+        )
+    return (
+        "The memory may be as long as a cluster, and then it cannot be told from a difference "
+        "between clusters, so a small p-value may be the memory's work. To compare sets of "
+        "clusters, whatever their memory, use groups= (--group).",
+    )

@@ -1,0 +1,155 @@
+"""The posterior of a spectrum that is white noise plus up to three AR(1) terms.
+
+The likelihood is Whittle's: each cosine coefficient is Gaussian, with the variance that the
+spectrum gives it. docs/calibration.md gives the reasons for the constants of the prior.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpurn_jax._chi2 import tempering
+from rpurn_jax._chi2.cosines import Periodogram
+
+_SHORTEST_TIME = 0.3
+_LONGEST_SHARE, _LONGEST_AT_LEAST = 0.5, 80
+_ALTERNATES = 0.1
+_LATER_PRESENT = 0.4
+_LATER_TIME_POWER, _LATER_SHARE_POWER = 0.5, 3
+_LAMBDA_POWER = -1.25
+_BIN_DF, _BIN_DF_PER_TESTED = 400, 20
+
+_TERMS = 3
+_TIMES, _ALTERNATING_TIMES = 96, 24
+_BIN_RATIO = 1.3
+
+
+class Spectra(NamedTuple):
+    """Weighted draws of a mixture of AR(1) terms, of which white noise has phi = 0.
+
+    Attributes:
+        phi: (grid,), the AR(1) coefficients.
+        shares: (draws, grid), the share of an observation's variance that each has.
+        weights: (draws,), which sum to 1.
+    """
+
+    phi: np.ndarray
+    shares: np.ndarray
+    weights: np.ndarray
+
+    def lam(self, lengths: np.ndarray) -> np.ndarray:
+        """Return lambda_N, shape (draws, lengths)."""
+        return self.shares @ variance_of_mean(self.phi[:, None], lengths)
+
+    def mean_lam(self, lengths: np.ndarray) -> np.ndarray:
+        """Return lambda_N averaged over clusters of these lengths, shape (draws,)."""
+        distinct, counts = np.unique(lengths, return_counts=True)
+        return self.shares @ (variance_of_mean(self.phi[:, None], distinct) @ counts / len(lengths))
+
+    def mean_cosine(self, length: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """Return the posterior mean of the variance of cosine coefficients."""
+        grid = self.phi[:, None, None]
+        variances = variance_of_cosine(grid, length, index, 1 - 2 * (index % 2))
+        return np.tensordot(self.weights @ self.shares, variances, 1)
+
+
+def variance_of_mean(phi: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Return the variance of cosine coefficient 0 of an AR(1) series of variance 1."""
+    return (1 + phi) / (1 - phi) - 2 * phi * (1 - phi**length) / (length * (1 - phi) ** 2)
+
+
+def variance_of_cosine(
+    phi: np.ndarray, length: np.ndarray, index: np.ndarray, sign: np.ndarray
+) -> np.ndarray:
+    """Return that of coefficient `index` >= 1. `sign` is (-1)^index, or its mean over a band."""
+    sine = np.sin(np.pi * index / length / 2) ** 2
+    gain = 1 / ((1 - phi) ** 2 + 4 * phi * sine)
+    ends = 4 * phi * (1 - phi) ** 2 * ((1 - sine) / length) * (1 - sign * phi**length)
+    return gain * (1 - phi**2 - ends * gain)
+
+
+def posterior(
+    bands: Periodogram, lengths: np.ndarray, unevenness: float, rng: np.random.Generator
+) -> Spectra:
+    """Draw spectra. If no cluster varies, there is nothing to learn, and they are the prior's."""
+    phi = _grid(lengths.max())
+    if bands.squares.any():
+        shares = _fitted_shares(bands, phi, unevenness, rng)
+    else:
+        shares = _on_grid(*_terms(rng.random((tempering.DRAWS, 2, _TERMS))))
+    spectra = Spectra(phi, shares, np.ones(len(shares)))
+    # This part of the prior comes last, so that the draws reach further into the upper tail.
+    weights = np.maximum(spectra.mean_lam(lengths), 1) ** _LAMBDA_POWER
+    return spectra._replace(weights=weights / weights.sum())
+
+
+def _fitted_shares(
+    bands: Periodogram, phi: np.ndarray, unevenness: float, rng: np.random.Generator
+) -> np.ndarray:
+    variances, observed, df = _bins(bands, phi)
+    first = bands.middle == 1
+    tested = bands.df[first].sum()
+    # No real spectrum is exactly of this form, and the fast cosines are so many that they would
+    # bend it to their own detail. So no bin is trusted far beyond what the test can use.
+    df = 1 / (unevenness / df + 1 / max(_BIN_DF, _BIN_DF_PER_TESTED * tested))
+
+    def log_likelihood(cube: np.ndarray) -> np.ndarray:
+        places, shares = _terms(cube)
+        expected = np.einsum("dt,dtb->db", shares, variances[places])
+        # The scale is integrated out, under a flat prior on its logarithm.
+        return -(np.log(expected) @ df + df.sum() * np.log((1 / expected) @ (df * observed))) / 2
+
+    shares = _on_grid(*_terms(tempering.sample(log_likelihood, (2, _TERMS), rng)))
+    scale = (1 / (shares @ variances)) @ (df * observed) / rng.chisquare(df.sum(), len(shares))
+    # Lambda is relative to an observation's variance: what was seen inside the clusters, and
+    # what the spectrum would put into their means.
+    in_means = shares @ (variance_of_mean(phi[:, None], bands.length[first]) @ bands.df[first])
+    variance = (bands.squares.sum() + scale * in_means) / (bands.df.sum() + tested)
+    return shares * (scale / variance)[:, None]
+
+
+def _grid(length: int) -> np.ndarray:
+    """Return phi = 0, and then those whose times -1 / log|phi| are evenly spread in the log."""
+    longest = max(_LONGEST_SHARE * length, _LONGEST_AT_LEAST)
+    times, alternating = (
+        np.geomspace(_SHORTEST_TIME, longest, count) for count in (_TIMES, _ALTERNATING_TIMES)
+    )
+    return np.concatenate([[0], np.exp(-1 / times), -np.exp(-1 / alternating)])
+
+
+def _terms(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turn uniform times and shares into the prior's: each term's place on the grid, and share."""
+    times, uniforms = cube[:, 0], cube[:, 1]
+    places, shares = np.zeros((len(cube), 1 + _TERMS), int), np.empty((len(cube), 1 + _TERMS))
+    places[:, 1] = 1 + np.where(
+        times[:, 0] < _ALTERNATES,
+        _TIMES + times[:, 0] / _ALTERNATES * _ALTERNATING_TIMES,
+        (times[:, 0] - _ALTERNATES) / (1 - _ALTERNATES) * _TIMES,
+    )
+    places[:, 2:] = 1 + times[:, 1:] ** _LATER_TIME_POWER * _TIMES
+    later = np.maximum(1 - (1 - uniforms[:, 1:]) / _LATER_PRESENT, 0) ** _LATER_SHARE_POWER
+    shares[:, 0], shares[:, 1], shares[:, 2:] = (
+        1 - uniforms[:, 0],
+        uniforms[:, 0],
+        later / (1 - later),
+    )
+    return places, shares / shares.sum(1, keepdims=True)
+
+
+def _on_grid(places: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    spread = np.zeros((len(places), 1 + _TIMES + _ALTERNATING_TIMES))
+    np.add.at(spread, (np.arange(len(places))[:, None], places), shares)
+    return spread
+
+
+def _bins(bands: Periodogram, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pool the bands by frequency. Return each phi's variance, the observed one, and the df."""
+    steps = np.floor(np.log(bands.middle / bands.length) / np.log(_BIN_RATIO))
+    bins = np.unique(steps, return_inverse=True)[1]
+    df = np.bincount(bins, bands.df)
+    sign = np.where(bands.width == 1, 1 - 2 * (bands.middle % 2), 0)
+    variances = [
+        np.bincount(bins, bands.df * variance_of_cosine(x, bands.length, bands.middle, sign))
+        for x in phi
+    ]
+    return np.array(variances) / df, np.bincount(bins, bands.squares) / df, df
