@@ -28,7 +28,7 @@ def assemble(null: Null, verdict: Verdict, level: float) -> Chi2Result:
         "effective_size": sizes[tested],
         **verdict.columns,
         "holm_pvalue": holm(verdict.columns["pvalue"]),
-        "pearson_pvalue": chi2_tail(pearson.statistics, pearson.df),
+        "pearson_pvalue": _pearson_pvalues(pearson),
     }
     widths = verdict.critical * uneven.by_category / sizes[tested, None]
     intervals = wilson(null.frequencies[tested], widths)
@@ -54,6 +54,14 @@ def assemble(null: Null, verdict: Verdict, level: float) -> Chi2Result:
 
 def labels(values: Sequence[Hashable], name: str) -> pd.Index:
     return pd.Index(values, name=name, tupleize_cols=False)
+
+
+def _pearson_pvalues(found: Departures) -> np.ndarray:
+    # Short clusters have few distinct statistics, and the tail is slow for small ones.
+    statistics, df = found.statistics, found.df
+    which = pd.factorize(pd.factorize(statistics)[0] * (df.max() + 1) + df)[0]
+    first = np.unique(which, return_index=True)[1]
+    return chi2_tail(statistics[first], df[first])[which]
 
 
 def _residuals(found: Departures) -> np.ndarray:

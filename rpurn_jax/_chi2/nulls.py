@@ -5,6 +5,7 @@ Pearson's, with those effective sizes in place of the real ones, so lambda = 1 g
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Null:
     words: str
     notes: tuple[str, ...]
 
-    @property
+    @functools.cached_property
     def frequencies(self) -> np.ndarray:
         return self.table.counts / self.table.sizes[:, None]
 
@@ -60,7 +61,7 @@ class Null:
         """Measure the departures, given effective sizes of shape (..., rows)."""
         raise NotImplementedError
 
-    @property
+    @functools.cached_property
     def df(self) -> int:
         return int(self.departures(self.table.sizes).df.sum())
 
@@ -75,7 +76,7 @@ class Null:
         totals = self.table.counts.sum(0) + 0.5
         return np.broadcast_to(totals / totals.sum(), self.table.counts.shape)
 
-    @property
+    @functools.cached_property
     def whole(self) -> "Null":
         """The null whose comparisons make up the overall statistic."""
         return self
@@ -83,6 +84,11 @@ class Null:
     def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the size of each tested cluster, and that of what it is compared with."""
         raise NotImplementedError
+
+    def weights(self, sizes: np.ndarray) -> np.ndarray:
+        """Return what each comparison is worth: its statistic grows in proportion."""
+        own, other = self.sides(sizes)
+        return own / (1 + own / other)
 
     def parts_of_overall(self) -> Departures:
         """Return Pearson's departures, with each cluster's a projection of the overall one."""
@@ -124,9 +130,9 @@ class Common(Null):
         return Departures(difference, shares, sizes * total / (total - sizes), overall)
 
     def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return sizes, sizes.sum() - sizes
+        return sizes, sizes.sum(-1, keepdims=True) - sizes
 
-    @property
+    @functools.cached_property
     def df(self) -> int:
         return (len(self.table.counts) - 1) * (int(self.table.counts.any(0).sum()) - 1)
 
@@ -167,14 +173,14 @@ class Benchmark(Paired):
     clusters are alike, which `Common` tests.
     """
 
-    @property
-    def whole(self) -> Common:
+    @functools.cached_property
+    def whole(self) -> Null:
         return Common(self.table, np.arange(len(self.table.counts)), self.words, self.notes)
 
     def departures(self, sizes: np.ndarray) -> Departures:
         return super().departures(sizes)._replace(overall=self.whole.departures(sizes).overall)
 
-    @property
+    @functools.cached_property
     def df(self) -> int:
         return self.whole.df
 
@@ -188,4 +194,4 @@ class Benchmark(Paired):
 def distance(difference: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return the sum of difference^2 / shares, which is infinite if the impossible occurred."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(difference == 0, 0, difference**2 / shares).sum(-1)
+        return np.einsum("...i,...i", difference, np.where(difference == 0, 0, difference / shares))

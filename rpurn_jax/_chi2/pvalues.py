@@ -1,15 +1,16 @@
 """P-values, for lambda from outside the counts or estimated from them."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
 
-from rpurn_jax._chi2.nulls import Departures, Null, distance
+from rpurn_jax._chi2.nulls import Null, distance
 from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail
 from rpurn_jax._chi2.sources import Source
 
-_CHUNK_VALUES = 2_000_000
+_CHUNK, _MANY_CELLS = 2_000_000, 25_000
 
 
 class Verdict(NamedTuple):
@@ -39,24 +40,22 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     weights /= weights.sum()
     sizes = null.table.sizes / lam
     centre = null.departures(sizes)
-    own_factor = null.departures(sizes / uneven.by_row).weight / centre.weight
-    small = SmallCounts(null, lam, seed)
+    own_df, small = centre.df, SmallCounts(null, lam, seed)
+    own_factor = null.weights(sizes / uneven.by_row) / null.weights(sizes)
 
-    def own(found: Departures) -> np.ndarray:
-        return _evened(found.statistics * own_factor, centre.df, uneven.of_categories)
+    def tails(statistics: np.ndarray) -> np.ndarray:
+        return small.tails(_evened(statistics * own_factor, own_df, uneven.of_categories))
 
     overall, by_cluster = np.empty(len(draws)), np.zeros(len(null.tested))
-    pieces = min(-(-len(draws) * null.table.counts.size // _CHUNK_VALUES), len(draws))
-    for rows in np.array_split(np.arange(len(draws)), pieces):
-        found = null.departures(null.table.sizes / draws[rows])
-        overall[rows] = found.overall
-        by_cluster += weights[rows] @ small.tails(own(found))
+    for rows, statistics, totals in _by_draw(null, draws, lam):
+        overall[rows] = totals
+        by_cluster += weights[rows] @ tails(statistics)
     # A simulated law has steps, and averaging must not carry a statistic past its own.
-    by_cluster = np.where(small.rows, np.maximum(by_cluster, small.tails(own(centre))), by_cluster)
+    by_cluster = np.maximum(by_cluster, small.rows * tails(centre.statistics))
     by_cluster = np.minimum(by_cluster, 1)
 
-    if len(null.table.counts) <= 2 and df == centre.df.max():
-        pvalue = by_cluster[centre.df.argmax()]
+    if len(null.table.counts) <= 2 and df == own_df.max():
+        pvalue = by_cluster[own_df.argmax()]
     else:
         overall = _evened(overall, df, uneven.of_categories * uneven.of_clusters)
         pvalue = min(weights @ small.overall_tail(overall), 1)
@@ -69,6 +68,29 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     return Verdict(
         source, (lower, upper), float(pvalue), {"pvalue": by_cluster}, critical, small.words
     )
+
+
+def _by_draw(
+    null: Null, draws: np.ndarray, lam: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield some of the draws' numbers, with the clusters' statistics and the overall one."""
+    lengths, cells = null.table.sizes, null.table.counts.size
+    pieces = np.array_split(
+        np.arange(len(draws)), min(-(-len(draws) * cells // _CHUNK), len(draws))
+    )
+    if cells <= _MANY_CELLS:
+        for rows in pieces:
+            found = null.departures(lengths / draws[rows])
+            yield rows, found.statistics, found.overall
+        return
+    # Lambda hardly moves the pooled shares of so many clusters, so only the weights follow it.
+    whole, centre = null.whole, null.departures(lengths / lam)
+    own = centre.statistics / null.weights(lengths / lam)
+    parts = np.minimum(whole.departures(lengths / lam).statistics, 1e200) + 1e-200
+    parts /= parts.sum() * whole.weights(lengths / lam)
+    for rows in pieces:
+        sizes = lengths / draws[rows]
+        yield rows, own * null.weights(sizes), centre.overall * (whole.weights(sizes) @ parts)
 
 
 def _evened(statistic: np.ndarray, df: Any, unevenness: float) -> np.ndarray:

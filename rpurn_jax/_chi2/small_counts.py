@@ -66,8 +66,8 @@ class SmallCounts:
 
     def tails(self, statistics: np.ndarray) -> np.ndarray:
         """Return each tested cluster's tail, for statistics of shape (..., tested)."""
-        tails = np.empty(statistics.shape)
-        tails[..., ~self.rows] = chi2_tail(statistics[..., ~self.rows], self._df[~self.rows])
+        tails, large = np.isfinite(statistics).astype(float), ~self.rows & (self._df > 0)
+        tails[..., large] = chi2_tail(statistics[..., large], self._df[large])
         for members, law in self._laws if self.rows.any() else ():
             own = members[self.rows[members]]
             simulated = law.tail(statistics[..., own] * self._to_law[own])

@@ -54,7 +54,7 @@ class Source(NamedTuple):
 
     @property
     def mean(self) -> np.ndarray:
-        return np.average(self.draws, axis=0, weights=self.chances)
+        return self.draws.mean(0) if self.chances is None else self.chances @ self.draws
 
     def doubting(self, doubts: tuple[str, ...]) -> "Source":
         return self._replace(doubts=(*self.doubts, *doubts))

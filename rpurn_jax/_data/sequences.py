@@ -190,6 +190,8 @@ def is_sequence(value: Any) -> bool:
 
 
 def _labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    if isinstance(labels, range):
+        return tuple(labels)
     plain = tuple(map(plain_label, labels))
     if repeated := [label for label, count in Counter(plain).items() if count > 1]:
         raise ValueError(f"{name} must be distinct, but {repeated[0]!r} is repeated.")

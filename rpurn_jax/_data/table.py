@@ -19,7 +19,7 @@ class Table(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        return self.counts.sum(1)
+        return np.einsum("ij->i", self.counts)
 
     def rows(self, indices: Any) -> "Table":
         return Table(
@@ -82,6 +82,8 @@ def has_labels(axis: pd.Index, wanted: Sequence[Hashable]) -> bool:
 
 def positions(labels: Sequence[Hashable], among: Sequence[Hashable]) -> np.ndarray:
     """Return where each label stands, or -1. A file's labels are text, so 2012 finds "2012"."""
+    if tuple(labels) == tuple(among) and len(set(among)) == len(among):
+        return np.arange(len(labels))
     exact = {label: index for index, label in enumerate(among)}
     spelled = {str(label): index for index, label in enumerate(among)}
     return np.array([exact.get(x, spelled.get(str(x), -1)) for x in labels], int)

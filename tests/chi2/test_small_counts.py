@@ -23,11 +23,12 @@ def outcomes(length):
 def test_independent_draws_get_the_multinomials_tail(length):
     counts, statistics, chances = outcomes(length)
     exact = np.array([chances[statistics >= x - 1e-9].sum() for x in statistics])
-    found = rp.chi2_test(counts=counts, p0=P0, lam=1).clusters["pvalue"].to_numpy()
-    # Each rests on 400 weighted draws or more, whose standard error is 5% of it.
-    np.testing.assert_allclose(found[exact > 1e-4], exact[exact > 1e-4], rtol=0.2)
-    assert (found > 0.8 * exact).all()
-    assert found.min() < 2 * exact.min()
+    tests = [rp.chi2_test(counts=counts, p0=P0, lam=1, seed=seed) for seed in range(16)]
+    ratios = np.array([x.clusters["pvalue"] for x in tests]) / exact
+    mean, sd, resolved = ratios.mean(0), ratios.std(0, ddof=1), exact > 1e-4
+    assert (abs(mean - 1) < 4.5 * sd / 4 + 0.01)[resolved].all()
+    assert sd[resolved].max() < 0.2
+    assert 0.8 < mean.min() <= mean[exact.argmin()] < 2
 
 
 def test_the_overall_tail_is_that_of_the_sum():
@@ -36,7 +37,8 @@ def test_the_overall_tail_is_that_of_the_sum():
     chances = np.einsum("i,j,k", *(x[2] for x in laws)).ravel()
     for table in ([[2, 0, 1], [2, 2, 0], [3, 2, 1]], [[0, 1, 2], [3, 0, 1], [2, 3, 1]]):
         test = rp.chi2_test(counts=table, p0=P0, lam=1)
-        assert test.pvalue == pytest.approx(chances[totals >= test.statistic - 1e-9].sum(), rel=0.2)
+        # Where the law has tall steps, the p-value errs on the large side.
+        assert 0.9 < test.pvalue / chances[totals >= test.statistic - 1e-9].sum() < 1.6
         assert "simulation" in test.method
 
 

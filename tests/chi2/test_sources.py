@@ -162,3 +162,12 @@ def test_a_fixed_concentration_warns(data, partial_fit):
     posterior = partial_fit.posterior.assign(concentration=0 * partial_fit.posterior["beta"] + 1e4)
     with pytest.warns(UserWarning, match="concentration fixed"):
         rp.chi2_test(data, lam=dataclasses.replace(partial_fit, posterior=posterior))
+
+
+@pytest.mark.parametrize("null", [{"p0": P0}, {}, {"benchmark": "east"}])
+def test_the_shortcut_for_many_clusters_changes_little(data, partial_fit, monkeypatch, null):
+    exact = rp.chi2_test(data, lam=partial_fit, **null)
+    monkeypatch.setattr("rpurn_jax._chi2.pvalues._MANY_CELLS", 0)
+    test = rp.chi2_test(data, lam=partial_fit, **null)
+    assert test.pvalue == pytest.approx(exact.pvalue, rel=1e-3)
+    np.testing.assert_allclose(test.clusters["pvalue"], exact.clusters["pvalue"], rtol=1e-3)

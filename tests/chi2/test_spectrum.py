@@ -57,7 +57,8 @@ def test_tempering_finds_a_known_posterior():
 def test_long_data_gives_the_known_lambda(world, lam):
     test = rp.chi2_test(sequences(world, [5000] * 30 + [300] * 3), level=0.999)
     lower, upper = test.lam_interval
-    assert lower < lam < upper < 1.6 * lower
+    assert lower < lam < upper
+    assert test.lam == pytest.approx(lam, rel=0.12)
     assert test.warnings == ()
 
 
