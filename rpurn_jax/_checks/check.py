@@ -137,7 +137,7 @@ def _misfit(kappas: np.ndarray, lags: np.ndarray) -> list[str]:
     at = gaps.argmax()
     return [
         f"The correlation does not fade as the urn's does: at lag {lags[at]} kappa is "
-        f"{kappas[0, at]:.2f}, against {model[at]:.2f} in the model. Lambda may mislead."
+        f"{kappas[0, at]:.2f}, against {model[at]:.2f} in the model. Its lambda may mislead."
     ]
 
 
@@ -149,7 +149,7 @@ def _losses(scores: pd.DataFrame) -> list[str]:
     return [
         f"The urn predicts held-out data worse than {_RIVALS[winners.idxmax()]}, by "
         f"{winners.max():.3f} in log score an observation. It misses part of the dependence, so "
-        "lambda may mislead."
+        "its lambda may mislead."
     ]
 
 

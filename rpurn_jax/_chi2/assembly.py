@@ -48,7 +48,7 @@ def assemble(null: Null, verdict: Verdict, level: float) -> Chi2Result:
         lam_source=verdict.source.words,
         method=verdict.method,
         level=level,
-        warnings=(*null.notes, *_doubts(null, corrected, sizes), *verdict.source.doubts),
+        warnings=(*null.notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)),
     )
 
 
@@ -98,11 +98,10 @@ def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[str]:
 
 def small_counts_doubt(expected: np.ndarray) -> list[str]:
     """Apply Cochran's rule to expected counts that have been divided by lambda."""
-    small = (expected < 5).mean()
-    if expected.min() >= 1 and small <= 0.2:
+    if expected.min() >= 1 and (expected < 5).mean() <= 0.2:
         return []
     return [
-        f"After dividing by lambda, {small:.0%} of the expected counts are under 5 (the least is "
-        f"{expected.min():.2g}), so the intervals and residuals are rough. The p-values allow for "
-        "it, at a cost in power. Merging rare categories would help."
+        "After dividing by lambda, too many expected counts are under 5, so the intervals and "
+        "residuals are rough. The p-values allow for it, at a cost in power. Merging rare "
+        "categories would help."
     ]

@@ -112,6 +112,8 @@ def _intervals(
     binomial = found.shares * (1 - found.shares)
     usual = np.ones(binomial.shape) * lam / found.sizes[:, None]
     inverse_size = np.divide(variances, binomial, out=usual, where=binomial > 0)
+    # A few clusters can agree by luck, so that number is never more than the real one.
+    inverse_size = np.maximum(inverse_size, 1 / found.sizes[:, None])
     widths = stats.t.ppf((1 + level) / 2, found.df)[:, None] ** 2 * inverse_size
     columns = wilson(found.shares, widths)
     columns |= {"stderr": np.sqrt(variances).ravel(), "df": found.df.repeat(len(categories))}

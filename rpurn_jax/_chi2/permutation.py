@@ -17,40 +17,53 @@ _MOST_DEALS, _FEWEST_DEALS = 20_000, 1000
 _ENOUGH_BEYOND = 400
 _CELLS, _CHUNK_CELLS = 100_000_000, 200_000
 _ENOUGH_DF = 200
+_UNBALANCED = 2
 _F_LAW = "Rao and Scott's F law"
 
 
 def groups_pvalue(counts: np.ndarray, num_clusters: np.ndarray, seed: int) -> tuple[float, str]:
     """Return the p-value and its method, for counts in which every category occurs."""
-    pooled = counts.sum(0) / counts.sum()
-
-    def studentised(order: np.ndarray) -> np.ndarray:
-        statistic, mean = sandwich(counts[order], num_clusters).pearson(pooled)
-        return statistic / mean
-
-    found, observed = sandwich(counts, num_clusters), studentised(np.arange(len(counts)))
+    pooled, found = counts.sum(0) / counts.sum(), sandwich(counts, num_clusters)
+    observed = float(np.divide(*found.pearson(pooled)))
     approximate = float(found.f_law(pooled).sf(observed))
     if found.df.min() >= _ENOUGH_DF:
         return approximate, _F_LAW
-    most = int(np.clip(_CELLS // counts.size, _FEWEST_DEALS, _MOST_DEALS))
-    chunk, threshold = max(_CHUNK_CELLS // counts.size, 1), observed * (1 - 1e-9) - 1e-12
 
-    if _log_deals(num_clusters) <= np.log(most):
-        deals = np.array(list(_every_deal(range(len(counts)), num_clusters.tolist())))
-        ratios = [studentised(deals[i : i + chunk]) for i in range(0, len(deals), chunk)]
-        pvalue = float((np.concatenate(ratios) >= threshold).mean())
-        return pvalue, f"all {len(deals):,} ways to deal the clusters into the groups"
-
-    rng, beyond, dealt = np.random.default_rng(seed), 0, 0
-    while dealt < most and beyond < _ENOUGH_BEYOND:
-        deals = np.tile(np.arange(len(counts)), (min(chunk, most - dealt), 1))
-        beyond += int((studentised(rng.permuted(deals, axis=1)) >= threshold).sum())
-        dealt += len(deals)
-    method = f"{dealt:,} random deals of the clusters into the groups"
-    pvalue, tail = (beyond + 1) / (dealt + 1), max(approximate, smallest_pvalue(num_clusters))
+    beyond, dealt, is_exact = _deal(counts, num_clusters, observed, seed)
+    if is_exact:
+        pvalue, method = beyond / dealt, f"all {dealt:,} ways to deal the clusters into the groups"
+    else:
+        pvalue = (beyond + 1) / (dealt + 1)
+        method = f"{dealt:,} random deals of the clusters into the groups"
+    # Dealing hands a small group the spread of a large one, which may be less than its own.
+    if num_clusters.max() >= _UNBALANCED * num_clusters.min() and approximate > pvalue:
+        return approximate, f"{_F_LAW}, which gave more than {method}"
+    tail = max(approximate, smallest_pvalue(num_clusters))
     if beyond == 0 and tail < pvalue:
         return tail, f"{_F_LAW}, since none of {method} differed as much"
     return pvalue, method
+
+
+def _deal(
+    counts: np.ndarray, num_clusters: np.ndarray, observed: float, seed: int
+) -> tuple[int, int, bool]:
+    """Return how many deals reach the observed ratio, out of how many, and whether that is all."""
+    pooled, chunk = counts.sum(0) / counts.sum(), max(_CHUNK_CELLS // counts.size, 1)
+    most = int(np.clip(_CELLS // counts.size, _FEWEST_DEALS, _MOST_DEALS))
+
+    def reaching(deals: np.ndarray) -> int:
+        ratios = np.divide(*sandwich(counts[deals], num_clusters).pearson(pooled))
+        return int((ratios >= observed * (1 - 1e-9) - 1e-12).sum())
+
+    if _log_deals(num_clusters) <= np.log(most):
+        deals = np.array(list(_every_deal(range(len(counts)), num_clusters.tolist())))
+        beyond = sum(reaching(deals[i : i + chunk]) for i in range(0, len(deals), chunk))
+        return beyond, len(deals), True
+    rng, beyond, dealt = np.random.default_rng(seed), 0, 0
+    while dealt < most and beyond < _ENOUGH_BEYOND:
+        deals = np.tile(np.arange(len(counts)), (min(chunk, most - dealt), 1))
+        beyond, dealt = beyond + reaching(rng.permuted(deals, axis=1)), dealt + len(deals)
+    return beyond, dealt, False
 
 
 def smallest_pvalue(num_clusters: np.ndarray) -> float:

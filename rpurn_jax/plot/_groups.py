@@ -1,7 +1,6 @@
 """Each group's shares with their intervals, among the clusters that they come from."""
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from rpurn_jax._chi2.result import Chi2Result
@@ -59,7 +58,7 @@ def groups(test: Chi2Result) -> Figure:
         style.set_title(ax, f"Share of {printable(test.residuals.columns[colour], 32)}")
         style.label_rows(ax, test.groups.index[shown])
         ax.tick_params(labelleft=place % columns == 0)
-        ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+        ax.xaxis.set_major_formatter(lambda x, _: f"{100 * x:g}%")
     if len(shown) < len(sizes):
         figure.suptitle(f"The {len(shown)} largest of {len(sizes):,} groups", fontsize="medium")
     return style.finish(figure, figure.axes[0])

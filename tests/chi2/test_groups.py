@@ -101,6 +101,14 @@ def test_size_with_five_unequal_and_differing_clusters_a_group():
     assert sum(x.pearson_pvalue < 0.05 for x in tests) > 0.9 * count
 
 
+def test_a_small_group_that_varies_more_keeps_the_size():
+    rng, count, p0 = np.random.default_rng(0), 400, np.array([0.4, 0.3, 0.2, 0.1])
+    shares = [rng.dirichlet(x * p0, (count, size)) for x, size in ((5, 4), (50, 16))]
+    tables = rng.multinomial(300, np.concatenate(shares, axis=1))
+    tests = [rp.chi2_test(counts=x, groups=[0] * 4 + [1] * 16) for x in tables]
+    assert sum(x.pvalue < 0.05 for x in tests) <= stats.binom.ppf(0.999, count, 0.05)
+
+
 def test_a_large_difference_goes_past_the_deals():
     counts = np.random.default_rng(0).multinomial(100, [[0.7, 0.3], [0.3, 0.7]] * 40)
     test = rp.chi2_test(counts=counts, groups=[0, 1] * 40)

@@ -104,7 +104,7 @@ def test_it_compiles_nothing_and_follows_the_seed(data, compilations):
 
 def test_memory_as_long_as_a_cluster_points_to_groups():
     tests = [rp.chi2_test(sequences("two scales", [100] * 30, seed=seed)) for seed in range(10)]
-    misled = [x.warnings[-1] for x in tests if x.pvalue < 0.05]
+    misled = [x.warnings[0] for x in tests if x.pvalue < 0.05]
     assert len(misled) >= 3
     assert all("as long as a cluster" in x and "groups=" in x for x in misled)
     with pytest.warns(UserWarning, match="as long as a cluster"):
