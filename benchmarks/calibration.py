@@ -1,6 +1,6 @@
 """The size and power of the default test, beside Pearson's, the urn's and the cosine test.
 
-python -m benchmarks.calibration [--replicates 1000] [--fits 200] [--cells 3 5] [--data FOLDER]
+python -m benchmarks.calibration [--replicates 1000] [--fits 100] [--cells 3 5] [--data FOLDER]
 
 The folder holds the real files for the placebos, which are skipped without it.
 """
@@ -63,7 +63,7 @@ def _figures(results: list[np.ndarray]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--fits", type=int, default=200)
+    parser.add_argument("--fits", type=int, default=100)
     parser.add_argument("--cells", type=int, nargs="+")
     parser.add_argument("--data", type=Path)
     parser.add_argument("--processes", type=int, default=2)

@@ -25,15 +25,14 @@ def from_spectrum(data: Sequences, null: Null, seed: int) -> Source:
     spectra = whittle.posterior(bands, data.lengths, of_categories, np.random.default_rng(seed))
     directions = ((shares > 0).sum(1) - 1) / of_categories
     of_clusters, by_row = unevenness.of_clusters(bands.slow, data.lengths, directions, spectra)
+    uneven = Unevenness(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
     draws, chances = _strata(spectra, sizes)
     return Source(
         draws,
         "read from the spectrum of the observations",
         _unsettled(spectra, null, chances @ draws),
         chances=chances,
-        unevenness=Unevenness(
-            of_categories, of_clusters, by_category, np.resize(by_row, len(sizes))
-        ),
+        unevenness=uneven,
     )
 
 
@@ -65,10 +64,8 @@ def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, 
     order = np.argsort(-means)
     means, weights = means[order], spectra.weights[order]
     above = weights.cumsum()
-    overlap = np.minimum(above, _SAMPLED[:-1, None]) - np.maximum(
-        above - weights, _SAMPLED[1:, None]
-    )
-    overlap = np.maximum(overlap, 0)
+    # How much of each draw's weight lies in each stratum.
+    overlap = -np.diff(np.clip(_SAMPLED[:, None], above - weights, above), axis=0)
     shares = overlap @ spectra.shares[order] / overlap.sum(1, keepdims=True)
     distinct, which = np.unique(lengths, return_inverse=True)
     sampled = spectra._replace(shares=shares).lam(distinct)
