@@ -23,7 +23,8 @@ TESTS = ("default", "known", "Pearson", "any cluster", "cosine", "fit", "warned"
 def rejections(job: tuple[Cell | Placebo, int], fits: int = 0) -> np.ndarray:
     """Return whether each of TESTS rejects a true null, and a false one. NaN marks one not run.
 
-    Every second replicate measures power, and the first `fits` of a cell run lam="fit".
+    Every second replicate measures power, and the first `fits` of a cell run lam="fit". The sparse
+    cells and the placebos run none, since a fit takes many seconds there.
     """
     cell, seed = job
     found = np.full((2, len(TESTS)), np.nan)
@@ -37,7 +38,7 @@ def rejections(job: tuple[Cell | Placebo, int], fits: int = 0) -> np.ndarray:
             paths = [*data.to_arrays(), *(null["earlier"].to_arrays() if "earlier" in null else [])]
             pvalues["any cluster"] = test.clusters["holm_pvalue"].min()
             pvalues["cosine"] = cosine_pvalue(paths, test.statistic, test.df)
-            if seed % 100_000 < fits and not cell.urn_given:
+            if seed % 100_000 < fits and cell.has_power:
                 fitted = rp.chi2_test(data, **null, lam="fit")
                 pvalues["fit"] = fitted.pvalue
                 found[row, -1] = any("more memory than the urn" in x for x in fitted.warnings)
