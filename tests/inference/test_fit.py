@@ -127,7 +127,7 @@ def test_memory_by_cluster_falls_to_nuts():
 
 
 def test_poor_mixing_falls_back_on_nuts(monkeypatch):
-    monkeypatch.setattr(metropolis, "_mixed_well", lambda positions: False)
+    monkeypatch.setattr(metropolis, "_mixed_well", lambda *_: False)
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
     assert rp.fit(SMALL, "partial").sampler == "nuts"
 

@@ -78,8 +78,9 @@ def test_kappa_marks_what_is_outside_the_band(lags):
 @pytest.mark.parametrize(("count", "lam"), [(600, 3.0), (5, "clusters")])
 def test_clusters_past_the_corrected_threshold_are_those_rejected(count, lam):
     rng = np.random.default_rng(0)
-    counts = rng.multinomial(200, rng.dirichlet([30, 20, 10], count))
-    counts[0] = [40, 60, 100]
+    # The threshold is the chi-squared law's, which needs large counts.
+    counts = rng.multinomial(2000, rng.dirichlet([300, 200, 100], count))
+    counts[0] = [400, 600, 1000]
     test = rp.chi2_test(counts=counts, lam=lam)
     (ax,) = drawn(rp.plot.clusters(test)).axes
     pearson, corrected = (lines.get_segments()[0][0, 0] for lines in ax.collections)
@@ -123,3 +124,10 @@ def test_groups_are_drawn_with_their_intervals_and_clusters(k, count):
         np.testing.assert_allclose(points.get_offsets()[:, 0], counts[:, -1] / 200)
         expected = test.intervals.xs(k - 1, level="category")[["lower", "upper"]]
         np.testing.assert_allclose(np.array(bars.get_segments())[..., 0], expected)
+
+
+def test_with_small_counts_the_threshold_says_that_it_is_for_large_ones():
+    figure = drawn(rp.plot.clusters(rp.chi2_test(counts=[[9, 1], [4, 6], [5, 0]], lam=2)))
+    assert "corrected threshold, 5%, for large counts" in [
+        x.get_text() for x in figure.legends[0].texts
+    ]
