@@ -25,7 +25,7 @@ def compare_groups(
     """Test that the groups, given by a label for each cluster, have the same shares."""
     names = sorted_labels(dict.fromkeys(groups))
     membership = positions(groups, names)
-    num_clusters, seen = np.bincount(membership), table.counts.any(0)
+    num_clusters, seen = np.bincount(membership), table.counts.sum(0) > 0
     _check(names, num_clusters, seen)
     counts = table.counts[membership.argsort(kind="stable")]
     found, pooled = sandwich(counts, num_clusters), counts.sum(0)[seen] / counts.sum()

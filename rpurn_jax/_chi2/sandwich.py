@@ -54,7 +54,8 @@ class Sandwich(NamedTuple):
         form = np.diag(self.sizes) - np.outer(self.sizes, self.sizes) / self.sizes.sum()
         whitened = self.influence / np.sqrt(pooled)
         if len(pooled) > len(whitened):
-            whitened = np.linalg.qr(whitened.T, mode="r").T
+            # A rotation into the space that the clusters span keeps the covariances small.
+            whitened = whitened @ np.linalg.qr(whitened.T).Q
         covariances = [x.T @ x for x in np.split(whitened, self.starts[1:])]
         flat = np.reshape(covariances, (len(covariances), -1))
         mean, square = form.diagonal() @ np.trace(covariances, 0, 1, 2), form**2 * (flat @ flat.T)

@@ -164,3 +164,13 @@ def test_many_groups_are_compared_with_the_first():
 def test_bad_groups_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         rp.chi2_test(**{"counts": COUNTS, **arguments})
+
+
+def test_more_categories_than_clusters_give_the_same_f_law():
+    counts = np.random.default_rng(0).multinomial(400, np.ones(12) / 12, 6)
+    found, pooled = sandwich(counts, np.array([3, 3])), counts.sum(0) / counts.sum()
+    whitened = found.influence / np.sqrt(pooled)
+    covariance = whitened.T @ whitened
+    assert found.f_law(pooled).args[0] == pytest.approx(
+        covariance.trace() ** 2 / (covariance**2).sum()
+    )
