@@ -1,10 +1,11 @@
 """The result of the test."""
 
 import dataclasses
+import math
 
 import pandas as pd
 
-from rpurn_jax._chi2.small_counts import CHI_SQUARED
+from rpurn_jax._chi2.small_counts import CHI_SQUARED, SMALLEST_SIMULATED
 from rpurn_jax._display import Block, Displayed, number, p_value, printable, warning_blocks
 
 _MOST_CLUSTERS_SHOWN = 6
@@ -63,11 +64,17 @@ class Chi2Result(Displayed):
         return [*describe_test(self), *warning_blocks(self.warnings)]
 
 
+def pvalue_in_words(pvalue: float) -> str:
+    """A simulation's floor is a bound, and not a value."""
+    at_floor = math.isclose(pvalue, SMALLEST_SIMULATED)
+    return f"p <= {SMALLEST_SIMULATED:g}" if at_floor else p_value(pvalue)
+
+
 def verdict_in_words(pvalue: float | None, level: float) -> str:
     if pvalue is None:
         return "no overall p-value"
     outcome = "rejected" if pvalue < 1 - level else "not rejected"
-    return f"{p_value(pvalue)}, {outcome} at {100 * (1 - level):g}%"
+    return f"{pvalue_in_words(pvalue)}, {outcome} at {100 * (1 - level):g}%"
 
 
 def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -> list[Block]:

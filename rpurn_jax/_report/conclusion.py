@@ -2,7 +2,12 @@
 
 from typing import NamedTuple
 
-from rpurn_jax._chi2.result import Chi2Result, largest_differences, verdict_in_words
+from rpurn_jax._chi2.result import (
+    Chi2Result,
+    largest_differences,
+    pvalue_in_words,
+    verdict_in_words,
+)
 from rpurn_jax._display import counted, number, p_value, printable
 
 _MOST_NAMED = 5
@@ -24,7 +29,7 @@ def conclude(test: Chi2Result, urn_test: Chi2Result | None = None) -> Conclusion
         headline += " This is in doubt: see the warnings."
 
     cause = "memory" if test.groups is None else "the variation between clusters"
-    verdict = f"Allowing for {cause}, the test gives {p_value(test.pvalue)}, so at the "
+    verdict = f"Allowing for {cause}, the test gives {pvalue_in_words(test.pvalue)}, so at the "
     verdict += f"{100 * threshold:g}% level "
     verdict += (
         "the hypothesis is rejected: chance alone would rarely give differences this large."
