@@ -28,14 +28,17 @@ def compare_groups(
     num_clusters, seen = np.bincount(membership), table.counts.sum(0) > 0
     _check(names, num_clusters, seen)
     counts = table.counts[membership.argsort(kind="stable")]
-    found, pooled = sandwich(counts, num_clusters), counts.sum(0)[seen] / counts.sum()
-    of_seen = sandwich(counts[:, seen], num_clusters)
+    found, overall = sandwich(counts, num_clusters), counts.sum(0) / counts.sum()
+    of_seen = found._replace(shares=found.shares[:, seen], influence=found.influence[:, seen])
+    pooled = overall[seen]
     (statistic, mean), df = of_seen.pearson(pooled), (len(names) - 1) * (int(seen.sum()) - 1)
-    pvalue, method = groups_pvalue(counts[:, seen], num_clusters, seed)
-    lam, lam_df = float(mean / df), of_seen.f_law(pooled).args[1]
+    ratio, law = float(statistic / mean), of_seen.f_law(pooled)
+    pvalue, method = groups_pvalue(
+        counts[:, seen], num_clusters, ratio, float(law.sf(ratio)), found.df.min(), seed
+    )
+    lam, lam_df = float(mean / df), law.args[1]
     upper, lower = lam * lam_df / np.array(stats.chi2.interval(level, lam_df))
 
-    overall = counts.sum(0) / counts.sum()
     # A share that no cluster varies in, such as 0, has no variance of its own to go by.
     usual = lam * overall * (1 - overall) / found.sizes[:, None]
     variances = np.where(found.variances > 1e-24, found.variances, usual)

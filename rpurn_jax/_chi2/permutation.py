@@ -21,12 +21,20 @@ _UNBALANCED = 2
 _F_LAW = "Rao and Scott's F law"
 
 
-def groups_pvalue(counts: np.ndarray, num_clusters: np.ndarray, seed: int) -> tuple[float, str]:
-    """Return the p-value and its method, for counts in which every category occurs."""
-    pooled, found = counts.sum(0) / counts.sum(), sandwich(counts, num_clusters)
-    observed = float(np.divide(*found.pearson(pooled)))
-    approximate = float(found.f_law(pooled).sf(observed))
-    if found.df.min() >= _ENOUGH_DF:
+def groups_pvalue(
+    counts: np.ndarray,
+    num_clusters: np.ndarray,
+    observed: float,
+    approximate: float,
+    least_df: float,
+    seed: int,
+) -> tuple[float, str]:
+    """Return the p-value and its method, for counts in which every category occurs.
+
+    `observed` is their studentised statistic, `approximate` its tail under the F law, and
+    `least_df` the fewest degrees of freedom of any group.
+    """
+    if least_df >= _ENOUGH_DF:
         return approximate, _F_LAW
 
     beyond, dealt, is_exact = _deal(counts, num_clusters, observed, seed)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from rpurn_jax._chi2.nulls import Null, distance
+from rpurn_jax._chi2.nulls import Departures, Null, distance
 from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail
 from rpurn_jax._chi2.sources import Source
 
@@ -47,7 +47,7 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
         return small.tails(_evened(statistics * own_factor, own_df, uneven.of_categories))
 
     overall, by_cluster = np.empty(len(draws)), np.zeros(len(null.tested))
-    for rows, statistics, totals in _by_draw(null, draws, lam):
+    for rows, statistics, totals in _by_draw(null, draws, sizes, centre):
         overall[rows] = totals
         by_cluster += weights[rows] @ tails(statistics)
     # A simulated law has steps, and averaging must not carry a statistic past its own.
@@ -71,9 +71,12 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
 
 
 def _by_draw(
-    null: Null, draws: np.ndarray, lam: np.ndarray
+    null: Null, draws: np.ndarray, mean_sizes: np.ndarray, centre: Departures
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield some of the draws' numbers, with the clusters' statistics and the overall one."""
+    """Yield some of the draws' numbers, with the clusters' statistics and the overall one.
+
+    `centre` holds the departures at `mean_sizes`, the effective sizes under the mean lambda.
+    """
     lengths, cells = null.table.sizes, null.table.counts.size
     pieces = np.array_split(
         np.arange(len(draws)), min(-(-len(draws) * cells // _CHUNK), len(draws))
@@ -84,10 +87,9 @@ def _by_draw(
             yield rows, found.statistics, found.overall
         return
     # Lambda hardly moves the pooled shares of so many clusters, so only the weights follow it.
-    whole, centre = null.whole, null.departures(lengths / lam)
-    own = centre.statistics / null.weights(lengths / lam)
-    parts = np.minimum(whole.departures(lengths / lam).statistics, 1e200) + 1e-200
-    parts /= parts.sum() * whole.weights(lengths / lam)
+    whole, own = null.whole, centre.statistics / null.weights(mean_sizes)
+    parts = np.minimum(whole.departures(mean_sizes).statistics, 1e200) + 1e-200
+    parts /= parts.sum() * whole.weights(mean_sizes)
     for rows in pieces:
         sizes = lengths / draws[rows]
         yield rows, own * null.weights(sizes), centre.overall * (whole.weights(sizes) @ parts)

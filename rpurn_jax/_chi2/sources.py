@@ -19,7 +19,7 @@ _MOST_DRAWS = 2000
 _MOST_VALUES = 5_000_000
 _MEMORIES_NEEDED = 5
 # The default prior leans to short memory, so with little data the plain average rejects too often.
-# A tilt of 1 would be flat in log lambda, which loses much power. docs/testing.md has the figures.
+# A tilt of 1 would be flat in log lambda, which loses much power. See docs/calibration.md.
 _TILT = 0.2
 
 
