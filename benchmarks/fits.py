@@ -12,7 +12,7 @@ import pandas as pd
 import rpurn_jax as rp
 from benchmarks.common import in_processes, print_row
 from benchmarks.timing import require
-from rpurn_jax._inference.diagnostics import ess_bulk
+from rpurn_jax._sampling.diagnostics import ess_bulk
 
 COMPARED = ("alpha", "beta", "p0")
 

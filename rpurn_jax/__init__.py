@@ -18,54 +18,66 @@ if TYPE_CHECKING:
     from rpurn_jax._core.sampler import simulate_counts as simulate_counts
     from rpurn_jax._core.scan import predictive_means as predictive_means
     from rpurn_jax._core.urn import Urn as Urn
-    from rpurn_jax._data.bundled import example_data as example_data
-    from rpurn_jax._data.read import read as read
     from rpurn_jax._data.sequences import Sequences as Sequences
-    from rpurn_jax._inference.distribution import RescaledPolya as RescaledPolya
-    from rpurn_jax._inference.fit import fit as fit
-    from rpurn_jax._inference.mle import MLE as MLE
-    from rpurn_jax._inference.mle import fit_mle as fit_mle
-    from rpurn_jax._inference.model import model as model
-    from rpurn_jax._inference.result import Fit as Fit
-    from rpurn_jax._inference.result import load as load
+    from rpurn_jax._fit.fit import fit as fit
+    from rpurn_jax._fit.result import Fit as Fit
+    from rpurn_jax._fit.result import load as load
+    from rpurn_jax._mle.mle import MLE as MLE
+    from rpurn_jax._mle.mle import fit_mle as fit_mle
+    from rpurn_jax._model.distribution import RescaledPolya as RescaledPolya
+    from rpurn_jax._model.model import model as model
     from rpurn_jax._prediction.filtering import filtered as filtered
     from rpurn_jax._prediction.forecasting import forecast as forecast
     from rpurn_jax._prediction.replicates import posterior_predictive as posterior_predictive
     from rpurn_jax._prediction.replicates import prior_predictive as prior_predictive
+    from rpurn_jax._read.bundled import example_data as example_data
+    from rpurn_jax._read.read import read as read
     from rpurn_jax._sensitivity.estimate import Sensitivity as Sensitivity
     from rpurn_jax._sensitivity.estimate import sensitivity as sensitivity
     from rpurn_jax._sensitivity.expectation import expectation as expectation
+    from rpurn_jax._warnings import ConvergenceWarning as ConvergenceWarning
+    from rpurn_jax._warnings import IdentifiabilityWarning as IdentifiabilityWarning
+    from rpurn_jax._warnings import InputWarning as InputWarning
+    from rpurn_jax._warnings import MisfitWarning as MisfitWarning
+    from rpurn_jax._warnings import RpurnWarning as RpurnWarning
+    from rpurn_jax._warnings import SmallSampleWarning as SmallSampleWarning
 
 # Names load on first use, so that `rpurn --help` does not wait for JAX.
 _SUBMODULES = ("plot", "theory")
 _HOMES = {
     "Chi2Result": "_chi2.result",
-    "Fit": "_inference.result",
-    "MLE": "_inference.mle",
+    "Fit": "_fit.result",
+    "MLE": "_mle.mle",
     "ModelCheck": "_checks.check",
-    "RescaledPolya": "_inference.distribution",
+    "RescaledPolya": "_model.distribution",
     "Sensitivity": "_sensitivity.estimate",
     "Sequences": "_data.sequences",
     "Urn": "_core.urn",
     "check": "_checks.check",
     "chi2_test": "_chi2.test",
-    "example_data": "_data.bundled",
+    "example_data": "_read.bundled",
     "expectation": "_sensitivity.expectation",
     "filtered": "_prediction.filtering",
-    "fit": "_inference.fit",
-    "fit_mle": "_inference.mle",
+    "fit": "_fit.fit",
+    "fit_mle": "_mle.mle",
     "forecast": "_prediction.forecasting",
-    "load": "_inference.result",
+    "load": "_fit.result",
     "log_likelihood": "_core.likelihood",
-    "model": "_inference.model",
+    "model": "_model.model",
     "posterior_predictive": "_prediction.replicates",
     "predictive_means": "_core.scan",
     "prior_predictive": "_prediction.replicates",
-    "read": "_data.read",
+    "read": "_read.read",
     "sensitivity": "_sensitivity.estimate",
     "simulate": "_core.sampler",
     "simulate_counts": "_core.sampler",
     "simulate_coupled": "_core.coupling",
+    "ConvergenceWarning": "_warnings",
+    "IdentifiabilityWarning": "_warnings",
+    "InputWarning": "_warnings",
+    "MisfitWarning": "_warnings",
+    "RpurnWarning": "_warnings",
+    "SmallSampleWarning": "_warnings",
 }
 __all__ = [*_HOMES, *_SUBMODULES]
 

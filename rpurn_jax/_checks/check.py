@@ -11,10 +11,10 @@ from rpurn_jax._checks.dependence import Kappa, batch_lam, batch_length
 from rpurn_jax._checks.scores import held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 from rpurn_jax._core.arguments import whole_number
-from rpurn_jax._data.messages import warn
 from rpurn_jax._display import Block, Displayed, warning_blocks
-from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.replicates import replicates
+from rpurn_jax._warnings import warn
 
 _BUDGET = 20_000_000
 # A difference must be both sure (in standard errors) and large enough to matter.

@@ -8,7 +8,7 @@ from scipy import optimize
 from rpurn_jax._core.likelihood import log_probabilities
 from rpurn_jax._core.urn import each_urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._inference.fit import quick_fit
+from rpurn_jax._fit.fit import quick_fit
 
 _HELD_OUT = 5  # one part in this many
 _FEWEST_HELD_OUT = 20

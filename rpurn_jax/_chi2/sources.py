@@ -12,8 +12,8 @@ from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
 from rpurn_jax._data.table import Table, has_labels, required_positions
-from rpurn_jax._inference.priors import has_default_memory_prior
-from rpurn_jax._inference.result import POOLING_IN_WORDS, Fit
+from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
+from rpurn_jax._model.priors import has_default_memory_prior
 
 _MOST_DRAWS = 2000
 _MOST_VALUES = 5_000_000

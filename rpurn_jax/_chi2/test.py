@@ -16,11 +16,11 @@ from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.groups import group_labels
-from rpurn_jax._data.messages import warn
 from rpurn_jax._data.sequences import Sequences, as_sequences
 from rpurn_jax._data.table import Table, positions, to_table
-from rpurn_jax._inference.fit import quick_fit
-from rpurn_jax._inference.result import Fit
+from rpurn_jax._fit.fit import quick_fit
+from rpurn_jax._fit.result import Fit
+from rpurn_jax._warnings import warn
 
 
 def chi2_test(

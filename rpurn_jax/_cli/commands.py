@@ -12,9 +12,9 @@ from rpurn_jax._cli import inputs
 from rpurn_jax._cli.simulation import simulate
 from rpurn_jax._cli.terminal import show, status
 from rpurn_jax._cli.tour import tour
-from rpurn_jax._data.bundled import EXAMPLES
 from rpurn_jax._data.table import to_table
 from rpurn_jax._files import replacing
+from rpurn_jax._read.bundled import EXAMPLES
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.formats import as_csv, as_json
 from rpurn_jax._report.screen import as_screen

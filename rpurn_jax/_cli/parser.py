@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from rpurn_jax._cli import flags
 from rpurn_jax._cli.terminal import show
-from rpurn_jax._data.bundled import EXAMPLES
+from rpurn_jax._read.bundled import EXAMPLES
 from rpurn_jax._version import __version__
 
 _COLUMNS = "--category sentiment --cluster airline --order time"

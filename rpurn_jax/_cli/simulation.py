@@ -13,8 +13,8 @@ import numpy as np
 from tqdm import tqdm
 
 from rpurn_jax._cli.flags import MOST_ROWS
+from rpurn_jax._core.randomness import cluster_keys
 from rpurn_jax._core.sampler import draw_paths
-from rpurn_jax._core.sharding import cluster_keys
 from rpurn_jax._core.urn import Urn, parameters
 from rpurn_jax._data.messages import listed
 from rpurn_jax._files import replacing

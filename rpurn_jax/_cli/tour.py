@@ -4,8 +4,8 @@ import numpy as np
 
 import rpurn_jax as rp
 from rpurn_jax._chi2.result import verdict_in_words
-from rpurn_jax._data.bundled import EXAMPLES
 from rpurn_jax._display import as_text
+from rpurn_jax._read.bundled import EXAMPLES
 
 _DEALS = 200
 _LEVEL = 0.95

@@ -3,10 +3,20 @@
 import numbers
 import operator
 from collections.abc import Collection
+from types import UnionType
 from typing import Any
 
 import jax
 import numpy as np
+
+
+class ArgumentTypeError(TypeError, ValueError):
+    """An argument of the wrong type. It is a ValueError too, as all bad input is."""
+
+
+def check_type(name: str, value: object, kind: type | UnionType, in_words: str) -> None:
+    if not isinstance(value, kind):
+        raise ArgumentTypeError(f"{name} must be {in_words}, got {type(value).__name__}.")
 
 
 def is_traced(*values: Any) -> bool:

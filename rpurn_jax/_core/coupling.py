@@ -9,7 +9,8 @@ from jax.sharding import Mesh
 
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.ragged import code_dtype
-from rpurn_jax._core.sharding import cluster_keys, over_clusters
+from rpurn_jax._core.randomness import cluster_keys
+from rpurn_jax._core.sharding import over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
 from rpurn_jax._core.weights import rescaling
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from rpurn_jax._core.packing import BLOCK_ROWS, Packed
 from rpurn_jax._core.recurrence import compose, lane_starts
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._core.weights import power
+from rpurn_jax._core.weights import integer_power
 
 # A product of BLOCK_ROWS weights between 1 / _LIMIT and _LIMIT fits a float64.
 _LIMIT = 1e18
@@ -60,7 +60,9 @@ def gap_powers(beta: Array, packed: Packed) -> Array:
     """Return the table of beta^(gap - 1), with 0 for a colour's first draw."""
     gaps = jnp.arange(packed.gap_bound)
     # Without the barrier, the compiler recomputes an entry each time that it is looked up.
-    return lax.optimization_barrier(jnp.where(gaps > 0, power(beta, jnp.maximum(gaps - 1, 0)), 0))
+    return lax.optimization_barrier(
+        jnp.where(gaps > 0, integer_power(beta, jnp.maximum(gaps - 1, 0)), 0)
+    )
 
 
 def look_up(table: Array, gaps: Array) -> Array:
@@ -84,7 +86,7 @@ def log_totals(totals: Array, packed: Packed, memory: Array) -> Array:
     """Return the sum of log(|b0| + |B_n|) over all draws, from (alpha, beta, |b0|, |B0|)."""
     alpha, beta, permanent, initial = totals
     blocks = packed.reach.reshape(-1, min(len(packed.reach), _BLOCK_STEPS))
-    powers = power(beta, jnp.arange(blocks.shape[1] + 1))
+    powers = integer_power(beta, jnp.arange(blocks.shape[1] + 1))
     added = alpha * jnp.cumsum(jnp.pad(powers[:-1], (1, 0)))
 
     def block(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -113,7 +115,7 @@ def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) 
     positive_beta = jnp.maximum(beta, 16 * jnp.finfo(beta.dtype).tiny)
     table, reciprocal = gap_powers(positive_beta, packed), 1 / positive_beta
     all_steps = jnp.arange(len(packed.reach))
-    step_tables = () if B0 is None else lifted(lambda beta: power(beta, all_steps), betas)
+    step_tables = () if B0 is None else lifted(lambda beta: integer_power(beta, all_steps), betas)
     gaps = in_blocks(packed.gaps)
     zeros = jnp.zeros(gaps.shape[-1], b0.dtype)
 

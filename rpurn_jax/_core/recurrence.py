@@ -9,7 +9,7 @@ from jax import Array, lax
 Affine = tuple[Array, Array]
 
 
-def solve(factors: Array, terms: Array, join_rounds: int) -> Array:
+def running_values(factors: Array, terms: Array, join_rounds: int) -> Array:
     """Return x at every slot of (depth, lanes) arrays, starting from 0."""
 
     def step(state: Affine, row: Affine) -> tuple[Affine, Affine]:

@@ -16,8 +16,8 @@ from jax.sharding import Mesh
 
 from rpurn_jax._core.arguments import is_traced, whole_number
 from rpurn_jax._core.ragged import code_dtype
-from rpurn_jax._core.sharding import cluster_keys, over_clusters
-from rpurn_jax._core.uniforms import streams_of, uniforms_at
+from rpurn_jax._core.randomness import cluster_keys, streams_of, uniforms_at
+from rpurn_jax._core.sharding import over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
 from rpurn_jax._core.weights import rescaling
 

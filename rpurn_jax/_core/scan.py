@@ -82,9 +82,13 @@ def _path_means(urn: Parameters, draws: Array) -> Array:
     return jnp.concatenate([psi(*start)[None], lax.scan(step, start, draws)[1]])
 
 
-@jax.jit
 def path_log_likelihood(urn: Parameters, draws: Array) -> Array:
-    """Return the sum of log psi_n[draw n + 1] over one path of one urn."""
+    return path_log_terms(urn, draws).sum()
+
+
+@jax.jit
+def path_log_terms(urn: Parameters, draws: Array) -> Array:
+    """Return log psi_n[draw n + 1] at each step of one path of one urn."""
     alpha, beta, b0, B0 = urn
     colours = jnp.arange(len(b0))
     draws = draws.astype(colours.dtype)
@@ -110,4 +114,4 @@ def path_log_likelihood(urn: Parameters, draws: Array) -> Array:
 
     drawn_urn = alpha, beta, own_and_total(b0), own_and_total(B0)
     terms = log_probability(*drawn_urn, steps, own, total_count(beta, steps))
-    return jnp.where((draws >= 0) & (draws < len(b0)), terms, -jnp.inf).sum()
+    return jnp.where((draws >= 0) & (draws < len(b0)), terms, -jnp.inf)

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+
+from rpurn_jax._core.arguments import check_type
 
 
 def flat_mesh(mesh: Mesh) -> Mesh:
     """Return the mesh's devices along one axis, whatever its own axes are."""
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    check_type("mesh", mesh, Mesh, "a jax.sharding.Mesh")
     return Mesh(np.ravel(mesh.devices), ("clusters",))
 
 
@@ -33,9 +33,3 @@ def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: A
         function, mesh=flat_mesh(mesh), in_specs=split, out_specs=split, check_vma=False
     )
     return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(*arguments))
-
-
-def cluster_keys(key: Array, count: int, first: int | Array = 0) -> Array:
-    """Return a key for each cluster that depends on its number alone, not on `count`."""
-    numbers = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)

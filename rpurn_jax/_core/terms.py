@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpurn_jax._core.packing import Packed
-from rpurn_jax._core.recurrence import solve
+from rpurn_jax._core.recurrence import running_values
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._core.weights import fading, log_probability, power, total_count
+from rpurn_jax._core.weights import fading, integer_power, log_probability, total_count
 
 
 @jax.jit
@@ -27,13 +27,17 @@ def log_terms(urn: Parameters, packed: Packed) -> Array:
     beta = by_lane(urn.beta)
     seen = packed.gaps > 0
     last_age = jnp.maximum(packed.gaps - 1, 0)
-    since_first = solve(seen.astype(jnp.int32), jnp.maximum(packed.gaps, 0), packed.join_rounds)
+    since_first = running_values(
+        seen.astype(jnp.int32), jnp.maximum(packed.gaps, 0), packed.join_rounds
+    )
     first_age = jnp.maximum(since_first - 1, 0)
 
     # The count just after this draw, in units of the leading draw: the last, or beyond 1 the first.
     grows, ratio = beta > 1, fading(beta)
-    factors = jnp.where(seen, jnp.where(grows, 1, power(ratio, last_age + 1)), 0)
-    after = solve(factors, jnp.where(grows, power(ratio, since_first), 1), packed.join_rounds)
+    factors = jnp.where(seen, jnp.where(grows, 1, integer_power(ratio, last_age + 1)), 0)
+    after = running_values(
+        factors, jnp.where(grows, integer_power(ratio, since_first), 1), packed.join_rounds
+    )
     before = jnp.concatenate([jnp.roll(after[-1:], 1, axis=1), after[:-1]])
     own = jnp.where(seen, before, 0), jnp.where(grows, first_age, last_age)
 

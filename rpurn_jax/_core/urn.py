@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpurn_jax._core.arguments import check_non_negative, is_traced
+from rpurn_jax._core.arguments import check_non_negative, check_type, is_traced
 
 Floats: TypeAlias = Array | np.ndarray
 
@@ -101,8 +101,7 @@ class Parameters(NamedTuple):
 
 def parameters(urn: Urn) -> Parameters:
     """Return the urn's fields in the caller's precision, not broadcast."""
-    if not isinstance(urn, Urn):
-        raise TypeError(f"urn must be an Urn, got {type(urn).__name__}.")
+    check_type("urn", urn, Urn, "an Urn")
     # JAX remembers the precision in which it first saw a NumPy array, so it gets a copy.
     fields = [x if isinstance(x, Array) else np.array(x) for x in jax.tree.leaves(urn)]
     widest = max((x.dtype for x in fields), key=lambda dtype: dtype.itemsize)
@@ -127,11 +126,15 @@ def cluster_count(urn: Urn, num_clusters: int | None) -> int:
     return num_clusters
 
 
-def gamma_and_lam(beta: Any, memory: Any, permanent: Any) -> tuple[Any, Any]:
-    """Return gamma and lambda from beta < 1, w (`memory`) and 1 - w (`permanent`).
+def long_run_shares(alpha: Any, beta: Any, b0_total: Any) -> tuple[Any, Any]:
+    """Return w and 1 - w, the shares of the urn that are memory and permanent, for beta < 1."""
+    permanent = (1 - beta) * b0_total
+    return alpha / (alpha + permanent), permanent / (alpha + permanent)
 
-    This form of the paper's lambda subtracts no nearly equal numbers.
-    """
+
+def gamma_and_lam(alpha: Any, beta: Any, b0_total: Any) -> tuple[Any, Any]:
+    """Return gamma and lambda for beta < 1, in a form that subtracts no nearly equal numbers."""
+    memory, permanent = long_run_shares(alpha, beta, b0_total)
     gamma = beta + (1 - beta) * memory
     return gamma, (1 + gamma) / (permanent * ((1 - beta) * memory**2 + permanent * (1 + gamma)))
 
@@ -139,10 +142,8 @@ def gamma_and_lam(beta: Any, memory: Any, permanent: Any) -> tuple[Any, Any]:
 def _gamma_and_lam(urn: Urn) -> tuple[Array, Array]:
     alpha, beta, b0, _ = parameters(urn).broadcast_to(urn.batch_shape)
     applies = (beta < 1) & (b0.sum(-1) > 0)
-    beta = jnp.where(applies, beta, 0)
-    permanent = (1 - beta) * jnp.where(applies, b0.sum(-1), 1)
-    total = alpha + permanent
-    gamma, lam = gamma_and_lam(beta, alpha / total, permanent / total)
+    total = jnp.where(applies, b0.sum(-1), 1)
+    gamma, lam = gamma_and_lam(alpha, jnp.where(applies, beta, 0), total)
     # A factor, unlike a `where`, makes the gradient NaN too.
     defined = jnp.where(applies, jnp.ones_like(total), jnp.nan)
     return gamma * defined, lam * defined

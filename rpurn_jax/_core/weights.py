@@ -10,17 +10,19 @@ Pair = tuple[Array, Array]
 
 
 @jax.custom_jvp
-def power(base: Array, exponent: Array) -> Array:
+def integer_power(base: Array, exponent: Array) -> Array:
     """Return base ** exponent for integer exponents, with all its derivatives finite at base 0."""
     log_power = exponent.astype(base.dtype) * jnp.log(base)
     return jnp.exp(jnp.where(exponent == 0, 0, log_power))
 
 
-@power.defjvp
+@integer_power.defjvp
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     base, exponent = primals
-    slope = exponent.astype(base.dtype) * power(base, jnp.where(exponent == 0, 0, exponent - 1))
-    return power(base, exponent), slope * tangents[0]
+    slope = exponent.astype(base.dtype) * integer_power(
+        base, jnp.where(exponent == 0, 0, exponent - 1)
+    )
+    return integer_power(base, exponent), slope * tangents[0]
 
 
 def rescaling(urn: Parameters) -> tuple[Array, Array]:
@@ -81,7 +83,9 @@ def _weight(
     def scaled(term_exponent: Array | int) -> Array:
         relative = term_exponent - exponent
         capped = relative.astype(beta.dtype) * log_beta > log_cap
-        return jnp.where(capped, jnp.exp(log_cap), power(beta, jnp.where(capped, 0, relative)))
+        return jnp.where(
+            capped, jnp.exp(log_cap), integer_power(beta, jnp.where(capped, 0, relative))
+        )
 
     return b0 * scaled(0) + B0 * scaled(step) + added * scaled(age), exponent
 
@@ -98,7 +102,7 @@ def geometric_sum(ratio: Array, terms: Array) -> Array:
     low = jnp.where(small, ratio, 0)
     log_ratio = jnp.log(jnp.where(small, 1, ratio))
     near_one = count * _exprel(count * log_ratio) / _exprel(log_ratio)
-    return jnp.where(small, (1 - power(low, terms)) / (1 - low), near_one)
+    return jnp.where(small, (1 - integer_power(low, terms)) / (1 - low), near_one)
 
 
 def _exprel(x: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Labelled sequences, and reading them from files and frames."""
+"""Labelled data: `Sequences`, tables of counts, and groups."""

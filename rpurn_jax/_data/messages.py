@@ -1,7 +1,6 @@
 """Wording shared by the readers' errors and notes."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 
@@ -24,9 +23,3 @@ def quoted(value: Any) -> str:
 def listed(values: Sequence[Any], most: int = 5) -> str:
     rest = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(quoted, values[:most])) + rest
-
-
-def warn(notes: Iterable[str]) -> None:
-    """Emit each note as a warning that points at the caller of the public function."""
-    for note in notes:
-        warnings.warn(note, UserWarning, stacklevel=3)

@@ -6,8 +6,8 @@ import xarray as xr
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.urn import Urn, each_urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._inference.posterior import coordinate
-from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._fit.result import Fit, check_fit
+from rpurn_jax._model.draws import coordinate
 from rpurn_jax._prediction.bands import band, band_dataset
 
 

@@ -11,10 +11,10 @@ from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.sampler import simulate
 from rpurn_jax._core.urn import Urn, each_urn
 from rpurn_jax._data.sequences import Sequences, as_sequences
-from rpurn_jax._inference.posterior import as_urns
-from rpurn_jax._inference.priors import sample_prior
-from rpurn_jax._inference.result import Fit, check_fit
-from rpurn_jax._inference.specification import specify
+from rpurn_jax._fit.result import Fit, check_fit
+from rpurn_jax._model.draws import as_urns
+from rpurn_jax._model.priors import sample_prior
+from rpurn_jax._model.specification import specify
 
 _MOST_OBSERVATIONS = 2_000_000_000
 _MOST_PADDING = 4

@@ -4,8 +4,8 @@ import pandas as pd
 import xarray as xr
 
 from rpurn_jax._display import Block, printable
-from rpurn_jax._inference.result import Fit
-from rpurn_jax._inference.summary import estimates, remarks
+from rpurn_jax._fit.result import Fit
+from rpurn_jax._fit.summary import estimates, remarks
 
 SCALARS = ("alpha", "beta", "gamma", "lam")
 

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax.plot import _style as style
 
 _NAMES = {"alpha": "alpha", "beta": "beta", "gamma": "gamma", "lam": "lambda"}

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from rpurn_jax._data.table import required_positions
 from rpurn_jax._display import printable
-from rpurn_jax._inference.result import Fit, check_fit
+from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.filtering import filtered
 from rpurn_jax.plot import _style as style
 

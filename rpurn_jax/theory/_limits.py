@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy import stats
 from jax.typing import ArrayLike
 
-from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam
+from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam, long_run_shares
 from rpurn_jax.theory._domain import (
     ergodic,
     fields,
@@ -44,13 +44,13 @@ class GammaLaw(NamedTuple):
 def gamma(urn: Urn) -> Array:
     """gamma = beta + (1 - beta) alpha / ((1 - beta) |b0| + alpha), the rate of forgetting."""
     values = ergodic(urn, "gamma")
-    return gamma_and_lam(values.beta, *shares(values))[0]
+    return gamma_and_lam(values.alpha, values.beta, values.b0.sum(-1))[0]
 
 
 def lam(urn: Urn) -> Array:
     """lambda = (1 - beta)^2 (1 + gamma) / ((1 - gamma) ((gamma - beta)^2 + 1 - gamma^2))."""
     values = ergodic(urn, "lambda")
-    return gamma_and_lam(values.beta, *shares(values))[1]
+    return gamma_and_lam(values.alpha, values.beta, values.b0.sum(-1))[1]
 
 
 def clt_covariance(urn: Urn) -> Array:
@@ -137,8 +137,7 @@ def linear_chain_covariance(A1: Any, A2: Any, A_P: Any, covariance: Any) -> Arra
 
 def shares(urn: Parameters) -> tuple[Array, Array]:
     """Return w and 1 - w: the long-run shares of the urn that are memory, and permanent."""
-    permanent = (1 - urn.beta) * urn.b0.sum(-1)
-    return urn.alpha / (urn.alpha + permanent), permanent / (urn.alpha + permanent)
+    return long_run_shares(urn.alpha, urn.beta, urn.b0.sum(-1))
 
 
 def _multinomial_covariance(urn: Parameters) -> Array:

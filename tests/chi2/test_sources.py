@@ -6,9 +6,9 @@ from scipy import stats
 
 import rpurn_jax as rp
 from benchmarks.cells import CELLS, known_lambda, trial
-from rpurn_jax._inference import metropolis
-from rpurn_jax._inference.diagnostics import r_hat
-from rpurn_jax._inference.fit import quick_fit
+from rpurn_jax._fit.fit import quick_fit
+from rpurn_jax._sampling import metropolis
+from rpurn_jax._sampling.diagnostics import r_hat
 
 P0 = [0.5, 0.3, 0.2]
 

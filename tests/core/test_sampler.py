@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import signal, stats
 
 import rpurn_jax as rp
-from rpurn_jax._core.uniforms import threefry
+from rpurn_jax._core.randomness import threefry
 from tests.reference import REGIMES, path_probabilities
 
 KEY = jax.random.key(0)

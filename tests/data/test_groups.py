@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import rpurn_jax as rp
-from rpurn_jax._data.counts import read_counts
+from rpurn_jax._read.counts import read_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rpurn_jax as rp
-from rpurn_jax._inference import target
+from rpurn_jax._sampling import target
 
 
 @pytest.mark.parametrize("counts_as_large", [False, True])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import rpurn_jax as rp
-from rpurn_jax._inference.diagnostics import ess_bulk, ess_tail, r_hat
-from rpurn_jax._inference.posterior import as_urns
+from rpurn_jax._model.draws import as_urns
+from rpurn_jax._sampling.diagnostics import ess_bulk, ess_tail, r_hat
 
 
 def test_arviz_summary_agrees_row_by_row(partial_fit):

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import rpurn_jax as rp
-from rpurn_jax._inference import metropolis, moves, target
-from rpurn_jax._inference.diagnostics import ess_bulk
-from rpurn_jax._inference.summary import model_warnings, remarks, sampling_warnings
+from rpurn_jax._fit.summary import model_warnings, remarks, sampling_warnings
+from rpurn_jax._sampling import metropolis, moves, target
+from rpurn_jax._sampling.diagnostics import ess_bulk
 
 PATHS = [[0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 2, 0], [1, 1, 1, 1, 0, 1, 1], [2, 0, 0]]
 SMALL = rp.Sequences.from_arrays(PATHS)

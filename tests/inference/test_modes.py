@@ -6,10 +6,10 @@ import pytest
 from scipy import special, stats
 
 import rpurn_jax as rp
-from rpurn_jax._inference import metropolis, nuts, proposals
-from rpurn_jax._inference.diagnostics import ess_bulk
-from rpurn_jax._inference.problem import pose
-from rpurn_jax._inference.specification import specify
+from rpurn_jax._model.specification import specify
+from rpurn_jax._sampling import metropolis, nuts, proposals
+from rpurn_jax._sampling.diagnostics import ess_bulk
+from rpurn_jax._sampling.problem import pose
 
 K, STEPS = 4, 20
 EVEN = {"p0": np.full(K, 1 / K)}

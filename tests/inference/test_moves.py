@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from rpurn_jax._inference.moves import walk
-from rpurn_jax._inference.proposals import THIN_TAILS, Proposal, TwoModes
-from rpurn_jax._inference.target import Divide, Point
-from rpurn_jax._inference.warp import Warp
+from rpurn_jax._sampling.moves import walk
+from rpurn_jax._sampling.proposals import THIN_TAILS, Proposal, TwoModes
+from rpurn_jax._sampling.target import Divide, Point
+from rpurn_jax._sampling.warp import Warp
 
 SHAPES = np.array([2.0, 5.0])
 

@@ -7,7 +7,7 @@ from matplotlib import _pylab_helpers
 from scipy import stats
 
 import rpurn_jax as rp
-from rpurn_jax._inference.posterior import labelled
+from rpurn_jax._model.draws import labelled
 
 # As mathematics, the first would fail to parse.
 LABELS = [r"$5-\bad{$10", "_hidden", "a very long label " * 10]

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import rpurn_jax as rp
-from rpurn_jax._inference.posterior import parameter_dataset
+from rpurn_jax._model.draws import parameter_dataset
 from tests.reference import REGIMES, all_paths, exact_means, exact_probability
 
 KEY = jax.random.key(0)

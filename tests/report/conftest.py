@@ -4,7 +4,7 @@ import pytest
 
 import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
-from rpurn_jax._inference.posterior import labelled
+from rpurn_jax._model.draws import labelled
 from rpurn_jax._report.findings import Findings
 
 

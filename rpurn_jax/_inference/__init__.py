@@ -1,1 +1,0 @@
-"""The NumPyro model, its samplers and their results."""

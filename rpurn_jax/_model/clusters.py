@@ -1,0 +1,92 @@
+"""Each cluster's p0 written in coordinates that hardly depend on the shared parameters.
+
+Given those parameters, a cluster's likelihood is the product of (p0[colour] + memory) over its
+draws. One Newton step approximates its posterior by normalised independent Gamma variables, and
+each Gamma is a smooth function of a standard normal and a standard exponential number: the
+*noise*. The weight returned is the exact density of the noise over the standard one. So the
+approximation decides only how fast a sampler mixes, never what it converges to.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from rpurn_jax._core import kernel
+from rpurn_jax._core.packing import Packed
+from rpurn_jax._core.recurrence import running_values
+
+
+class Clusters(NamedTuple):
+    """By cluster: the log weight, the p0 that the noise maps to, and the approximation's centre."""
+
+    log_weights: Array
+    p0: Array
+    centre: Array
+
+
+def weigh_clusters(
+    alpha: Array, beta: Array, prior: Array, packed: Packed, reference: Array, noise: Array
+) -> Clusters:
+    """Map noise to p0, for |b0| = 1 and B0 = 0. The weights leave out the urn's total weights.
+
+    Args:
+        prior: (k,), the Dirichlet's concentrations.
+        reference: (k, clusters), the p0 at which the likelihood is expanded.
+        noise: (2, k, clusters), the normals and the exponentials.
+    """
+    cells, filled = (packed.colour, packed.cluster), packed.gaps >= 0
+    fade = kernel.look_up(kernel.gap_powers(beta, packed), packed.gaps)
+    memory = alpha * running_values(beta * fade, fade, packed.join_rounds)
+
+    # The chance that a draw came from b0 gives the slope and curvature of log(p0 + memory).
+    own = reference[cells][None]
+    from_b0 = jnp.where(filled, own / (own + memory), 0)
+    first, second = (
+        jnp.zeros_like(reference).at[cells].add(x)
+        for x in kernel.sum_together((from_b0, from_b0**2))
+    )
+    shape = prior[:, None] + second
+    rate = _rates(shape, tilt=(first - second) / reference)
+
+    log_gammas, log_weights = _gammas(shape, *noise)
+    log_gammas -= jnp.log(rate)
+    log_gammas -= log_gammas.max(0, keepdims=True)
+    gammas = jnp.exp(log_gammas)
+    total = gammas.sum(0, keepdims=True)
+    p0, log_p0 = gammas / total, log_gammas - jnp.log(total)
+
+    # The Dirichlet prior over the density of normalised Gammas.
+    log_weights = (log_weights - second * log_p0 - shape * jnp.log(rate)).sum(0)
+    log_weights += shape.sum(0) * jnp.log((rate * p0).sum(0)) - gammaln(shape.sum(0))
+    log_weights += gammaln(prior.sum()) - gammaln(prior).sum()
+
+    weights = kernel.in_blocks(jnp.where(filled, p0[cells][None] + memory, 1))
+    by_lane = kernel.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
+    return Clusters(log_weights.at[packed.cluster].add(by_lane), p0, shape / rate)
+
+
+def _rates(shape: Array, tilt: Array) -> Array:
+    """Return level - tilt, for the level at which shape / rate sums to 1."""
+    level = (shape + tilt).max(0, keepdims=True)
+    for _ in range(2):
+        means = shape / (level - tilt)
+        total = means.sum(0, keepdims=True)
+        level += total * (total - 1) / (means**2 / shape).sum(0, keepdims=True)
+    return level - tilt
+
+
+def _gammas(shape: Array, normal: Array, exponential: Array) -> tuple[Array, Array]:
+    """Return log Gamma(shape) variables, and their log weights plus log Gamma-function(shape).
+
+    Gamma(s) is Gamma(s + 1) exp(-exponential / s), and Gamma(s + 1) is nearly the cube of a
+    normal (Wilson and Hilferty, 1931). The weight corrects the "nearly".
+    """
+    mean = shape + 2 / 3
+    root = 1 + normal / jnp.sqrt(9 * mean)
+    log_mean, log_cube = jnp.log(mean), 3 * jnp.log(jnp.where(root > 0, root, 1))
+    log_weight = (shape + 0.5) * log_mean + mean * (log_cube - root**3) - jnp.log(shape)
+    log_weight += (normal**2 + math.log(2 * math.pi)) / 2
+    return log_mean + log_cube - exponential / shape, jnp.where(root > 0, log_weight, -jnp.inf)

@@ -1,0 +1,172 @@
+"""Reading a table of counts."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._display import counted
+from rpurn_jax._read.cells import Coded, encode, fold, is_blank, objects
+from rpurn_jax._read.columns import is_total, named_columns
+from rpurn_jax._read.count_layout import count_columns, split_header
+from rpurn_jax._read.group_column import NEEDS_CLUSTER, settle_groups
+from rpurn_jax._read.labels import to_labels
+from rpurn_jax._read.limits import check_categories, check_counts
+from rpurn_jax._read.numerals import number_readings
+from rpurn_jax._read.observations import ONLY_CLUSTER
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.sources import load_rows
+from rpurn_jax._read.totals import without_totals
+from rpurn_jax._warnings import InputWarning, warn
+
+_MAX_COUNT = 10**12
+
+
+def read_counts(
+    source: Any,
+    category: str | None = None,
+    cluster: str | None = None,
+    count: str | None = None,
+    *,
+    categories: Iterable[Hashable] | None = None,
+    header: bool | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    group: str | None = None,
+) -> pd.DataFrame:
+    """Read counts, with a row for each cluster and a column for each category.
+
+    The source has that shape already, or else a row for each count, with columns for its
+    category and perhaps its cluster. Naming `category` or `count` selects the second form.
+    Totals are checked and left out. The other arguments are those of `read`.
+
+    Returns:
+        Integer counts, with clusters sorted and categories in the source's order. Notes are in
+        `attrs["notes"]`, and are also emitted as warnings. `attrs["groups"]` has each row's
+        group, or is None without `group`. A cluster that has no group is left out.
+    """
+    options = Options(
+        category=category,
+        cluster=cluster,
+        count=count,
+        header=header,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        group=group,
+    )
+    if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
+        source = [source]
+    names, columns = split_header(*load_rows(source, options), options)
+    grouping = None
+    if options.group is not None:
+        # Set aside, it can be taken neither for the clusters nor for counts.
+        position = named_columns(names, options)["group"]
+        grouping = names.pop(position), columns.pop(position)
+    roles, counting = count_columns(names, columns, dataclasses.replace(options, group=None))
+    if grouping is not None and "category" in roles and "cluster" not in roles:
+        category = quoted(names[roles["category"]])
+        raise ValueError(f"{NEEDS_CLUSTER} {category} was read as the categories.")
+    values = np.stack([_whole_numbers(columns[i], names[i], options) for i in counting], axis=1)
+    if empty := sum(int(columns[i].where(is_blank).sum()) for i in counting):
+        options.notes.append(f"Read {counted(empty, 'empty count')} as 0.")
+
+    rows = np.repeat(np.arange(len(values)), len(counting))
+    if "category" in roles:
+        labels = columns[roles["category"]]
+        clusters = Coded(np.zeros_like(rows), [ONLY_CLUSTER])
+    else:
+        labels = Coded(np.tile(counting, len(values)), names)
+        numbers = [str(row + 1) for row in range(len(values))]
+        clusters = Coded(rows, numbers if len(values) > 1 else [ONLY_CLUSTER])
+    if "cluster" in roles:
+        clusters = columns[roles["cluster"]].take(rows)
+    if grouping is not None:
+        clusters = _with_totals(clusters, grouping[1].take(rows), numbered="cluster" not in roles)
+    clusters = to_labels(clusters, "cluster", options)
+    table = _tabulate(values.ravel(), clusters, labels, options)
+    if categories is not None:
+        table = _arranged(table, categories, options)
+    if not table.to_numpy().any():
+        raise ValueError("There are no observations: every count is 0.")
+    if unseen := list(table.index[table.sum(axis=1) == 0]):
+        options.notes.append(f"Left out clusters with no observations: {listed(unseen)}.")
+    table, groups = table.drop(index=unseen), None
+    if grouping is not None:
+        name, cells = grouping
+        table, groups = _grouped(table, clusters, cells.take(rows), name, options)
+    table = table.rename_axis(index="cluster", columns="category")
+    table.attrs["groups"] = groups
+    table.attrs["notes"] = tuple(options.notes)
+    warn(map(InputWarning, options.notes))
+    return table
+
+
+def _with_totals(clusters: Coded, groups: Coded, numbered: bool) -> Coded:
+    """Name as a total each row that says so in the column of groups, and names no cluster."""
+    totals = groups.where(is_total) & (numbered | clusters.where(is_blank))
+    codes = np.where(totals, groups.codes.astype(np.intp) + len(clusters.texts), clusters.codes)
+    return Coded(codes, [*clusters.texts, *groups.texts])
+
+
+def _grouped(
+    table: pd.DataFrame, clusters: Coded, cells: Coded, name: str, options: Options
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Return the clusters that have a group, and their groups."""
+    # Totals have left the table, and need no group.
+    places = table.index.get_indexer(pd.Index(clusters.texts))[clusters.codes]
+    kept = places >= 0
+    remaining = Coded(places[kept], list(table.index))
+    codes, labels = settle_groups(remaining, cells.take(kept), name, options)
+    return table[codes >= 0], tuple(labels[code] for code in codes[codes >= 0])
+
+
+def _whole_numbers(column: Coded, name: str, options: Options) -> np.ndarray:
+    return np.array([_whole_number(x, name, options) for x in column.texts], np.int64)[column.codes]
+
+
+def _whole_number(text: str, name: str, options: Options) -> int:
+    readings = number_readings([fold(text) or "0"], options.decimal).values()
+    values = {value for (value,) in readings}
+    if len(values) > 1 and ("." in text or options.semicolons or min(values) % 1 == 0):
+        # Only 1,234 is safe: a point may well belong to an expected count or a percentage.
+        raise ValueError(
+            f"In {quoted(name)}, {quoted(text)} may be {min(values):g} or {max(values):g}. "
+            f"Pass {option('decimal', '.')} or {option('decimal', ',')}."
+        )
+    if not values or not 0 <= max(values) <= _MAX_COUNT or max(values) % 1:
+        raise ValueError(
+            f"{quoted(name)} has {quoted(text)}, but a count is a whole number from 0 to "
+            f"{_MAX_COUNT:,}. If only one column holds counts, pass it as {option('count')}."
+        )
+    return int(max(values))
+
+
+def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Options) -> pd.DataFrame:
+    check_categories("category", len(labels.texts))
+    labels = to_labels(labels, "category", options)
+    shape = len(clusters.texts), len(labels.texts)
+    check_counts(*shape)
+    cells = np.ravel_multi_index((clusters.codes, labels.codes), shape)
+    if repeats := len(cells) - len(pd.unique(cells)):
+        options.notes.append(
+            f"Added {counted(repeats, 'count')} to others of the same cluster and category."
+        )
+    counts = np.zeros(shape, np.int64)
+    np.add.at(counts.ravel(), cells, values)
+    table = pd.DataFrame(counts, clusters.texts, labels.texts)
+    return without_totals(table.iloc[:, pd.unique(labels.codes)], options)
+
+
+def _arranged(table: pd.DataFrame, categories: Any, options: Options) -> pd.DataFrame:
+    codes, labels = to_labels(encode(objects(table.columns)), "category", options, categories)
+    check_counts(len(table), len(labels))
+    counts = np.zeros((len(labels), len(table)), np.int64)
+    np.add.at(counts, codes, table.to_numpy().T)
+    return pd.DataFrame(counts.T, table.index, labels)

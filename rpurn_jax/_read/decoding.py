@@ -1,0 +1,115 @@
+"""From a path or a stream to decompressed bytes, and from those to UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zlib
+from pathlib import Path
+from typing import Any
+
+from rpurn_jax._data.messages import option
+from rpurn_jax._read.limits import check_bytes
+from rpurn_jax._read.options import Options
+
+_BLOCK = 2**24
+_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
+# The mark of UTF-32 begins with that of UTF-16, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ASK_ENCODING = (
+    f"Save it as UTF-8, or pass its encoding, such as {option('encoding', 'cp1252')} for "
+    "Western European, 'cp1251' for Cyrillic, 'gbk' for Chinese or 'cp932' for Japanese."
+)
+
+
+def read_bytes(source: Any) -> bytes:
+    """Return the decompressed contents of a path, a file object or "-"."""
+    if isinstance(source, str) and source == "-":
+        if sys.stdin is None:
+            raise ValueError("Standard input is closed.")
+        data = _drain(getattr(sys.stdin, "buffer", sys.stdin))
+    elif isinstance(source, str | os.PathLike):
+        with Path(os.path.expanduser(os.fsdecode(source))).open("rb") as file:
+            check_bytes(os.fstat(file.fileno()).st_size)
+            data = file.read() if os.path.isfile(file.name) else _drain(file)
+    else:
+        data = _drain(source)
+    for magic, module in _COMPRESSIONS.items():
+        if re.match(magic, data):
+            try:
+                return _drain(module.open(io.BytesIO(data)))
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"The compressed file is damaged or cut short: {error}") from error
+    return data
+
+
+def _drain(stream: Any) -> bytes:
+    contents = io.BytesIO()
+    while block := stream.read(_BLOCK):
+        if isinstance(block, str):
+            # Text is decoded already: the mark keeps `encoding` from applying a second time.
+            block = block.encode("utf-8" if contents.tell() else "utf-8-sig")
+        check_bytes(contents.tell() + len(block))
+        contents.write(block)
+    return contents.getvalue()
+
+
+def to_utf8(data: bytes, options: Options) -> bytes:
+    """Return UTF-8 with no byte-order mark, no NUL and one kind of line ending."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding := marked or options.encoding or _unmarked_utf16(data):
+        data = _recode(data, encoding)
+    elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:1000])) > min(len(data), 1000) / 50:
+        raise ValueError("The input is not text, Parquet or an Excel workbook.")
+    elif not data.isascii():
+        data = _guess_encoding(data, options)
+    if not data.isascii():
+        # Files joined end to end have marks in the middle too.
+        data = data.replace(codecs.BOM_UTF8, b"")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\0", b"").removesuffix(b"\x1a")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    even, odd = data[0:1000:2].count(0), data[1:1000:2].count(0)
+    if abs(even - odd) <= min(len(data), 1000) / 4:
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _recode(data: bytes, encoding: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"{option('encoding')} is not a known encoding: {encoding!r}.") from error
+    except UnicodeError as error:
+        raise ValueError(f"The input is not valid {encoding}: {error}. {_ASK_ENCODING}") from error
+
+
+def _guess_encoding(data: bytes, options: Options) -> bytes:
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        # Western text has its accents among ASCII letters; other scripts have long runs of them.
+        # A file that is partly UTF-8 would get two spellings of one label.
+        if re.search(rb"[\x80-\xff]{4}|[\xc2-\xef][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", data):
+            sample = data[error.start : error.start + 12]
+            raise ValueError(f"Line {line} is not UTF-8, at {sample!r}. {_ASK_ENCODING}") from error
+        options.notes.append(
+            f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
+            f"If labels look wrong, pass {option('encoding')}."
+        )
+        return _recode(data, "cp1252")
+    return data

@@ -1,0 +1,168 @@
+"""CSV and its relatives."""
+
+import csv
+import io
+import itertools
+import re
+import sys
+from collections import Counter, deque
+from collections.abc import Iterator
+
+import pandas as pd
+
+from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._read.cells import encode, is_blank
+from rpurn_jax._read.header import HEAD_ROWS, Row, column_names, locate_table, names_found, text_row
+from rpurn_jax._read.limits import check_columns
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.parsing import parse_columns, plan_columns
+
+# Commas come last, so that they lose a draw: they also occur in numbers and in prose.
+_DELIMITERS = "\t;|,"
+_ONE_COLUMN = "\x1f"
+_SAMPLE_BYTES = 2**18
+_ASK_DELIMITER = f"Put cells that hold the delimiter in quotes, or pass {option('delimiter')}."
+
+
+class Delimited:
+    """UTF-8 text with a row on each line."""
+
+    def __init__(self, data: bytes, options: Options) -> None:
+        declared = re.match(rb'"?sep=([ -~\t])"?\n', data, re.IGNORECASE)
+        data = b"\n" + data[declared.end() :] if declared else data
+        self.data = _without_last_blank_lines(data)
+        self.options = options
+        sample = self.data[:_SAMPLE_BYTES].decode(errors="ignore")
+        given = options.delimiter or (declared[1].decode() if declared else None)
+        self.delimiter = given or _detect_delimiter(sample, options)
+        self.spaced = _is_spaced(sample, self.delimiter)
+        options.semicolons = self.delimiter == ";"
+
+    def rows(self) -> list[list[str]]:
+        """Return every row, each at its own length."""
+        rows = [list(map(sys.intern, row)) for row in self._records()]
+        self._check_quotes(len(rows))
+        return rows
+
+    def table(self) -> pd.DataFrame:
+        """Return the rows below the header as text, indexed by their numbers in the file."""
+        raw = list(itertools.islice(self._records(), HEAD_ROWS))
+        check_columns(max(map(len, raw), default=0))
+        head = list(map(text_row, raw))
+        if max(map(len, head), default=0) == 1 and len(head) == HEAD_ROWS:
+            head += self._first_label_again(head)
+        start, header = locate_table(head, self.options)
+        named = 0 if header is None else len(raw[start - 1])
+        if header is not None and _has_row_numbers(head[start:], named):
+            header, named = ["", *header], named + 1
+        names = column_names(header, max([1, named, *map(len, raw[start:])]))
+        # pandas cuts a long row short if it opens a chunk, so a spare column catches the excess.
+        padded = [*names, ""]
+        table = self._parse(start, padded, plan_columns(padded, head[start:], self.options))
+        table.index += start + 1
+        for position in range(named or len(names), len(padded)):
+            _check_unused(table, position, named or len(names))
+        del table[len(names)]
+        self._check_quotes(start + len(table))
+        table.columns = names
+        return table
+
+    def _records(self, strict: bool = False) -> Iterator[list[str]]:
+        lines = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
+        reader = csv.reader(
+            lines, delimiter=self.delimiter, skipinitialspace=self.spaced, strict=strict
+        )
+        line = 1
+        try:
+            for row in reader:
+                yield row
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise ValueError(
+                f"The row that starts on line {line} has an unclosed quote or an overlong cell "
+                f"({quoted(error)}). Write a quote inside a quoted cell twice."
+            ) from error
+
+    def _check_quotes(self, rows: int) -> None:
+        """Refuse a stray quote that has swallowed the rows after it."""
+        if b'"' in self.data and rows < self.data.count(b"\n"):
+            deque(self._records(strict=True), maxlen=0)
+
+    def _first_label_again(self, head: list[Row]) -> list[Row]:
+        """A first line that recurs, however far down, is a label and not a header."""
+        first = next(row for row in head if row)
+        pattern = rb'(?m)^"?%s"?$' % re.escape(first[0].encode())
+        return [first] * len(list(itertools.islice(re.finditer(pattern, self.data), 1, 2)))
+
+    def _parse(self, start: int, names: Row, plan: list[str]) -> pd.DataFrame:
+        lines = io.BytesIO(self.data)
+        for row in itertools.islice(self._records(), start):
+            for _ in range(1 + "".join(row).count("\n")):
+                lines.readline()
+        # pandas takes the width from the first line, and then holds every row to it.
+        ruler = self.delimiter.join("0" * len(names)).encode() + b"\n"
+        stream = io.BytesIO(ruler + memoryview(self.data)[lines.tell() :])
+        try:
+            return parse_columns(
+                stream, names, plan, sep=self.delimiter, skipinitialspace=self.spaced
+            )
+        except pd.errors.ParserError as error:
+            for number, row in enumerate(self._records(strict=True), 1):
+                if number > start and len(row) > len(names):
+                    raise ValueError(_too_long(number, row, len(names) - 1)) from error
+            raise ValueError(f"The table cannot be read: {quoted(error)}.") from error
+
+
+def _without_last_blank_lines(data: bytes) -> bytes:
+    tail = data[-_SAMPLE_BYTES:]
+    end = data.find(b"\n", len(data) - len(tail) + len(tail.rstrip(b"\n\t ,;")))
+    return data if end < 0 else data[: end + 1]
+
+
+def _detect_delimiter(sample: str, options: Options) -> str:
+    def score(delimiter: str) -> tuple[int, float, float]:
+        lines = sample.split("\n")[:HEAD_ROWS]
+        spaced = _is_spaced(sample, delimiter)
+        try:
+            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced))
+        except csv.Error:
+            return 0, 0, 0
+        rows = [row for row in rows if row]
+        split = [row for row in rows if len(row) > 1]
+        found = max((names_found(row, options) for row in split), default=0)
+        widths = Counter(map(len, split))
+        total = max(len(rows), 1)
+        return found, len(split) / total, max(widths.values(), default=0) / total
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    found, share, _ = scores[best]
+    if found or share >= 0.5 or (share and options.wide):
+        return best
+    # Spaces are common inside labels, so only the names of two columns can vouch for them.
+    return " " if score(" ")[0] > 1 else _ONE_COLUMN
+
+
+def _is_spaced(sample: str, delimiter: str) -> bool:
+    """Whether spaces follow the delimiter where they would hide a quote or make empty cells."""
+    return delimiter == " " or f'{delimiter} "' in sample
+
+
+def _has_row_numbers(rows: list[Row], named: int) -> bool:
+    """Whether each row starts with its number, for which R's write.table writes no name."""
+    return len(rows) > 1 and all(
+        len(row) == named + 1 and row[0] == str(i) for i, row in enumerate(rows, 1)
+    )
+
+
+def _check_unused(table: pd.DataFrame, position: int, named: int) -> None:
+    if not (blank := encode(table[position]).where(is_blank)).all():
+        row = table.iloc[blank.argmin()]
+        raise ValueError(_too_long(table.index[blank.argmin()], text_row(row.tolist()), named))
+
+
+def _too_long(number: int, row: Row, width: int) -> str:
+    return (
+        f"Row {number} has {len(row)} cells where the table has {width}: {listed(row, 8)}. "
+        f"{_ASK_DELIMITER}"
+    )

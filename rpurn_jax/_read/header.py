@@ -1,0 +1,133 @@
+"""Finding where a table starts among rows of cells, and whether it has a header."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from rpurn_jax._data.messages import listed, option
+from rpurn_jax._display import counted
+from rpurn_jax._read.cells import cell_text, fold, trim
+from rpurn_jax._read.columns import is_usual_name, name_key
+from rpurn_jax._read.dates import looks_like_date
+from rpurn_jax._read.numerals import is_number
+from rpurn_jax._read.options import Options
+
+HEAD_ROWS = 200
+Row = list[str]
+
+
+def text_row(cells: Sequence[Any]) -> Row:
+    """Return the cells as trimmed text, up to the last that is filled."""
+    row = [trim(cell_text(cell)) for cell in cells]
+    while row and not row[-1]:
+        row.pop()
+    return row
+
+
+def names_found(row: Sequence[str], options: Options) -> int:
+    return len(set(map(name_key, options.column_names)) & set(map(name_key, set(row))))
+
+
+def named_header(head: list[Row], options: Options) -> int | None:
+    """Return the row that holds most of the columns asked for, if any does."""
+    if options.header is False or not options.column_names or not head:
+        return None
+    # A title may repeat a column's name, but is shorter than the header.
+    scores = [(names_found(row, options), len(row)) for row in head]
+    return scores.index(max(scores)) if max(scores)[0] else None
+
+
+def first_table_row(head: list[Row]) -> int:
+    """Return the first row that is not a title, a comment or a detail of the export."""
+    filled = [i for i, row in enumerate(head) if row and not row[0].startswith(("# ", "```"))]
+    if not filled:
+        raise ValueError("The input is empty.")
+    widths = Counter(len(head[i]) for i in filled)
+    width = max(widths, key=lambda width: (widths[width], width))
+    full = [i for i in filled if len(head[i]) >= width and 2 * sum(map(bool, head[i])) >= width]
+    full = full or filled
+    for i in full[1:10]:
+        # Details of the export may be as wide as the table, but a blank row sets them apart.
+        if not head[i - 1] and _opens_table(head[: i + 1], head[i + 1 :]):
+            return i
+    return full[0]
+
+
+def _opens_table(above: list[Row], below: list[Row]) -> bool:
+    if len(above[-1]) > 1:
+        return _names_values(above[-1], below)
+    labels = _column(below, 0)
+    return 2 * len(set(labels)) < len(labels) and set(labels).isdisjoint(_column(above, 0))
+
+
+def locate_table(head: list[Row], options: Options) -> tuple[int, Row | None]:
+    """Return the first row of data, and the header if there is one."""
+    start = named_header(head, options)
+    if start is not None:
+        has_header = True
+    else:
+        start = first_table_row(head)
+        has_header = bool(options.column_names) if options.header is None else options.header
+        if options.header is None and not has_header:
+            has_header = _guess_header(head[start], head[start + 1 :], options)
+    note_skipped(head[:start], options)
+    return (start + 1, head[start]) if has_header else (start, None)
+
+
+def note_skipped(rows: list[Row], options: Options) -> None:
+    if titles := [" ".join(row).strip() for row in rows if row]:
+        options.notes.append(
+            f"Skipped {counted(len(titles), 'row')} above the table: {listed(titles, 2)}."
+        )
+
+
+def note_header(first: Row, is_header: bool, options: Options) -> None:
+    taken, other = ("a header", "data") if is_header else ("data", "a header")
+    options.notes.append(
+        f"The first row ({listed(first, 3)}) was read as {taken}. "
+        f"If it is {other}, pass {option('header', not is_header)}."
+    )
+
+
+def _guess_header(first: Row, below: list[Row], options: Options) -> bool:
+    recurs = [fold(cell) in map(fold, _column(below, i)) for i, cell in enumerate(first) if cell]
+    if any(recurs) or not any(below):
+        return False
+    if _names_values(first, below) and len(first) > 1:
+        return True
+    # pandas names a bare column 0, which is also a likely label.
+    is_header = not any(map(_is_value, first)) and any(
+        len(set(column := _column(below, i))) < len(column) for i in range(len(first))
+    )
+    is_header = is_header or _names_values(first, below) or all(map(_is_role, first))
+    is_header = is_header or (first == ["0"] and not any(map(_is_value, _column(below, 0))))
+    if not all(map(_is_role, first)):
+        note_header(first, is_header, options)
+    return is_header
+
+
+def _is_role(name: str) -> bool:
+    return any(is_usual_name(name, role) for role in ("category", "cluster", "order"))
+
+
+def _names_values(row: Row, below: list[Row]) -> bool:
+    """Whether a row holds only words, and one stands above numbers or dates."""
+    return not any(map(_is_value, row)) and any(
+        cell and (column := _column(below, i)) and all(map(_is_value, column))
+        for i, cell in enumerate(row)
+    )
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text) or looks_like_date(text)
+
+
+def _column(rows: list[Row], position: int) -> Row:
+    return [row[position] for row in rows if position < len(row) and row[position]]
+
+
+def column_names(header: Row | None, width: int) -> Row:
+    """Number the columns from 1 if there is no header."""
+    if header is None:
+        return [str(position + 1) for position in range(width)]
+    return header + [""] * (width - len(header))

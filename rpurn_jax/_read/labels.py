@@ -1,0 +1,139 @@
+"""One label for each way of spelling it, and the order of labels."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._read.cells import MISSING_MARKS, Coded, cell_text, fold, trim
+from rpurn_jax._read.options import Options
+
+_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
+# Leading zeros and plus signs mark codes, which keep their spelling.
+_QUANTITY = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+_CONTROL = re.compile(r"[\x00-\x1f]")
+EMPTY_LABEL = "(empty)"
+
+
+def to_labels(column: Coded, name: str, options: Options, categories: Any = None) -> Coded:
+    """Merge the spellings of each label, and sort the labels or put them in the order given."""
+    sizes = np.bincount(column.codes, minlength=len(column.texts))
+    used = np.flatnonzero(sizes).tolist()
+    given = [] if categories is None else _given(categories)
+    texts = [trim(column.texts[code]) or EMPTY_LABEL for code in used]
+    # Files have semicolons because their commas are decimal marks.
+    decimal = options.decimal or ("," if options.semicolons else ".")
+    if _are_numbers(texts):
+        exact = set(given)
+        texts = [text if text in exact else _plain_number(text, decimal) for text in texts]
+    if given:
+        chosen, labels = _match(texts, given, name, decimal), given
+    else:
+        chosen = _commonest_spellings(texts, sizes[used].tolist())
+        labels = _sorted(set(chosen))
+    if len(set(chosen)) < len(chosen):
+        _note_merges([column.texts[code] for code in used], chosen, name, options)
+    position = {label: index for index, label in enumerate(labels)}
+    recoded = np.zeros(len(column.texts), np.min_scalar_type(-len(labels)))
+    recoded[used] = [position[label] for label in chosen]
+    return Coded(recoded[column.codes], labels)
+
+
+def note_doubtful(labels: list[str], name: str, options: Options) -> None:
+    """Point out labels that are kept as they are but may be slips."""
+    if marks := [label for label in labels if label.lower() in MISSING_MARKS]:
+        options.notes.append(
+            f"In {quoted(name)}, {listed(marks)} was kept as a label. "
+            "If it marks a missing value, leave those cells empty."
+        )
+    known = set(labels)
+    if slips := [label for label in labels if _looks_like_slip(label, known)]:
+        options.notes.append(
+            f"In {quoted(name)}, {listed(slips)} may be a slip, but was kept as a label of its own."
+        )
+
+
+def _looks_like_slip(label: str, known: set[str]) -> bool:
+    """Whether a label holds a control code, or is another with a mark or a ".0" after it."""
+    stem = label[:-1] if label[-1] in ".,;" else label.removesuffix(".0")
+    return (stem != label and stem in known) or bool(_CONTROL.search(label))
+
+
+def _are_numbers(texts: Iterable[str]) -> bool:
+    return all(
+        _NUMBER.fullmatch(text) or text == EMPTY_LABEL or text.lower() in MISSING_MARKS
+        for text in texts
+    )
+
+
+def _plain_number(text: str, decimal: str) -> str:
+    number = text.replace(",", ".") if decimal == "," and "." not in text else text
+    if number.isdigit() or not _QUANTITY.fullmatch(number):
+        return text
+    plain = format(Decimal(number), "f")
+    plain = plain.rstrip("0").rstrip(".") if "." in plain else plain
+    return "0" if plain == "-0" else plain
+
+
+def _commonest_spellings(texts: list[str], sizes: list[int]) -> list[str]:
+    keys = list(map(fold, texts))
+    if len(set(keys)) == len(keys):
+        return texts
+    totals: dict[str, int] = defaultdict(int)
+    for text, size in zip(texts, sizes, strict=True):
+        totals[text] += size
+    # Equally common spellings are settled by the text, so that the order of rows cannot matter.
+    best = {fold(text): text for text in sorted(totals, key=lambda text: (totals[text], text))}
+    return [best[key] for key in keys]
+
+
+def _sorted(labels: Iterable[str]) -> list[str]:
+    def value(label: str) -> Decimal:
+        return Decimal(label.replace(",", ".") if _NUMBER.fullmatch(label) else "Infinity")
+
+    plain = sorted(labels)
+    return sorted(plain, key=value) if _are_numbers(plain) else plain
+
+
+def _given(categories: Any) -> list[str]:
+    if isinstance(categories, str | bytes | set | frozenset) or not np.iterable(categories):
+        raise ValueError(f"categories must be a list of labels, got {categories!r}.")
+    given = [trim(cell_text(label)) for label in categories]
+    if not given or not all(given) or len(set(given)) < len(given):
+        raise ValueError(f"{option('categories')} must be distinct labels, got [{listed(given)}].")
+    return given
+
+
+def _match(texts: list[str], given: list[str], name: str, decimal: str) -> list[str]:
+    """Match exactly where possible, so that giving both "a" and "A" keeps them apart."""
+    exact = set(given)
+    alike = defaultdict(list)
+    for label in given:
+        alike[fold(_plain_number(label, decimal))].append(label)
+    matches = [[text] if text in exact else alike[fold(text)] for text in texts]
+    if unknown := [text for text, match in zip(texts, matches, strict=True) if len(match) != 1]:
+        raise ValueError(
+            f"{quoted(name)} holds {listed(unknown)}, not among {option('categories')}: "
+            f"{listed(given, 20)}."
+        )
+    return [match[0] for match in matches]
+
+
+def _note_merges(spellings: list[str], labels: list[str], name: str, options: Options) -> None:
+    groups = defaultdict(set)
+    for spelling, label in zip(spellings, labels, strict=True):
+        groups[label].add(spelling)
+    merges = [
+        f"{listed(sorted(group - {label}))} into {quoted(label)}"
+        for label, group in sorted(groups.items())
+        if len(group) > 1
+    ]
+    if merges:
+        rest = f"; and {len(merges) - 5:,} more" if len(merges) > 5 else ""
+        options.notes.append(
+            f"In {quoted(name)}, spellings of one label were merged: {'; '.join(merges[:5])}{rest}."
+        )

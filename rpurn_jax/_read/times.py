@@ -1,0 +1,142 @@
+"""From a column of numbers or dates to keys that sort as the times do."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._read.cells import MISSING_MARKS, encode, fold, objects
+from rpurn_jax._read.dates import date_readings, dotted_dates, iso_times
+from rpurn_jax._read.numerals import is_number, number_readings
+from rpurn_jax._read.options import Options
+
+_NUMBERED = re.compile(r"([^\W\d][^\d]*|#)(\d+)")
+_PERIOD = re.compile(r"(?P<year>\d{4})[ -]?([qwmh])(?P<part>\d\d?)")
+
+
+def time_keys(
+    column: pd.Series, name: str, options: Options
+) -> tuple[np.ndarray, NDArray[np.bool_]]:
+    """Return a sort key for each row, and whether the row has one."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if column.cat.ordered:
+            return column.cat.codes.to_numpy(), column.notna().to_numpy()
+    elif (kind := pd.api.types.infer_dtype(column)) in ("floating", "mixed-integer-float"):
+        column = column.where(column.notna(), np.nan).astype(float)
+    elif kind == "integer" and column.dtype == object:
+        column = column.infer_objects()
+    elif kind == "string" and (times := iso_times(column)) is not None:
+        column = times
+    known = column.notna().to_numpy()
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        index = pd.Index(column)
+        if hasattr(index, "asi8"):
+            return index.asi8, known
+    elif column.dtype.kind in "iuf":
+        keys = column.fillna(0).to_numpy()
+        if not _are_packed_dates(keys[known]):
+            return keys, known
+    return _text_keys(column, name, options)
+
+
+def _text_keys(
+    column: pd.Series, name: str, options: Options
+) -> tuple[np.ndarray, NDArray[np.bool_]]:
+    codes, texts = encode(column)
+    used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+    texts = [fold(texts[code]) for code in used]
+    known = np.array([bool(text) and text not in MISSING_MARKS for text in texts])
+    ranks = np.zeros(len(texts), np.int64)
+    if known.any():
+        rows = column.index.to_numpy()[first]
+        ranks[known] = _ranks(np.array(texts, object)[known].tolist(), rows[known], name, options)
+    return ranks[codes], known[codes]
+
+
+def _ranks(texts: list[str], rows: np.ndarray, name: str, options: Options) -> np.ndarray:
+    if (times := iso_times(objects(map(str.upper, texts)))) is not None and times.notna().all():
+        return pd.DatetimeIndex(times).asi8
+    if numbers := number_readings(texts, options.decimal):
+        values = next(iter(numbers.values()))
+        _check_not_dotted(texts, values, name, options)
+        if not _are_packed_dates(values):
+            choice = f"{option('decimal', '.')} or {option('decimal', ',')}"
+            problem = "a decimal mark or a thousands separator"
+            return _agreed(numbers, texts, name, problem, choice)
+        texts = [f"{n // 10**6}/{n // 10**4 % 100}/{n % 10**4}" for n in map(int, values)]
+    elif (counters := _counters(texts)) is not None:
+        return np.unique(counters, return_inverse=True)[1]
+    dates = date_readings(texts, name, options)
+    if whole := {order: times for order, times in dates.items() if not np.isnan(times).any()}:
+        choice = f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}"
+        return _agreed(whole, texts, name, "the day or the month first", choice)
+    raise ValueError(_unreadable(texts, rows, dates, name, options))
+
+
+def _agreed(
+    readings: dict[str, np.ndarray], texts: list[str], name: str, problem: str, choice: str
+) -> np.ndarray:
+    """Return ranks, unless the readings put the rows in different orders."""
+    ranks = [np.unique(values, return_inverse=True)[1] for values in readings.values()]
+    if (ranks[0] != ranks[-1]).any():
+        first, second = readings.values()
+        raise ValueError(
+            f"In {quoted(name)}, {quoted(texts[(first != second).argmax()])} may have {problem}, "
+            f"and the order of the rows depends on it. Pass {choice}."
+        )
+    return ranks[0]
+
+
+def _check_not_dotted(texts: list[str], values: np.ndarray, name: str, options: Options) -> None:
+    if options.decimal is None and (dates := dotted_dates(texts)) is not None:
+        choice = f"{option('decimal', '.')} for numbers, or write the dates in full"
+        _agreed({".": values, "date": dates}, texts, name, "a month in it", choice)
+
+
+def _are_packed_dates(values: np.ndarray) -> bool:
+    """Whether numbers are dates like 31012024, which do not sort as numbers."""
+    if not len(values) or not 1_01_1900 <= values.min() <= values.max() <= 31_12_2100:
+        return False
+    whole = values.astype(np.int64)
+    first, second, year = whole // 10**6, whole // 10**4 % 100, whole % 10**4
+    valid = (second >= 1) & (second <= 31) & (np.minimum(first, second) <= 12)
+    return bool((valid & (whole == values) & (year >= 1900) & (year <= 2100)).all())
+
+
+def _counters(texts: list[str]) -> np.ndarray | None:
+    """Read "trial 2" and "trial 10", or "2024q1" and "2024q2", by their numbers."""
+    for pattern, shared in ((_NUMBERED, 1), (_PERIOD, 2)):
+        matches = [m for m in map(pattern.fullmatch, texts) if m]
+        if len(matches) == len(texts) and len({m[shared] for m in matches}) == 1:
+            if pattern is _PERIOD:
+                return np.array([100 * int(m["year"]) + int(m["part"]) for m in matches])
+            return np.array([int(m[2]) for m in matches])
+    return None
+
+
+def _unreadable(
+    texts: list[str], rows: np.ndarray, dates: dict[str, np.ndarray], name: str, options: Options
+) -> str:
+    def cell(failed: np.ndarray) -> str:
+        return f"{quoted(texts[failed.argmax()])} in row {rows[failed.argmax()]}"
+
+    not_number = np.array([not is_number(text) for text in texts])
+    not_date = np.isnan(list(dates.values()))
+    if not not_number.any():
+        return (
+            f"The numbers in {quoted(name)} do not all have the same decimal mark"
+            f"{f', {options.decimal!r}' if options.decimal else ''}. Check {option('decimal')}."
+        )
+    if not not_date.all(axis=0).any():
+        return (
+            f"{quoted(name)} mixes dates with the day first, like {cell(not_date[1])}, and with "
+            f"the month first, like {cell(not_date[0])}. Write them all one way."
+        )
+    failed = min(not_number, np.asarray(not_date.all(axis=0)), key=np.sum)
+    setting = f" under {option('date_order', options.date_order)}" if options.date_order else ""
+    return (
+        f"{quoted(name)} must hold only numbers or only dates to give the order{setting}, but has "
+        f"{cell(failed)}. Correct it, or leave out {option('order')} to keep the rows' order."
+    )

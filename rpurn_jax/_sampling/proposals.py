@@ -1,0 +1,153 @@
+"""What the Metropolis sampler proposes for the shared parameters."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from rpurn_jax._sampling.target import Divide
+from rpurn_jax._sampling.warp import Warp
+
+# A few short moves free a chain that sits where the approximation is too thin.
+SHORT_STRIDE = 0.4
+# A Student-t's degrees of freedom: for any posterior, and for one that is nearly Gaussian.
+HEAVY_TAILS, THIN_TAILS = 6, 20
+_JUMP_RATE = 0.4
+
+# Positions, and the log of the reverse proposal's density over the forward one's.
+Proposed = tuple[np.ndarray, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Proposal:
+    """A Student-t approximation of the shared parameters' posterior.
+
+    Attributes:
+        warp: takes positions to the coordinates of `mean` and `covariance`.
+        stride: how far a move goes towards a fresh draw from it, from 0 to 1.
+        freedom: its degrees of freedom.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    warp: Warp | None = None
+    stride: float = 1.0
+    freedom: int = HEAVY_TAILS
+
+    @functools.cached_property
+    def root(self) -> np.ndarray:
+        return np.linalg.cholesky(self.covariance)
+
+    @functools.cached_property
+    def inverse_root(self) -> np.ndarray:
+        return np.linalg.inv(self.root)
+
+    def propose(self, rng: np.random.Generator, position: np.ndarray) -> Proposed:
+        here, into = self.whiten(position)
+        there, log_ratio = self.mixed_step(rng, here)
+        new, out_of = self.unwhiten(there)
+        return new, log_ratio + into + out_of
+
+    def scatter(self, rng: np.random.Generator, modes: np.ndarray) -> np.ndarray:
+        """Return a start for a chain near each of `modes`."""
+        return self.unwhiten(self.whiten(modes)[0] + rng.standard_normal(modes.shape))[0]
+
+    def whiten(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return standard coordinates, and the log Jacobian up to a constant."""
+        straight, log_slope = self.straighten(position)
+        return (straight - self.mean) @ self.inverse_root.T, log_slope
+
+    def unwhiten(self, standard: np.ndarray) -> tuple[np.ndarray, Any]:
+        straight = self.mean + standard @ self.root.T
+        return self.warp.bend(straight) if self.warp else (straight, 0)
+
+    def straighten(self, position: np.ndarray) -> tuple[np.ndarray, Any]:
+        return self.warp.straighten(position) if self.warp else (position, 0)
+
+    def mixed_step(self, rng: np.random.Generator, here: np.ndarray) -> Proposed:
+        """Take a `step` of a random stride."""
+        choice = rng.random((len(here), 1))
+        usual = np.where(choice < 0.95, 1, SHORT_STRIDE) * self.stride
+        there = self.step(rng, here, np.where(choice < 0.2, 1, usual))
+        return there, self.log_density(here) - self.log_density(there)
+
+    def step(self, rng: np.random.Generator, here: np.ndarray, stride: Any) -> np.ndarray:
+        """Return a move from each of the standard coordinates `here`.
+
+        It is autoregressive and reversible for the Student-t (Kamatani, 2018): a nearly
+        independent draw at stride 1, and a random walk at a small one.
+        """
+        spread = self.freedom + (here**2).sum(1, keepdims=True)
+        scale = np.sqrt(spread / rng.chisquare(self.freedom + here.shape[1], spread.shape))
+        return np.sqrt(1 - stride**2) * here + stride * scale * rng.standard_normal(here.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return independent draws, in standard coordinates."""
+        scale = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+        return scale * rng.standard_normal((count, len(self.mean)))
+
+    def log_density(self, standard: np.ndarray) -> np.ndarray:
+        """Return the log density of standard coordinates, up to a constant."""
+        return -(self.freedom + len(self.mean)) / 2 * np.log(self.freedom + (standard**2).sum(1))
+
+    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "Proposal":
+        """Move towards the moments of straightened `positions`, as far as their number warrants.
+
+        A low acceptance `rate` shortens the stride. A high one shows that the posterior is nearly
+        Gaussian, and thins the tails.
+        """
+        if self.freedom == THIN_TAILS and rate > 0.85:
+            # The moments of a warm-up would be further from the truth than this already is.
+            return self
+        size = len(self.mean)
+        trust = effective_size / (effective_size + size**2 / 2 + 10)
+        covariance = np.cov(positions, rowvar=False).reshape(size, size)
+        return Proposal(
+            self.mean + effective_size / (effective_size + 10) * (positions.mean(0) - self.mean),
+            self.covariance + trust * (covariance - self.covariance),
+            self.warp,
+            min(self.stride * (0.6 if rate < 0.2 else 1.4 if rate > 0.4 else 1), 1),
+            freedom=THIN_TAILS if rate > 0.78 else HEAVY_TAILS,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class TwoModes:
+    """A proposal for each side of a divide. A move may carry its standard coordinates across."""
+
+    sides: tuple[Proposal, Proposal]
+    divide: Divide
+
+    def propose(self, rng: np.random.Generator, position: np.ndarray) -> Proposed:
+        source = self.divide.side(position)
+        goal = source ^ (rng.random(len(position)) < _JUMP_RATE)
+        here, into = _by_side(source, [side.whiten(position) for side in self.sides])
+        # Both directions take their step from one side's law, so that each reverses the other.
+        there, log_ratio = self.sides[0].mixed_step(rng, here)
+        new, out_of = _by_side(goal, [side.unwhiten(there) for side in self.sides])
+        volumes = np.log([side.root.diagonal() for side in self.sides]).sum(1)
+        log_ratio += into + out_of + volumes.take(goal) - volumes.take(source)
+        return new, np.where(self.divide.side(new) == goal, log_ratio, -np.inf)
+
+    def scatter(self, rng: np.random.Generator, modes: np.ndarray) -> np.ndarray:
+        starts = np.stack([side.scatter(rng, modes) for side in self.sides])
+        return np.where(self.divide.side(modes)[:, None], starts[1], starts[0])
+
+    def straighten(self, position: np.ndarray) -> tuple[np.ndarray, Any]:
+        return position, 0
+
+    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "TwoModes":
+        def refit(index: int) -> Proposal:
+            side, own = self.sides[index], positions[self.divide.side(positions) == index]
+            if len(own) < 2:
+                return side
+            share = len(own) / len(positions)
+            return side.refitted(side.straighten(own)[0], share * effective_size, rate)
+
+        return TwoModes((refit(0), refit(1)), self.divide)
+
+
+def _by_side(second: np.ndarray, mapped: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
+    points, log_slopes = zip(*mapped, strict=True)
+    return np.where(second[:, None], *points[::-1]), np.where(second, *log_slopes[::-1])

@@ -1,0 +1,39 @@
+"""The kinds of doubt about a result, so that a program can filter one kind or act on it."""
+
+import warnings
+from collections.abc import Iterable
+
+
+class RpurnWarning(UserWarning):
+    """Any reason to doubt a result. The classes below derive from it."""
+
+
+class InputWarning(RpurnWarning):
+    """Part of the input was guessed, merged or left out."""
+
+
+class ConvergenceWarning(RpurnWarning):
+    """A sampler or an optimiser did not settle, so its figures may be wrong."""
+
+
+class IdentifiabilityWarning(RpurnWarning):
+    """The data cannot tell two explanations apart, or puts a parameter where it has no meaning."""
+
+
+class MisfitWarning(RpurnWarning):
+    """The model does not describe the data, or does not suit the question."""
+
+
+class SmallSampleWarning(RpurnWarning):
+    """There are too few observations or clusters for a figure to be more than rough."""
+
+
+def warn(doubts: Iterable[RpurnWarning]) -> None:
+    """Emit each doubt, pointing at the caller of the public function that calls this one."""
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+
+
+def sentences(doubts: Iterable[RpurnWarning]) -> tuple[str, ...]:
+    """Return the doubts as a result keeps them."""
+    return tuple(map(str, doubts))
