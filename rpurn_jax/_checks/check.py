@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,10 +10,11 @@ from rpurn_jax._checks.dependence import Kappa, batch_lam, batch_length
 from rpurn_jax._checks.scores import held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._prediction.replicates import replicates
-from rpurn_jax._warnings import warn
+from rpurn_jax._model.replicates import replicates
+from rpurn_jax._warnings import InputWarning, MisfitWarning, sentences, warn
 
 _BUDGET = 20_000_000
 # A difference must be both sure (in standard errors) and large enough to matter.
@@ -57,7 +57,19 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     """Ask whether the urn fits: where it does not, lambda misleads.
 
     The held-out scores refit the urn with the fit's pooling and the default priors. The bands come
-    from the fit's posterior predictive. Failures are also emitted as `UserWarning`.
+    from the fit's posterior predictive.
+
+    Args:
+        fit: the fit to check, with its data.
+        seed: the same seed gives the same result.
+
+    Returns:
+        The tables of the checks. Failures are in its `warnings`, and are also emitted, as
+        `MisfitWarning`, or as `InputWarning` for rows that seem to be out of time order.
+
+    Example:
+        >>> rp.check(rp.fit(rp.example_data("seattle_rain"))).scores.index.tolist()
+        ['urn', 'independent', 'Markov chain', 'Pólya urn']
     """
     check_fit(fit)
     data, seed = fit.data, whole_number("seed", seed)
@@ -67,7 +79,7 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     length = length if length >= max(20, 2 * memory) else 0
 
     urns = fit.urns(min(max(_BUDGET // len(data.codes), 20), 200))
-    data_sets = itertools.chain([data], replicates(jax.random.key(seed), urns, data))
+    data_sets = itertools.chain([data], replicates(seeded_key(seed), urns, data))
     measured = [(kappa(x), np.log(batch_lam(x, length) + 1e-9) if length else 0) for x in data_sets]
     kappas, log_lams = map(np.array, zip(*measured, strict=True))
     lam = np.exp(_against_model(log_lams[:, None], pd.Index([length], name="batch")))
@@ -76,38 +88,38 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
         _against_model(kappas, pd.Index(kappa.lags, name="lag")),
         lam[: int(length > 0)],
     )
-    doubts = [
-        *sorting_warnings(data),
+    misfits = [
         *_alternation(kappas[0, 0], kappa.pairs[0].sum()),
         *_misfit(kappas, kappa.lags),
         *_losses(tables[0]),
         *_disagreement(tables[2]),
     ]
+    doubts = [*map(InputWarning, sorting_warnings(data)), *map(MisfitWarning, misfits)]
     warn(doubts)
-    return ModelCheck(*tables, tuple(doubts))
+    return ModelCheck(*tables, sentences(doubts))
 
 
 def describe_check(result: ModelCheck) -> str:
     """Return the findings in a few sentences."""
-    kappa, sentences = result.kappa, []
+    kappa, findings = result.kappa, []
     if len(result.scores):
         rivals = result.scores.drop("urn")
         best = rivals["against_urn"].idxmax()
         gap, error = rivals.loc[best, ["against_urn", "stderr"]]
-        sentences.append(
+        findings.append(
             f"On held-out data the urn scores {abs(gap):.3f} (se {error:.3f}) an observation "
             f"{'below' if gap > 0 else 'above'} its best rival, {_RIVALS[best]}."
         )
     inside = kappa["observed"].between(kappa["lower"], kappa["upper"]).sum()
-    sentences.append(f"Kappa is inside the model's band at {inside} of {len(kappa)} lags.")
+    findings.append(f"Kappa is inside the model's band at {inside} of {len(kappa)} lags.")
     for row in result.lam.itertuples():
-        sentences.append(
+        findings.append(
             f"Batches of {row.Index:,} give lambda {row.observed:.3g}, where the urn expects "
             f"{row.lower:.3g} to {row.upper:.3g}."
         )
     if result.lam.empty:
-        sentences.append("The clusters are too short for a model-free lambda.")
-    return " ".join(sentences)
+        findings.append("The clusters are too short for a model-free lambda.")
+    return " ".join(findings)
 
 
 def _against_model(values: np.ndarray, index: pd.Index) -> pd.DataFrame:

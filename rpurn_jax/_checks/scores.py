@@ -6,6 +6,7 @@ import pandas as pd
 from scipy import optimize
 
 from rpurn_jax._core.likelihood import log_probabilities
+from rpurn_jax._core.packing import clusters_and_steps
 from rpurn_jax._core.urn import each_urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.fit import quick_fit
@@ -22,8 +23,7 @@ def held_out_scores(data: Sequences, pooling: str, seed: int) -> pd.DataFrame:
     if (every := -(-len(data.lengths) // _MOST_CLUSTERS)) > 1:
         paths = data.to_arrays()[::every]
         data = Sequences(np.concatenate(paths), data.lengths[::every], data.categories)
-    cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
-    steps = np.arange(len(cluster)) - data.starts[cluster]
+    cluster, steps = clusters_and_steps(data)
     held_lengths = (data.lengths + _HELD_OUT // 2) // _HELD_OUT
     held = steps >= (data.lengths - held_lengths)[cluster]
     columns = ["log_score", "against_urn", "stderr"]

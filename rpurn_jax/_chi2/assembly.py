@@ -10,9 +10,11 @@ from rpurn_jax._chi2.pvalues import Verdict, holm
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._chi2.small_counts import chi2_tail
 from rpurn_jax._data.messages import listed
+from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning, SmallSampleWarning
 
 
-def assemble(null: Null, verdict: Verdict, level: float) -> Chi2Result:
+def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, list[RpurnWarning]]:
+    """Return the result, and the doubts that it is to carry."""
     table, tested = null.table, null.tested
     clusters = labels(table.rows(tested).clusters, "cluster")
     categories = labels(table.categories, "category")
@@ -33,7 +35,7 @@ def assemble(null: Null, verdict: Verdict, level: float) -> Chi2Result:
     widths = verdict.critical * uneven.by_category / sizes[tested, None]
     intervals = wilson(null.frequencies[tested], widths)
     residuals = _residuals(corrected) / np.sqrt(uneven.by_category)
-    return Chi2Result(
+    result = Chi2Result(
         statistic=float(pearson.overall),
         df=null.df,
         lam=float(mean.mean()),
@@ -48,8 +50,9 @@ def assemble(null: Null, verdict: Verdict, level: float) -> Chi2Result:
         lam_source=verdict.source.words,
         method=verdict.method,
         level=level,
-        warnings=(*null.notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)),
     )
+    notes = map(InputWarning, null.notes)
+    return result, [*notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)]
 
 
 def labels(values: Sequence[Hashable], name: str) -> pd.Index:
@@ -79,29 +82,30 @@ def wilson(frequencies: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
     return {"frequency": frequencies.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
 
 
-def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[str]:
-    doubts = []
+def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[RpurnWarning]:
+    doubts: list[RpurnWarning] = []
     impossible = ((found.shares == 0) & (found.difference > 0)).any(0)
     if named := [null.table.categories[i] for i in np.flatnonzero(impossible)]:
-        doubts.append(
-            f"The null gives probability 0 to {listed(named)}, which was observed: it is false."
-        )
+        doubt = f"The null gives probability 0 to {listed(named)}, which was observed: it is false."
+        doubts.append(MisfitWarning(doubt))
     unseen = ((null.papers_reference == 0) & (found.shares > 0)).any(0)
     if named := [null.table.categories[i] for i in np.flatnonzero(unseen)]:
-        doubts.append(
+        doubt = (
             f"A reference never shows {listed(named)}. Its expected share comes from both sides "
             "of the comparison together."
         )
+        doubts.append(SmallSampleWarning(doubt))
     expected = np.minimum(*null.sides(sizes))[:, None] * found.shares
     return [*doubts, *small_counts_doubt(expected[found.shares > 0])]
 
 
-def small_counts_doubt(expected: np.ndarray) -> list[str]:
+def small_counts_doubt(expected: np.ndarray) -> list[RpurnWarning]:
     """Apply Cochran's rule to expected counts that have been divided by lambda."""
     if expected.min() >= 1 and (expected < 5).mean() <= 0.2:
         return []
-    return [
+    doubt = (
         "After dividing by lambda, too many expected counts are under 5, so the intervals and "
         "residuals are rough. The p-values allow for it, at a cost in power. Merging rare "
         "categories would help."
-    ]
+    )
+    return [SmallSampleWarning(doubt)]

@@ -14,6 +14,7 @@ from rpurn_jax._chi2.small_counts import chi2_tail
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import sorted_labels
 from rpurn_jax._data.table import Table, positions
+from rpurn_jax._warnings import RpurnWarning, SmallSampleWarning
 
 _MOST_GROUPS_IN_PAIRS = 10
 _FEWEST_DF = 2
@@ -21,7 +22,7 @@ _FEWEST_DF = 2
 
 def compare_groups(
     table: Table, groups: tuple[Hashable, ...], level: float, seed: int
-) -> Chi2Result:
+) -> tuple[Chi2Result, list[RpurnWarning]]:
     """Test that the groups, given by a label for each cluster, have the same shares."""
     names = sorted_labels(dict.fromkeys(groups))
     membership = positions(groups, names)
@@ -54,7 +55,7 @@ def compare_groups(
     which = f"all {len(names):,} groups"
     if len(names) == 2:
         which = f"the groups {quoted(names[0])} and {quoted(names[1])}"
-    return Chi2Result(
+    result = Chi2Result(
         statistic=float(statistic),
         df=df,
         lam=lam,
@@ -69,13 +70,11 @@ def compare_groups(
         lam_source="from the spread between the clusters of each group",
         method=method,
         level=level,
-        warnings=(
-            *_doubts(names, num_clusters, found, level),
-            *small_counts_doubt(np.outer(found.sizes / lam, pooled)),
-        ),
         groups=by_group,
         differences=_differences(found, variances, level, index, categories),
     )
+    doubts = map(SmallSampleWarning, _doubts(names, num_clusters, found, level))
+    return result, [*doubts, *small_counts_doubt(np.outer(found.sizes / lam, pooled))]
 
 
 def _check(names: tuple[Hashable, ...], num_clusters: np.ndarray, seen: np.ndarray) -> None:

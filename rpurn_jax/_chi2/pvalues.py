@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from rpurn_jax._chi2.nulls import Departures, Null, distance
 from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail
 from rpurn_jax._chi2.sources import Source
+from rpurn_jax._warnings import IdentifiabilityWarning
 
 _CHUNK, _MANY_CELLS = 2_000_000, 25_000
 
@@ -140,7 +141,8 @@ def from_clusters(null: Null, level: float, seed: int) -> Verdict:
         simulated = small.tails(null.departures(null.table.sizes / lam).statistics)
         pvalues = np.where(small.rows, np.maximum(pvalues, simulated), pvalues)
         method += f", or if it gives more, {small.simulation}"
-    source = Source(lams[None], "estimated from the spread of the clusters", tuple(doubts))
+    words = "estimated from the spread of the clusters"
+    source = Source(lams[None], words, tuple(map(IdentifiabilityWarning, doubts)))
     columns = {"pvalue": pvalues, "paper_pvalue": papers}
     return Verdict(source, (lower, upper), None, columns, stats.f.ppf(level, 1, df), method)
 

@@ -56,7 +56,7 @@ class Chi2Result(Displayed):
     lam_source: str
     method: str
     level: float
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
     groups: pd.DataFrame | None = None
     differences: pd.DataFrame | None = None
 

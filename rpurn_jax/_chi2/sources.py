@@ -13,7 +13,7 @@ from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
 from rpurn_jax._data.table import Table, has_labels, required_positions
 from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
-from rpurn_jax._model.priors import has_default_memory_prior
+from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 
 _MOST_DRAWS = 2000
 _MOST_VALUES = 5_000_000
@@ -47,7 +47,7 @@ class Source(NamedTuple):
 
     draws: np.ndarray
     words: str
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[RpurnWarning, ...] = ()
     tilt: float = 0.0
     chances: np.ndarray | None = None
     unevenness: Unevenness = Unevenness()
@@ -56,7 +56,7 @@ class Source(NamedTuple):
     def mean(self) -> np.ndarray:
         return self.draws.mean(0) if self.chances is None else self.chances @ self.draws
 
-    def doubting(self, doubts: tuple[str, ...]) -> "Source":
+    def doubting(self, doubts: tuple[RpurnWarning, ...]) -> "Source":
         return self._replace(doubts=(*self.doubts, *doubts))
 
     def quantiles(self, levels: list[float]) -> np.ndarray:
@@ -127,16 +127,20 @@ def from_fit(fit: Fit, null: Null) -> Source:
     with jax.enable_x64(True):
         lam = _finite_lam(urns, columns, table.sizes)
     gamma = np.atleast_1d(fit.posterior["gamma"].median(("chain", "draw")))
-    doubts = [*fit.warnings, *_short_clusters(gamma[rows % len(gamma)], table.sizes)]
+    doubts = [*fit._doubts, *_short_clusters(gamma[rows % len(gamma)], table.sizes)]
     if beyond:
-        doubts.append("The p-value averages over the draws with beta >= 1 too, at these lengths.")
+        doubts.append(
+            IdentifiabilityWarning(
+                "The p-value averages over the draws with beta >= 1 too, at these lengths."
+            )
+        )
     model = f", with {POOLING_IN_WORDS[fit.pooling]}" if len(fit.data.lengths) > 1 else ""
     words = f"fitted from the order of the observations{model}"
-    tilt = _TILT if has_default_memory_prior(fit.priors) else 0
+    tilt = _TILT if fit._default_memory_prior else 0
     return Source(lam, words, (*doubts, *_unsuitable_model(fit)), tilt)
 
 
-def _unsuitable_model(fit: Fit) -> list[str]:
+def _unsuitable_model(fit: Fit) -> list[RpurnWarning]:
     """Say how the fit's model confuses memory with the departures under test."""
     several = len(fit.data.lengths) > 1
     fixed = [
@@ -153,7 +157,9 @@ def _unsuitable_model(fit: Fit) -> list[str]:
         f"{' and '.join(fixed)} fixed. Any departure from that is taken for memory, which "
         "inflates lambda and hides the departure.": bool(fixed),
     }
-    return [f"Lambda comes from a fit with {x}" for x, holds in doubts.items() if holds]
+    return [
+        MisfitWarning(f"Lambda comes from a fit with {x}") for x, holds in doubts.items() if holds
+    ]
 
 
 def _start_differs(urns: Urn) -> bool:
@@ -182,7 +188,7 @@ def _finite_lam(urns: Urn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.array(theory.finite_lam(jax.tree.map(lambda x: x[:, :1], urns), padded))[:, which]
 
 
-def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[str, ...]:
+def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[RpurnWarning, ...]:
     memory = 1 / np.maximum(1 - gamma, 1e-16)
     short = sizes < _MEMORIES_NEEDED * memory
     if not short.any():
@@ -190,8 +196,9 @@ def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[str, ...]:
     who = (
         "The sequence is" if len(sizes) == 1 else f"{short.sum():,} of {len(sizes):,} clusters are"
     )
-    return (
+    doubt = (
         f"{who} short against the memory, 1 / (1 - gamma) = {np.median(memory[short]):,.0f} steps: "
         f"under {_MEMORIES_NEEDED} times as long. Lambda then rests on the urn's form, and memory "
-        "is hard to tell from a real difference.",
+        "is hard to tell from a real difference."
     )
+    return (IdentifiabilityWarning(doubt),)

@@ -7,6 +7,7 @@ from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.small_counts import chi2_tail
 from rpurn_jax._chi2.sources import Source, Unevenness
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 
 # The chance of a larger lambda, at the edges of the strata that stand for its posterior.
 _SAMPLED = np.concatenate([np.linspace(1, 0.2, 13)[:-1], np.geomspace(0.2, 0.005, 12)])
@@ -36,16 +37,17 @@ def from_spectrum(data: Sequences, null: Null, seed: int) -> Source:
     )
 
 
-def missed_memory(spectrum: Source, urn: Source) -> tuple[str, ...]:
+def missed_memory(spectrum: Source, urn: Source) -> tuple[RpurnWarning, ...]:
     """Warn if the spectrum shows clearly more memory than a fitted urn has taken up."""
     (least,), (fitted,) = spectrum.quantiles([1 - _CLEARLY]), urn.quantiles([0.5])
     if least <= _CLEARLY_MORE * fitted:
         return ()
-    return (
+    doubt = (
         "The spectrum shows more memory than the urn has taken up: lambda "
         f"{spectrum.mean.mean():.3g}, against the urn's {urn.mean.mean():.3g}. So the urn's test "
-        "rejects too readily. Trust the default, lam='spectrum'.",
+        "rejects too readily. Trust the default, lam='spectrum'."
     )
+    return (MisfitWarning(doubt),)
 
 
 def _whitening_shares(null: Null) -> np.ndarray:
@@ -70,16 +72,16 @@ def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, 
     distinct, which = np.unique(lengths, return_inverse=True)
     sampled = spectra._replace(shares=shares).lam(distinct)
 
-    # Hill's estimate of the power.
+    # Hill's estimate of its exponent.
     top = above.searchsorted(_TAIL_FITTED) + 1
-    power = np.average(np.log(means[:top] / means[top]), weights=weights[:top])
+    exponent = np.average(np.log(means[:top] / means[top]), weights=weights[:top])
     edges = np.concatenate([_SAMPLED, _EXTRAPOLATED])
     middles = np.sqrt(edges[:-1] * edges[1:])[len(sampled) - 1 :]
-    beyond = sampled[-1] * (middles[0] / middles[1:, None]) ** power
+    beyond = sampled[-1] * (middles[0] / middles[1:, None]) ** exponent
     return np.minimum(np.concatenate([sampled, beyond]), distinct)[:, which], -np.diff(edges)
 
 
-def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[str, ...]:
+def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[RpurnWarning, ...]:
     """Warn if the data leaves open that its memory is as long as a cluster.
 
     Either the spectrum still rises at its slow end, or there is a departure to explain and the
@@ -95,13 +97,15 @@ def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[s
     if spectra.weights @ growing < (0.1 if departs else 0.5) and not (departs and short):
         return ()
     if len(sizes) == 1:
-        return (
+        doubt = (
             "The memory may be as long as the sequence, and then it cannot be told from a real "
             "departure, so a small p-value may be the memory's work. Independent sequences would "
-            "settle it, as clusters or in groups= (--group).",
+            "settle it, as clusters or in groups= (--group)."
         )
-    return (
-        "The memory may be as long as a cluster, and then it cannot be told from a difference "
-        "between clusters, so a small p-value may be the memory's work. To compare sets of "
-        "clusters, whatever their memory, use groups= (--group).",
-    )
+    else:
+        doubt = (
+            "The memory may be as long as a cluster, and then it cannot be told from a difference "
+            "between clusters, so a small p-value may be the memory's work. To compare sets of "
+            "clusters, whatever their memory, use groups= (--group)."
+        )
+    return (IdentifiabilityWarning(doubt),)

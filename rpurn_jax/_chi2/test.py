@@ -1,11 +1,12 @@
 """The chi-squared test for correlated observations."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rpurn_jax._chi2 import pvalues, sources, spectrum
 from rpurn_jax._chi2.assembly import assemble
@@ -16,22 +17,22 @@ from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.groups import group_labels
-from rpurn_jax._data.sequences import Sequences, as_sequences
-from rpurn_jax._data.table import Table, positions, to_table
+from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
+from rpurn_jax._data.table import CountsLike, Table, positions, to_table
 from rpurn_jax._fit.fit import quick_fit
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._warnings import warn
+from rpurn_jax._warnings import InputWarning, sentences, warn
 
 
 def chi2_test(
-    data: Any = None,
-    p0: Any = None,
-    lam: Any = "spectrum",
+    data: SequencesLike | None = None,
+    p0: str | CountsLike | None = None,
+    lam: str | Fit | Urn | ArrayLike | Mapping[Hashable, float] = "spectrum",
     *,
-    counts: Any = None,
+    counts: CountsLike | None = None,
     benchmark: Hashable | None = None,
-    earlier: Any = None,
-    groups: Any = None,
+    earlier: SequencesLike | CountsLike | None = None,
+    groups: Sequence[Hashable] | Mapping[Hashable, Hashable] | ArrayLike | None = None,
     finite: bool = False,
     level: float = 0.95,
     seed: int = 0,
@@ -40,8 +41,7 @@ def chi2_test(
 
     With no null given, data that has groups is tested for a difference between them. Otherwise
     the null is "common" for several clusters and "uniform" for one. Where expected counts are
-    small, p-values come from simulation. Reasons for doubt are in the result's `warnings`, and
-    are also emitted as `UserWarning`.
+    small, p-values come from simulation.
 
     Args:
         data: `Sequences`, or codes of shape (clusters, steps).
@@ -60,6 +60,15 @@ def chi2_test(
         level: the coverage of intervals. The printed verdict rejects below 1 - level. A value
             under 0.5 is taken for the significance level, with a warning.
         seed: the same seed gives the same result.
+
+    Returns:
+        Both p-values, lambda, and tables by cluster and category. Reasons for doubt are in its
+        `warnings`, and are also emitted, each as its kind of `RpurnWarning`.
+
+    Example:
+        >>> test = rp.chi2_test(rp.example_data("seattle_rain"), p0="uniform", lam=4.6)
+        >>> print(f"Pearson's p = {test.pearson_pvalue:.0e}, corrected p = {test.pvalue:.2f}")
+        Pearson's p = 9e-08, corrected p = 0.07
     """
     if (data is None) == (counts is None):
         raise ValueError("Give either data, as sequences, or counts=.")
@@ -86,18 +95,18 @@ def chi2_test(
         else:
             source = _source(lam, null, data, earlier, finite, seed)
             verdict = pvalues.averaged(null, source, level, seed)
-        result = assemble(null, verdict, level)
+        result, doubts = assemble(null, verdict, level)
     elif word == "spectrum":
-        result = compare_groups(table, group_labels(groups, table.clusters), level, seed)
+        result, doubts = compare_groups(table, group_labels(groups, table.clusters), level, seed)
     else:
         raise ValueError(
             "A test between groups takes its variance from the clusters, so leave out lam= "
             "(--lam). To test the clusters with that lambda, state a null, such as p0='common' "
             "(--p0 common)."
         )
-    result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
-    warn(result.warnings)
-    return result
+    doubts = [*map(InputWarning, notes), *doubts]
+    warn(doubts)
+    return dataclasses.replace(result, warnings=sentences(doubts))
 
 
 def _coverage(level: float) -> tuple[float, list[str]]:

@@ -50,12 +50,12 @@ def of_clusters(
         return 1.0, np.ones(len(slow))
     distinct, which = np.unique(lengths, return_inverse=True)
     variances = spectra.mean_cosine(distinct[:, None], index)[which] * directions[:, None]
-    powers = np.divide(
+    ratios = np.divide(
         (slow[:, index - 1] ** 2).sum(2), variances, np.zeros(used.shape), where=used
     )
-    powers *= counts.sum() / max(powers.sum(), 1e-300)
-    sums, pairs = powers.sum(1), counts @ (counts - 1)
-    spread = (sums @ sums - (powers**2).sum()) / pairs - 1
+    ratios *= counts.sum() / max(ratios.sum(), 1e-300)
+    sums, pairs = ratios.sum(1), counts @ (counts - 1)
+    spread = (sums @ sums - (ratios**2).sum()) / pairs - 1
     noise = 2 / np.maximum(counts * directions, 1e-9)
     error = np.sqrt(2 * (noise**2 @ (counts**3 * (counts - 1)))) / pairs
     # Most data has no such spread, and should not pay for the noise in its estimate.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rpurn_jax._core.packing import BLOCK_ROWS, Packed
-from rpurn_jax._core.recurrence import compose, lane_starts
+from rpurn_jax._core.recurrence import compose, lane_starts, running_values
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._core.weights import integer_power
+from rpurn_jax._core.weights import integer_power, total_count
 
 # A product of BLOCK_ROWS weights between 1 / _LIMIT and _LIMIT fits a float64.
 _LIMIT = 1e18
@@ -54,6 +54,20 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
         B0=jnp.full_like(urn.B0, -slopes[3]).at[packed.colour].add(by_B0[0]) if by_B0 else urn.B0,
     )
     return log_weights.sum() - log_total, gradient
+
+
+def log_terms(urn: Parameters, packed: Packed) -> Array:
+    """Return log psi of each draw, shape (depth, lanes), for an urn whose B0 is None."""
+    weights = urn.b0[_cells(urn, packed)][None] + urn.alpha * discounted_counts(urn.beta, packed)
+    everything = total_count(urn.beta, jnp.arange(len(packed.reach)))[0]
+    totals = lax.optimization_barrier(_totals(urn)[2] + urn.alpha * everything)
+    return jnp.log(weights / look_up(totals, packed.steps))
+
+
+def discounted_counts(beta: Array, packed: Packed) -> Array:
+    """Return S at each draw, shape (depth, lanes)."""
+    fade = look_up(gap_powers(beta, packed), packed.gaps)
+    return running_values(beta * fade, fade, packed.join_rounds)
 
 
 def gap_powers(beta: Array, packed: Packed) -> Array:

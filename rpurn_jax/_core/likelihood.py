@@ -3,24 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from rpurn_jax._core import kernel
-from rpurn_jax._core.packing import Packed, arrange, pack
+from rpurn_jax._core.packing import Packed, pack, places
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.scan import along_paths, path_log_likelihood
-from rpurn_jax._core.sharding import over_clusters
+from rpurn_jax._core.sharding import flat_mesh, over_clusters
 from rpurn_jax._core.terms import log_terms
 from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
 
+Route = Literal["tuned", "checked", "general"]
 
-def log_likelihood(urn: Urn, draws: Any, *, mesh: Mesh | None = None) -> Array:
+
+def log_likelihood(urn: Urn, draws: ArrayLike | Ragged, *, mesh: Mesh | None = None) -> Array:
     """Return the sum of log psi_n[draw n + 1] over all steps and clusters.
 
     An impossible draw gives -inf. A code out of range is an error, or -inf when traced.
@@ -30,28 +33,54 @@ def log_likelihood(urn: Urn, draws: Any, *, mesh: Mesh | None = None) -> Array:
         draws: colour codes of shape (..., steps), or `Sequences`, which is many times faster.
         mesh: devices to spread the clusters over. Where it spans processes, each passes its own
             `Sequences`, or all pass one global array.
+
+    Returns:
+        A scalar, which `jax.grad` can differentiate in the urn.
+
+    Example:
+        >>> urn = rp.Urn(alpha=1, beta=0.5, b0=[1, 1])
+        >>> print(f"{np.exp(rp.log_likelihood(urn, [0, 0])):.4f}")  # 1/2, and then 2/3
+        0.3333
     """
     if not isinstance(draws, Ragged):
         return along_paths(path_log_likelihood, urn, draws, mesh).sum()
     fields = _shared_or_by_cluster(urn, draws)
     by_cluster = urn.batch_shape not in ((), (1,))
-    if by_cluster and mesh is not None and mesh.is_multi_process:
+    if by_cluster and mesh is not None and flat_mesh(mesh).is_multi_process:
         raise ValueError("Across processes, Sequences need one urn shared by all clusters.")
     if isinstance(urn.B0, np.ndarray) and not urn.B0.any() and not by_cluster:
         fields = fields._replace(B0=None)  # type: ignore[arg-type]
-    route = "general" if by_cluster else "checked"
+    route = choose_route(same_totals=not by_cluster, in_range=False)
     return packed_log_likelihood(fields, pack(draws, by_cluster, mesh), route)
+
+
+def choose_route(*, same_totals: bool, in_range: bool) -> Route:
+    """Pick the quickest way through packed draws that is sure to be right.
+
+    Args:
+        same_totals: whether clusters differ in p0 at most, as the tuned kernel needs.
+        in_range: whether beta <= 1 and b0 > 0 are known. If not, they are checked at run time.
+    """
+    return "general" if not same_totals else "tuned" if in_range else "checked"
 
 
 def log_probabilities(urns: Iterable[Urn], data: Ragged) -> Iterator[np.ndarray]:
     """For each urn in turn, yield log psi of every draw, in the order of `data.codes`."""
-    packed, order, slots = arrange(data, by_cluster=True)
-    lane, row = np.divmod(slots, len(packed.gaps))
-    places = np.empty_like(slots)
-    places[order] = row * packed.gaps.shape[1] + lane
-    packed = jax.device_put(packed)
     for urn in urns:
-        yield np.asarray(log_terms(_shared_or_by_cluster(urn, data), packed)).take(places)
+        yield np.asarray(
+            log_terms_in_order(_shared_or_by_cluster(urn, data), data, True, "general")
+        )
+
+
+def log_terms_in_order(urn: Parameters, data: Ragged, by_cluster: bool, route: Route) -> Array:
+    """Return log psi of every draw, in the order of `data.codes`. B0 may be None."""
+    return _terms_at(urn, pack(data, by_cluster), places(data, by_cluster), route)
+
+
+@functools.partial(jax.jit, static_argnames="route")
+def _terms_at(urn: Parameters, packed: Packed, slots: Array, route: Route) -> Array:
+    terms = kernel.log_terms if route == "tuned" and urn.B0 is None else _general_terms
+    return terms(urn, packed).ravel().at[slots].get(unique_indices=True, mode="promise_in_bounds")
 
 
 def _shared_or_by_cluster(urn: Urn, data: Ragged) -> Parameters:
@@ -73,13 +102,8 @@ def _shared_or_by_cluster(urn: Urn, data: Ragged) -> Parameters:
 
 
 @functools.partial(jax.jit, static_argnames="route")
-def packed_log_likelihood(urn: Parameters, packed: Packed, route: str) -> Array:
-    """Return the log-likelihood of packed draws. B0 may be None.
-
-    Args:
-        route: "tuned" where the urn is known to be in the kernel's range, "checked" to find out
-            at run time, or "general".
-    """
+def packed_log_likelihood(urn: Parameters, packed: Packed, route: Route) -> Array:
+    """Return the log-likelihood of packed draws. B0 may be None."""
 
     def total(urn: Parameters, packed: Packed) -> Array:
         return _general(urn, packed) if route == "general" else _tuned(route, urn, packed)
@@ -95,9 +119,13 @@ def packed_log_likelihood(urn: Parameters, packed: Packed, route: str) -> Array:
 
 
 def _general(urn: Parameters, packed: Packed) -> Array:
+    return _general_terms(urn, packed).sum()
+
+
+def _general_terms(urn: Parameters, packed: Packed) -> Array:
     if urn.B0 is None:
         urn = urn._replace(B0=jnp.zeros(urn.b0.shape[-1], urn.b0.dtype))
-    return log_terms(urn, packed).sum()
+    return log_terms(urn, packed)
 
 
 def _choose(route: str, tuned: Any, general: Any, urn: Parameters, packed: Packed) -> Any:

@@ -7,6 +7,7 @@ or a colour within a cluster. So a parameter is looked up once a lane, not once 
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -65,15 +66,41 @@ def bucket(size: int) -> int:
 
 def pack(data: Ragged, by_cluster: bool = False, mesh: Mesh | None = None) -> Packed:
     """Return the data's lanes, on the device. They are made once for each set of options."""
-    if (by_cluster, mesh) not in data._layouts:
+    if mesh is not None:
+        return _kept(data, _pack_shares, by_cluster, flat_mesh(mesh))
+    return _kept(data, _lanes, by_cluster)
+
+
+def places(data: Ragged, by_cluster: bool) -> jax.Array:
+    """Return where each draw stands in the flattened lanes of `pack`."""
+    return _kept(data, _places, by_cluster)
+
+
+def clusters_and_steps(data: Ragged) -> tuple[np.ndarray, np.ndarray]:
+    """Return each draw's cluster, and the number of earlier draws in it."""
+    cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    return cluster, np.arange(len(cluster)) - data.starts[cluster]
+
+
+def _kept(data: Ragged, make: Callable[..., Any], *options: Any) -> Any:
+    key = make, *options, jax.default_device.value
+    if key not in data._layouts:
         # These arrays outlive any trace that happens to ask for them first.
         with jax.core.eval_context():
-            data._layouts[by_cluster, mesh] = (
-                jax.device_put(arrange(data, by_cluster)[0])
-                if mesh is None
-                else _pack_shares(data, by_cluster, flat_mesh(mesh))
-            )
-    return data._layouts[by_cluster, mesh]
+            data._layouts[key] = make(data, *options)
+    return data._layouts[key]
+
+
+def _lanes(data: Ragged, by_cluster: bool) -> Packed:
+    return jax.device_put(arrange(data, by_cluster)[0])
+
+
+def _places(data: Ragged, by_cluster: bool) -> jax.Array:
+    packed, order, slots = arrange(data, by_cluster)
+    lane, row = np.divmod(slots, len(packed.gaps))
+    flat = np.empty(len(slots), np.int32)
+    flat[order] = row * packed.gaps.shape[1] + lane
+    return jax.device_put(flat)
 
 
 def arrange(

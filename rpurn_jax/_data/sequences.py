@@ -234,3 +234,6 @@ def _check_sizes(
             f"{len(clusters):,} clusters by {len(categories):,} categories is past the limit of "
             f"{MAX_COUNTS:,} counts."
         )
+
+
+SequencesLike = Sequences | Any

@@ -96,3 +96,6 @@ def required_positions(
     if missing := [label for label, index in zip(labels, found, strict=True) if index < 0]:
         raise ValueError(f"{owner} lacks {listed(missing)}. It has {listed(among, 12)}.")
     return found
+
+
+CountsLike = Table | Any

@@ -8,29 +8,55 @@ import jax
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import check_choice
+from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.likelihood import log_probabilities
+from rpurn_jax._core.packing import clusters_and_steps
+from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._core.urn import each_urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.draws import as_urns, coordinate
+from rpurn_jax._model.replicates import check_size, replicates
 
 _MAX_VALUES = 500_000_000
+_PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS = 100, 20_000_000
 
 
 def observed_dataset(data: Sequences) -> xr.Dataset:
     """Return the codes along the axis "observation", with each one's cluster and step."""
-    cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
-    return xr.Dataset(
-        {"draws": ("observation", data.codes)},
-        coords={
-            "observation": np.arange(len(cluster)),
-            "observation_cluster": (
-                "observation",
-                coordinate(data.clusters).astype(object)[cluster],
-            ),
-            "observation_step": ("observation", np.arange(len(cluster)) - data.starts[cluster]),
-        },
-    )
+    cluster, step = clusters_and_steps(data)
+    coords = {
+        "observation": np.arange(len(cluster)),
+        "observation_cluster": ("observation", coordinate(data.clusters).astype(object)[cluster]),
+        "observation_step": ("observation", step),
+    }
+    return xr.Dataset({"draws": ("observation", data.codes)}, coords)
+
+
+def predictive_datasets(
+    groups: dict[str, xr.Dataset], data: Sequences, per_chain: int | None, seed: int
+) -> dict[str, xr.Dataset]:
+    """Simulate data from evenly spaced draws of the posterior and the prior, under their labels."""
+    num_chains = groups["posterior"].sizes["chain"]
+    if per_chain is None:
+        total = min(_PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS // len(data.codes))
+        per_chain = max(-(-total // num_chains), 1)
+    total = num_chains * whole_number("predictive_draws", per_chain)
+    check_size("predictive_draws", 2 * total, data)
+    simulated = {}
+    for name, key in zip(("posterior", "prior"), jax.random.split(seeded_key(seed)), strict=True):
+        chains, draws = (groups[name].sizes[axis] for axis in ("chain", "draw"))
+        if count := min(total // chains, draws):
+            chosen = groups[name].isel(draw=np.arange(count) * draws // count)
+            codes = np.array([x.codes for x in replicates(key, as_urns(chosen), data)])
+            simulated[f"{name}_predictive"] = xr.Dataset(
+                {"draws": (("chain", "draw", "observation"), codes.reshape(chains, count, -1))},
+                {
+                    "chain": chosen["chain"],
+                    "draw": chosen["draw"],
+                    **groups["observed_data"].coords,
+                },
+            )
+    return simulated
 
 
 def log_likelihood_dataset(posterior: xr.Dataset, data: Sequences, unit: str) -> xr.Dataset:

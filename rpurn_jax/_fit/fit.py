@@ -1,38 +1,36 @@
 """Bayesian inference of the urn's parameters."""
 
-import threading
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import xarray as xr
 from jax.sharding import Mesh
-from tqdm import tqdm
+from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, whole_number
-from rpurn_jax._data.sequences import Sequences, as_sequences
+from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
+from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._fit.summary import model_warnings, sampling_warnings
 from rpurn_jax._model.draws import labelled, parameter_dataset
+from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.priors import describe_priors, describe_scale
-from rpurn_jax._model.specification import Specification, specify
+from rpurn_jax._model.specification import Prior, Specification, specify
 from rpurn_jax._sampling import metropolis, nuts
-from rpurn_jax._sampling.problem import Effort, Problem, Samples, pose
-from rpurn_jax._sampling.target import obstacle
+from rpurn_jax._sampling.density import Progress, Samples, Settings
 from rpurn_jax._version import __version__
-from rpurn_jax._warnings import warn
+from rpurn_jax._warnings import sentences, warn
 
 _STORED_VALUES = 100_000_000
 
 
 def fit(
-    data: Any,
+    data: SequencesLike,
     pooling: str = "complete",
     seed: int = 0,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     pin: Mapping[str, float] | None = None,
-    B0: Any = None,
+    B0: ArrayLike | None = None,
     memory_by_cluster: bool = False,
     sampler: str = "auto",
     num_chains: int = 4,
@@ -42,8 +40,7 @@ def fit(
     """Sample p(alpha, beta, b0 | data) under the exact sequential likelihood.
 
     By default beta and w = r / (|b0| + r), with r = alpha / (1 - beta), are uniform, p0 is flat,
-    and |b0| = 1. On a terminal, a long fit shows its progress. Reasons for doubt are in the
-    result's `warnings`, and are also emitted as `UserWarning`.
+    and |b0| = 1. On a terminal, a long fit shows its progress.
 
     Args:
         data: `Sequences`, or codes of shape (clusters, steps).
@@ -57,31 +54,27 @@ def fit(
         B0: the start, shape (k,) or (clusters, k), or "long-run" for p0 alpha / (1 - beta).
         memory_by_cluster: give each cluster its own alpha and beta.
         sampler: "laplace" (Metropolis-Hastings from the Laplace approximation) or "nuts". Both
-            are exact. "auto" takes the first where it applies and mixes well.
+            sample the exact density. "auto" takes the first where it applies and mixes well.
         num_chains: the number of chains.
         num_draws: the draws kept from each. By default 1,000, or down to 250 where the clusters'
             p0 would fill gigabytes.
         mesh: devices to spread the clusters over. Where it spans processes, each passes its own.
+
+    Returns:
+        The draws. Reasons for doubt are in its `warnings`, and are also emitted, as
+        `ConvergenceWarning` or `IdentifiabilityWarning`.
+
+    Example:
+        >>> fit = rp.fit(rp.example_data("seattle_rain"))
+        >>> print(fit.posterior["beta"].shape, f"{fit.posterior['beta'].mean():.1f}")
+        (4, 1000) 0.4
     """
     data = as_sequences(data)
     spec = specify(data, pooling, priors, pin, B0, memory_by_cluster)
-    num_chains = whole_number("num_chains", num_chains, minimum=1)
-    if num_draws is None:
-        per_draw = num_chains * (data.num_colours if pooling == "complete" else data.counts.size)
-        num_draws = min(max(_STORED_VALUES // per_draw, 250), 1000)
-    num_draws = whole_number("num_draws", num_draws, minimum=8)
-    if pooling != "complete" and num_chains * num_draws * data.counts.size > 10 * _STORED_VALUES:
-        raise ValueError(
-            f"{num_chains * num_draws:,} draws of p0 for {len(data.lengths):,} clusters and "
-            f"{data.num_colours:,} categories would take over 8 GB. Ask for fewer draws, or "
-            "use pooling='complete'."
-        )
-    # Fewer draws must each be worth more, for R-hat to settle.
-    worth = 0.4 if num_chains * num_draws >= 2000 else 0.8
-    r_hat = 1 + max(0.008, 8 / num_draws)
-    effort = Effort(whole_number("seed", seed), num_chains, num_draws, worth, r_hat)
-    result = _fit(data, spec, sampler, effort, mesh, diagnose=True)
-    warn(result.warnings)
+    settings = _settings(data, pooling, seed, num_chains, num_draws)
+    sampler, samples = _sample(spec, data, mesh, sampler, settings)
+    result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
+    warn(result._doubts)
     return result
 
 
@@ -89,60 +82,76 @@ def quick_fit(data: Sequences, pooling: str, seed: int) -> Fit:
     """Return 512 draws under the default priors: enough to average a p-value or a score over."""
     # Many short chains share the cost of a call, which is all that small data costs.
     num_chains = 16 if len(data.codes) < 10_000 else 2
-    spec = specify(data, pooling if len(data.lengths) > 1 else "complete")
-    num_draws = 512 // num_chains
     # Short chains agree only if their draws are nearly independent.
-    worth, r_hat = (0.7, 1.05) if num_draws < 100 else (0.25, 1.03)
-    effort = Effort(whole_number("seed", seed), num_chains, num_draws, worth, r_hat)
-    return _fit(data, spec, "auto", effort, None, diagnose=False)
+    quality = (0.7, 1.05) if num_chains == 16 else (0.25, 1.03)
+    settings = Settings(seed, num_chains, 512 // num_chains, *quality)
+    spec = specify(data, pooling if len(data.lengths) > 1 else "complete")
+    sampler, samples = _sample(spec, data, None, "auto", settings)
+    return _result(spec, data, sampler, samples, seed, diagnose=sampler == "nuts")
 
 
-def _fit(
-    data: Sequences,
-    spec: Specification,
-    sampler: str,
-    effort: Effort,
-    mesh: Mesh | None,
-    diagnose: bool,
+def _settings(
+    data: Sequences, pooling: str, seed: int, num_chains: int, num_draws: int | None
+) -> Settings:
+    num_chains = whole_number("num_chains", num_chains, minimum=1)
+    per_draw = num_chains * (data.num_colours if pooling == "complete" else data.counts.size)
+    if num_draws is None:
+        num_draws = min(max(_STORED_VALUES // per_draw, 250), 1000)
+    num_draws = whole_number("num_draws", num_draws, minimum=8)
+    if pooling != "complete" and num_draws * per_draw > 10 * _STORED_VALUES:
+        raise ValueError(
+            f"{num_chains * num_draws:,} draws of p0 for {len(data.lengths):,} clusters and "
+            f"{data.num_colours:,} categories would take over 8 GB. Ask for fewer draws, or "
+            "use pooling='complete'."
+        )
+    # Fewer draws must each be worth more, for R-hat to settle.
+    relative_ess = 0.4 if num_chains * num_draws >= 2000 else 0.8
+    max_r_hat = 1 + max(0.008, 8 / num_draws)
+    return Settings(whole_number("seed", seed), num_chains, num_draws, relative_ess, max_r_hat)
+
+
+def _sample(
+    spec: Specification, data: Sequences, mesh: Mesh | None, sampler: str, settings: Settings
+) -> tuple[str, Samples]:
+    """Return the sampler that was used in the end, and its draws."""
+    check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
+    with jax.enable_x64(True), Progress(disable=None, delay=2, leave=False) as progress:
+        posterior = Posterior(spec, data, mesh)
+        reason = posterior.why_not_collapsed()
+        if reason and sampler == "laplace":
+            raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
+        collapsed = None if reason else posterior.collapsed()
+        if collapsed and sampler != "nuts":
+            samples, try_nuts = metropolis.sample(*collapsed, settings, progress)
+            if sampler == "laplace" or not try_nuts:
+                return "laplace", samples._replace(values=posterior.completed(samples.values))
+        joint = posterior.joint()
+        if not joint.sizes:
+            raise ValueError("Every parameter is fixed, so there is nothing to fit.")
+        return "nuts", nuts.sample(joint, settings, progress, collapsed)
+
+
+def _result(
+    spec: Specification, data: Sequences, sampler: str, samples: Samples, seed: int, diagnose: bool
 ) -> Fit:
-    with jax.enable_x64(True), _Progress(disable=None, delay=2, leave=False) as progress:
-        samples = _sample(pose(spec, data, mesh), sampler, effort, progress)
-    posterior = parameter_dataset(samples.sites, data)
+    posterior = parameter_dataset(samples.values, data)
     columns = {name: (("chain", "draw"), x) for name, x in samples.statistics.items()}
     statistics = labelled(xr.Dataset(columns), data)
-    doubts = [*model_warnings(posterior, int(data.lengths.max())), *samples.warnings]
-    if diagnose or samples.sampler == "nuts":
-        doubts += sampling_warnings(posterior, statistics)
+    doubts = [*model_doubts(posterior, int(data.lengths.max())), *samples.doubts]
+    if diagnose:
+        doubts += sampling_doubts(posterior, statistics)
     return Fit(
         posterior=posterior,
         sample_stats=statistics,
         data=data,
         pooling=spec.pooling,
-        sampler=samples.sampler,
+        sampler=sampler,
         priors=describe_priors(spec),
         scale=describe_scale(spec),
-        warnings=tuple(doubts),
-        seed=effort.seed,
+        warnings=sentences(doubts),
+        seed=seed,
         version=__version__,
         _prior_source=spec,
+        _warning_classes={str(doubt): type(doubt) for doubt in doubts},
+        _default_memory_prior=not {"alpha", "beta"} & spec.priors.keys(),
     )
-
-
-def _sample(problem: Problem, sampler: str, effort: Effort, progress: Any) -> Samples:
-    check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
-    if sampler != "nuts":
-        reason = obstacle(problem)
-        if reason is None:
-            samples, enough = metropolis.sample(problem, effort, progress)
-            if enough or sampler == "laplace":
-                return samples
-        elif sampler == "laplace":
-            raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
-    return nuts.sample(problem, effort, progress)
-
-
-class _Progress(tqdm):
-    """A bar that starts no monitoring thread, and takes no lock between processes."""
-
-    monitor_interval = 0
-    _lock = threading.RLock()

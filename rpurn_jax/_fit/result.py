@@ -3,27 +3,28 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from collections.abc import Mapping
 
-import jax
+import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.arguments import check_type, whole_number
+from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.summary import Summary, estimates, remarks
-from rpurn_jax._model.draws import as_urns
+from rpurn_jax._model.draws import as_urns, evenly_spaced, with_scales
 from rpurn_jax._model.priors import sample_prior
 from rpurn_jax._model.specification import Specification
+from rpurn_jax._warnings import RpurnWarning
 
 POOLING_IN_WORDS = {
     "complete": "one p0 for all clusters",
     "partial": "a p0 for each cluster, partially pooled",
     "none": "a separate p0 for each cluster",
 }
-_ABOUT = ("pooling", "sampler", "priors", "scale", "warnings", "seed", "version")
 _MOST_CELLS_SHOWN = 24
 
 
@@ -57,6 +58,8 @@ class Fit(Displayed):
     seed: int
     version: str
     _prior_source: Specification | xr.Dataset
+    _warning_classes: Mapping[str, type[RpurnWarning]]
+    _default_memory_prior: bool
 
     @functools.cached_property
     def prior(self) -> xr.Dataset:
@@ -64,26 +67,53 @@ class Fit(Displayed):
         if isinstance(self._prior_source, xr.Dataset):
             return self._prior_source
         count = min(max(1_000_000 // self.posterior["p0"][0, 0].size, 100), 1000)
-        return sample_prior(jax.random.key(0), self._prior_source, self.data, count)
+        return sample_prior(seeded_key(0), self._prior_source, self.data, count)
 
     def urns(self, num_draws: int | None = None) -> Urn:
-        """Return posterior draws as urns, of batch shape (draws, clusters) or (draws, 1).
+        """Return posterior draws as urns.
 
         Args:
-            num_draws: the most to return, evenly spaced over all chains.
+            num_draws: the most to return, evenly spaced over all chains. By default, all.
+
+        Returns:
+            An `Urn` of batch shape (draws, clusters) or (draws, 1).
+
+        Example:
+            >>> rp.fit(rp.example_data("seattle_rain")).urns(10).batch_shape
+            (10, 1)
         """
-        if num_draws is not None:
-            num_draws = whole_number("num_draws", num_draws, minimum=1)
-        return as_urns(self.posterior, num_draws)
+        return as_urns(self.posterior, _optional_count("num_draws", num_draws))
+
+    def get_samples(self, num_draws: int | None = None) -> dict[str, np.ndarray]:
+        """Return posterior draws for NumPyro's `Predictive` and `log_likelihood` on `model`.
+
+        Args:
+            num_draws: the most to return, evenly spaced over all chains. By default, all.
+
+        Returns:
+            Each site's draws along a first axis, as `MCMC.get_samples` gives them.
+
+        Example:
+            >>> rp.fit(rp.example_data("seattle_rain")).get_samples()["p0"].shape
+            (4000, 2)
+        """
+        draws = evenly_spaced(with_scales(self.posterior), _optional_count("num_draws", num_draws))
+        return {str(name): values for name, values in draws.items()}
 
     def summary(self, level: float = 0.95, by_cluster: bool | None = None) -> Summary:
-        """Return a data frame of estimates, equal-tailed intervals, ESS and R-hat.
-
-        It prints with the priors, the scale, the memory's half-life and any warnings.
+        """Tabulate the estimates, with equal-tailed intervals, ESS and R-hat.
 
         Args:
             level: the probability inside each interval.
             by_cluster: whether to list each cluster's own parameters. By default, if they are few.
+
+        Returns:
+            A data frame, which prints with the priors, the scale, the half-life and any warnings.
+
+        Example:
+            >>> table = rp.fit(rp.example_data("seattle_rain")).summary()
+            >>> print(f"{table.loc['lam', 'median']:.0f}")
+            5
         """
         if by_cluster is None:
             by_cluster = self.data.counts.size <= _MOST_CELLS_SHOWN
@@ -105,18 +135,28 @@ class Fit(Displayed):
         }
         return table
 
-    def to_arviz(self, log_likelihood: str | bool = False) -> Any:
-        """Return the fit as the installed ArviZ wants it: a DataTree, or InferenceData before 1.0.
+    def to_arviz(
+        self, log_likelihood: str | bool = False, *, predictive_draws: int | None = None
+    ) -> xr.DataTree:
+        """Hand the fit to ArviZ, with its prior, and data simulated from prior and posterior.
 
         Args:
             log_likelihood: add the group that `az.loo` needs, by "cluster", or by "observation"
                 (also True), each given those before it.
+            predictive_draws: the data sets to simulate from each chain, or 0 for none. By
+                default about 100 in all, and fewer for large data.
+
+        Returns:
+            What the installed ArviZ wants: a `DataTree`, or `InferenceData` before version 1.
+
+        Example:
+            >>> tree = rp.fit(rp.example_data("seattle_rain")).to_arviz()
+            >>> tree["posterior_predictive"]["draws"].shape
+            (4, 25, 1461)
         """
-        groups = {
-            "posterior": self.posterior,
-            "sample_stats": self.sample_stats,
-            "observed_data": export.observed_dataset(self.data),
-        }
+        groups = {name: getattr(self, name) for name in storage.GROUPS}
+        groups["observed_data"] = export.observed_dataset(self.data)
+        groups |= export.predictive_datasets(groups, self.data, predictive_draws, self.seed)
         if log_likelihood:
             unit = "observation" if log_likelihood is True else log_likelihood
             groups["log_likelihood"] = export.log_likelihood_dataset(
@@ -126,8 +166,11 @@ class Fit(Displayed):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `load`. If that is interrupted, an older file stays as it was."""
-        groups = {name: getattr(self, name) for name in storage.GROUPS}
-        storage.write(path, groups, self.data, {name: getattr(self, name) for name in _ABOUT})
+        storage.write(path, {name: getattr(self, name) for name in storage.FIELDS})
+
+    @property
+    def _doubts(self) -> list[RpurnWarning]:
+        return [self._warning_classes.get(x, RpurnWarning)(x) for x in self.warnings]
 
     def _heading(self) -> str:
         sizes = self.posterior.sizes
@@ -141,13 +184,26 @@ class Fit(Displayed):
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this release or an earlier one."""
-    groups, data, about = storage.read(path)
-    about = {name: tuple(x) if isinstance(x, list) else x for name, x in about.items()}
-    prior = groups.pop("prior")
-    return Fit(groups["posterior"], groups["sample_stats"], data, _prior_source=prior, **about)
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: the netCDF file.
+
+    Returns:
+        The fit, with its data.
+
+    Example:
+        >>> rp.fit(rp.example_data("seattle_rain")).save("fit.nc")
+        >>> rp.load("fit.nc").data.categories
+        ('dry', 'wet')
+    """
+    fields = storage.read(path)
+    return Fit(_prior_source=fields.pop("prior"), **fields)
 
 
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be the result of fit or load, got {type(fit).__name__}.")
+def check_fit(fit: object) -> None:
+    check_type("fit", fit, Fit, "the result of fit or load")
+
+
+def _optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else whole_number(name, value, minimum=1)

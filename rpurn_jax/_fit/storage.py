@@ -3,6 +3,7 @@
 import datetime
 import json
 import os
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,11 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._files import replacing
+from rpurn_jax._model.draws import labelled
+from rpurn_jax._warnings import RpurnWarning
 
 FORMAT_VERSION = 1
 GROUPS = ("posterior", "sample_stats", "prior")
+_ABOUT = ("pooling", "sampler", "priors", "scale", "warnings", "seed", "version")
+FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior")
+# How a file without the attribute rpurn_details records the default priors of beta and alpha.
+_RECORDED_DEFAULTS = ("beta ~ Uniform(0, 1)", "r / (|b0| + r) ~ Uniform(0, 1)")
 _DATES: dict[str, Any] = {
     "timestamp": pd.Timestamp,
     "datetime": datetime.datetime,
@@ -22,19 +30,25 @@ _DATES: dict[str, Any] = {
 }
 
 
-def write(
-    path: str | os.PathLike[str], groups: dict[str, xr.Dataset], data: Sequences, about: dict
-) -> None:
+def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
+    """Save a fit's FIELDS."""
+    check_type("path", path, str | os.PathLike, "a path")
+    data, about = fit["data"], {name: fit[name] for name in _ABOUT}
     columns = {"draws": ("observation", data.codes), "lengths": ("cluster", data.lengths)}
     if data.ties is not None:
         columns["ties"] = ("observation", data.ties.astype(np.int8))
-    groups = {**groups, "observed_data": xr.Dataset(columns)}
+    groups = {name: _storable(fit[name]) for name in GROUPS} | {
+        "observed_data": xr.Dataset(columns)
+    }
     labels = {"categories": data.categories, "clusters": data.clusters}
     about = {**about, "notes": data.notes, **{name: _encoded(x) for name, x in labels.items()}}
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"rpurn_format_version": FORMAT_VERSION, "rpurn_fit": json.dumps(about)}
+    # The rest stands apart from rpurn_fit, in which earlier releases would refuse another key.
+    classes = {text: kind.__name__ for text, kind in fit["_warning_classes"].items()}
+    details = {"default_memory_prior": fit["_default_memory_prior"], "warning_classes": classes}
+    tree.attrs["rpurn_details"] = json.dumps(details)
     if data.groups is not None:
-        # Apart from rpurn_fit, where releases that know no groups would refuse another key.
         tree.attrs["rpurn_groups"] = json.dumps(_encoded(data.groups))
     # A checksum on every array turns silent damage into an error.
     encoding = {
@@ -45,8 +59,9 @@ def write(
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], Sequences, dict]:
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return what `write` was given."""
+    check_type("path", path, str | bytes | os.PathLike, "a path")
     name = repr(os.fspath(path))
     # Opening it here keeps a URL from being fetched, and reports a missing file as such.
     with open(path, "rb") as file:
@@ -74,10 +89,34 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], Sequences
             notes=about.pop("notes"),
             ties=observed.get("ties"),
         )
-        groups = {group: tree[group].to_dataset().drop_encoding() for group in GROUPS}
+        fit = {group: labelled(tree[group].to_dataset().drop_encoding(), data) for group in GROUPS}
+        fit |= {x: tuple(about[x]) if isinstance(about[x], list) else about[x] for x in _ABOUT}
+        return fit | {"data": data} | _details(tree.attrs, about["priors"])
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"{name} is a saved fit, but part of it is missing: {error}.") from error
-    return groups, data, about
+
+
+def _details(attrs: dict, priors: list[str]) -> dict[str, Any]:
+    details = json.loads(attrs.get("rpurn_details", "{}"))
+    recorded = all(map(str.startswith, priors, _RECORDED_DEFAULTS))
+    kinds = {kind.__name__: kind for kind in RpurnWarning.__subclasses__()}
+    classes = details.get("warning_classes", {})
+    return {
+        "_default_memory_prior": details.get("default_memory_prior", recorded),
+        "_warning_classes": {text: kinds[x] for text, x in classes.items() if x in kinds},
+    }
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Spell out the labels that netCDF cannot hold. The attributes keep them as they are."""
+    for axis in {"category", "cluster"} & dataset.sizes.keys():
+        labels = dataset[axis].to_numpy()
+        if labels.dtype.kind in "OU":
+            text = [
+                re.sub("[\0\ud800-\udfff]", lambda x: ascii(x[0])[1:-1], str(y)) for y in labels
+            ]
+            dataset = dataset.assign_coords({axis: text})
+    return dataset
 
 
 def _encoded(label: Hashable) -> Any:

@@ -1,7 +1,6 @@
 """Maximum likelihood."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,11 +8,17 @@ import pandas as pd
 
 from rpurn_jax._core.arguments import check_choice
 from rpurn_jax._core.urn import Urn
-from rpurn_jax._data.sequences import as_sequences
+from rpurn_jax._data.sequences import SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._mle.surface import Surface
 from rpurn_jax._model.specification import check_two_categories
-from rpurn_jax._warnings import warn
+from rpurn_jax._warnings import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    RpurnWarning,
+    sentences,
+    warn,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,13 +54,22 @@ class MLE(Displayed):
         return [heading, pd.DataFrame(columns, names), *warning_blocks(self.warnings)]
 
 
-def fit_mle(data: Any, pooling: str = "complete") -> MLE:
+def fit_mle(data: SequencesLike, pooling: str = "complete") -> MLE:
     """Maximise the exact likelihood over alpha >= 0, 0 <= beta <= 1 and p0.
 
     Args:
         data: `Sequences`, or codes of shape (clusters, steps).
         pooling: "complete" for one p0, or "none" for one in each cluster. The second makes lambda
             too small unless the clusters are long: do not test with it.
+
+    Returns:
+        The estimate, with standard errors. Reasons for doubt are in its `warnings`, and are also
+        emitted, as `IdentifiabilityWarning` or `ConvergenceWarning`.
+
+    Example:
+        >>> mle = rp.fit_mle(rp.example_data("seattle_rain"))
+        >>> print(f"{mle.urn.beta:.2f} ± {mle.stderr.beta:.2f}")
+        0.44 ± 0.07
     """
     data = as_sequences(data)
     check_choice("pooling", pooling, ("complete", "none"))
@@ -72,14 +86,19 @@ def fit_mle(data: Any, pooling: str = "complete") -> MLE:
         p0, p0_errors = p0[0], p0_errors[0]
     # If no cluster ever changes its category, the likelihood rises for ever with alpha.
     converged = gain < 1e-3 and ((data.counts > 0).sum(1) > 1).any()
-    doubts = {
+    boundaries = {
         "alpha is 0: there is no sign of memory, and beta is not identified.": alpha == 0,
         "beta is at 0, the end of its range: a Markov chain.": beta == 0 < alpha,
         "beta is at 1, the end of its range: a Pólya urn, which has no lambda.": beta == 1,
-        "The search found no clear maximum, so the estimates are unreliable.": not converged,
     }
-    sentences = tuple(sentence for sentence, holds in doubts.items() if holds)
-    warn(sentences)
+    doubts: list[RpurnWarning] = [IdentifiabilityWarning(x) for x, at in boundaries.items() if at]
+    if not converged:
+        doubts.append(
+            ConvergenceWarning(
+                "The search found no clear maximum, so the estimates are unreliable."
+            )
+        )
+    warn(doubts)
     inside = {"alpha": free[0], "beta": free[1], "b0": surface.seen.all()}
     return MLE(
         urn=Urn(alpha, beta, p0),
@@ -88,5 +107,5 @@ def fit_mle(data: Any, pooling: str = "complete") -> MLE:
         converged=bool(converged),
         on_boundary=tuple(name for name, is_inside in inside.items() if not is_inside),
         categories=data.categories,
-        warnings=sentences,
+        warnings=sentences(doubts),
     )

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from scipy import optimize, special
 
-from rpurn_jax._core.likelihood import packed_log_likelihood
+from rpurn_jax._core.likelihood import choose_route, packed_log_likelihood
 from rpurn_jax._core.packing import pack
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._sampling.curvature import central_differences
 
 _LARGEST_ALPHA = 1e8
 _STEP = 1e-5
@@ -17,10 +18,10 @@ _value_and_gradient = jax.jit(jax.value_and_grad(packed_log_likelihood), static_
 
 
 class Surface:
-    """A point is log(alpha + offset), log(1 - beta + offset), then log weights by group and colour.
+    """A point is log(alpha + offset), log(1 - beta + offset), then log weights by pool and colour.
 
-    The offset keeps the boundaries alpha = 0 and beta = 1 within reach. A group is a cluster, or
-    all of them. Use it with 64-bit precision enabled.
+    The offset keeps the boundaries alpha = 0 and beta = 1 within reach. A pool is the clusters
+    that share a p0: one, or all. Use it with 64-bit precision enabled.
     """
 
     def __init__(self, data: Sequences, by_cluster: bool) -> None:
@@ -32,7 +33,7 @@ class Surface:
         self._upper = np.log(self._offset + np.array([_LARGEST_ALPHA, 1]))
 
     def parameters(self, point: np.ndarray) -> tuple[float, float, np.ndarray]:
-        """Return alpha, beta and each group's p0."""
+        """Return alpha, beta and each pool's p0."""
         alpha, gap = self._offset * np.expm1(point[:2] - self._lower)
         log_weights = np.where(self.seen, point[2:].reshape(self.seen.shape), -np.inf)
         return (
@@ -82,45 +83,45 @@ class Surface:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Return those of (alpha, beta) and of p0, and what a Newton step would still gain.
 
-        Groups meet only through alpha and beta, so the information matrix is an arrow, and the
+        Pools meet only through alpha and beta, so the information matrix is an arrow, and the
         whole of it costs 2 (k + 2) gradients.
         """
-        groups, k = self.seen.shape
+        pools, k = self.seen.shape
         directions = np.zeros((k + 2, len(point)))
-        directions[:2, :2], directions[2:, 2:] = np.diag(free), np.tile(np.eye(k), groups)
-        rows = np.array([self._information_along(point, x) for x in directions])
-        # Weights matter only in ratio, so each group's commonest colour is held still.
+        directions[:2, :2], directions[2:, 2:] = np.diag(free), np.tile(np.eye(k), pools)
+        gradient, slopes, _ = central_differences(self._gradients, point, directions, _STEP)
+        rows = -slopes
+        # Weights matter only in ratio, so each pool's commonest colour is held still.
         moves = self.seen & (np.arange(k) != self._counts.argmax(1, keepdims=True))
         both = moves[:, :, None] & moves[:, None, :]
-        blocks = rows[:, 2:].reshape(k + 2, groups, k).transpose(1, 2, 0)
+        blocks = rows[:, 2:].reshape(k + 2, pools, k).transpose(1, 2, 0)
         within = np.linalg.pinv(both * blocks[..., 2:], hermitian=True)
         across = moves[..., None] * blocks[..., :2][..., free]
         follow = within @ across
         information = rows[:2, :2][np.ix_(free, free)] - (across.mT @ follow).sum(0)
         errors = np.full(2, np.nan)
         if (np.linalg.eigvalsh(information) <= 0).any():
-            return errors, np.full((groups, k), np.nan), np.inf
+            return errors, np.full((pools, k), np.nan), np.inf
 
         shared = np.linalg.inv(information)
         errors[free] = np.exp(point[:2][free]) * np.sqrt(np.diag(shared))
         p0 = self.parameters(point)[2]
         jacobian = p0[..., None] * (np.eye(k) - p0[:, None])
         covariance = jacobian @ (within + follow @ shared @ follow.mT) @ jacobian.mT
-        gradient = self._with_gradient(point)[1]
-        by_weights = gradient[2:].reshape(groups, k, 1)
+        by_weights = gradient[2:].reshape(pools, k, 1)
         by_shared = gradient[:2][free] - (follow * by_weights).sum((0, 1))
         gain = (by_shared @ shared @ by_shared + (by_weights.mT @ within @ by_weights).sum()) / 2
         return errors, np.sqrt(abs(np.diagonal(covariance, axis1=1, axis2=2))), gain
 
-    def _information_along(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        down, up = (self._with_gradient(point + x * direction)[1] for x in (-_STEP, _STEP))
-        return (down - up) / (2 * _STEP)
+    def _gradients(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self._with_gradient(point)[1] for point in points])
 
     def _with_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         alpha, beta, p0 = self.parameters(point)
         b0 = np.maximum(p0 if self._by_cluster else p0[0], 1e-100)
         fields: Any = (np.array(alpha), np.clip(beta, 0.0, 1.0), b0, None)
-        found = _value_and_gradient(Parameters(*fields), self._packed, "tuned")
+        route = choose_route(same_totals=True, in_range=True)
+        found = _value_and_gradient(Parameters(*fields), self._packed, route)
         value, (by_alpha, by_beta, by_b0, _) = jax.tree.map(np.asarray, found)
         by_weights = p0 * (by_b0 - (p0 * by_b0).sum(1, keepdims=True))
         by_memory = np.exp(point[:2]) * [by_alpha, -by_beta]

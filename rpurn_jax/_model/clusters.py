@@ -1,22 +1,20 @@
-"""Each cluster's p0 written in coordinates that hardly depend on the shared parameters.
+"""Each cluster's p0 as a function of standard noise, so that it follows the shared parameters.
 
-Given those parameters, a cluster's likelihood is the product of (p0[colour] + memory) over its
-draws. One Newton step approximates its posterior by normalised independent Gamma variables, and
-each Gamma is a smooth function of a standard normal and a standard exponential number: the
-*noise*. The weight returned is the exact density of the noise over the standard one. So the
-approximation decides only how fast a sampler mixes, never what it converges to.
+A p0 is written as normalised independent Gamma variables that approximate its posterior. The
+noise then gets its exact density, so the approximation decides only how fast a sampler mixes,
+never what it converges to.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
 from rpurn_jax._core import kernel
 from rpurn_jax._core.packing import Packed
-from rpurn_jax._core.recurrence import running_values
 
 
 class Clusters(NamedTuple):
@@ -27,19 +25,38 @@ class Clusters(NamedTuple):
     centre: Array
 
 
+def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[Array, Array]:
+    """Map noise of shape (clusters, k) to p0, and return its log density under the prior.
+
+    The Gammas' logarithms are shifted and scaled to about N(0, 1). Without that, clusters that
+    are nearly alike make a funnel that NUTS cannot enter.
+    """
+    # A rough guess at the data's worth is enough.
+    worth = jnp.where(counts > 0, 1 + counts / 8, 0).T
+    shape = prior[:, None] + worth
+    scale = jnp.sqrt(1 / shape + 1 / shape**2)
+    log_gammas = jnp.log(shape) + scale * noise.T
+    log_p0, log_sum = jax.nn.log_softmax(log_gammas, 0), jax.nn.logsumexp(log_gammas, 0)
+    of_noise = (shape * log_gammas + jnp.log(scale)).sum(0) - jnp.exp(log_sum)
+    return jnp.exp(log_p0).T, of_noise + _dirichlet_ratio(prior, worth, log_p0)
+
+
 def weigh_clusters(
-    alpha: Array, beta: Array, prior: Array, packed: Packed, reference: Array, noise: Array
+    alpha: Array, beta: Array, prior: Array, packed: Packed, anchor: Array, noise: Array
 ) -> Clusters:
     """Map noise to p0, for |b0| = 1 and B0 = 0. The weights leave out the urn's total weights.
 
+    A cluster's likelihood is the product of (p0[colour] + memory) over its draws, and one Newton
+    step gives the Gammas. A weight is the noise's exact density over the standard one.
+
     Args:
         prior: (k,), the Dirichlet's concentrations.
-        reference: (k, clusters), the p0 at which the likelihood is expanded.
+        anchor: (k, clusters), in proportion to the p0 at which the likelihood is expanded.
         noise: (2, k, clusters), the normals and the exponentials.
     """
     cells, filled = (packed.colour, packed.cluster), packed.gaps >= 0
-    fade = kernel.look_up(kernel.gap_powers(beta, packed), packed.gaps)
-    memory = alpha * running_values(beta * fade, fade, packed.join_rounds)
+    memory = alpha * kernel.discounted_counts(beta, packed)
+    reference = jnp.maximum(anchor / anchor.sum(0, keepdims=True), 1e-12)
 
     # The chance that a draw came from b0 gives the slope and curvature of log(p0 + memory).
     own = reference[cells][None]
@@ -58,14 +75,25 @@ def weigh_clusters(
     total = gammas.sum(0, keepdims=True)
     p0, log_p0 = gammas / total, log_gammas - jnp.log(total)
 
-    # The Dirichlet prior over the density of normalised Gammas.
-    log_weights = (log_weights - second * log_p0 - shape * jnp.log(rate)).sum(0)
-    log_weights += shape.sum(0) * jnp.log((rate * p0).sum(0)) - gammaln(shape.sum(0))
-    log_weights += gammaln(prior.sum()) - gammaln(prior).sum()
+    # Unequal rates tilt the normalised Gammas away from a Dirichlet.
+    log_weights = (log_weights - shape * jnp.log(rate)).sum(0)
+    log_weights += shape.sum(0) * jnp.log((rate * p0).sum(0))
+    log_weights += _dirichlet_ratio(prior, second, log_p0)
 
     weights = kernel.in_blocks(jnp.where(filled, p0[cells][None] + memory, 1))
     by_lane = kernel.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
     return Clusters(log_weights.at[packed.cluster].add(by_lane), p0, shape / rate)
+
+
+def _dirichlet_ratio(prior: Array, added: Array, log_p0: Array) -> Array:
+    """Return the log of Dirichlet(prior) over Dirichlet(prior + added) at each cluster's p0.
+
+    It leaves out the sum of log Gamma-function(prior + added), which the Gammas' own density
+    would cancel.
+    """
+    total = prior.sum()
+    normalisers = gammaln(total) - gammaln(prior).sum() - gammaln(total + added.sum(0))
+    return normalisers - (added * log_p0).sum(0)
 
 
 def _rates(shape: Array, tilt: Array) -> Array:

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpy.typing import ArrayLike
+from numpyro import distributions as dist
 
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.sampler import simulate
@@ -14,7 +15,7 @@ from rpurn_jax._core.scan import along_paths, path_log_likelihood
 from rpurn_jax._core.urn import Urn, parameters
 
 
-class RescaledPolya(Distribution):
+class RescaledPolya(dist.Distribution):
     """The law of one path: p(draws) is the product of psi_n[draw n + 1].
 
     The event shape is (num_steps,), and the batch shape is the urn's.
@@ -22,6 +23,12 @@ class RescaledPolya(Distribution):
     Args:
         urn: the parameters, which may be traced.
         num_steps: the length of a path.
+        validate_args: whether `log_prob` warns of values outside the support, as in NumPyro.
+
+    Example:
+        >>> law = rp.RescaledPolya(rp.Urn(alpha=1, beta=0.5, b0=[1, 1]), num_steps=2)
+        >>> print(law.sample(jax.random.key(0), (5,)).shape, f"{np.exp(law.log_prob([0, 0])):.4f}")
+        (5, 2) 0.3333
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012 (NumPyro's convention)
@@ -33,10 +40,12 @@ class RescaledPolya(Distribution):
         self.num_steps = whole_number("num_steps", num_steps)
         super().__init__(urn.batch_shape, (self.num_steps,), validate_args=validate_args)
 
-    @constraints.dependent_property(is_discrete=True, event_dim=1)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    @dist.constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
         """Paths of codes from 0 to k - 1."""
-        return constraints.independent(constraints.integer_interval(0, self.urn.num_colours - 1), 1)
+        return dist.constraints.independent(
+            dist.constraints.integer_interval(0, self.urn.num_colours - 1), 1
+        )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw paths, shape sample_shape + batch_shape + (num_steps,)."""
@@ -46,7 +55,7 @@ class RescaledPolya(Distribution):
         rows = Urn.tree_unflatten(None, (x.reshape(count, *x.shape[len(shape) :]) for x in fields))
         return simulate(key, rows, self.num_steps, count).reshape(*shape, self.num_steps)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         """Return each path's exact log-probability, which is -inf outside the support."""
         if np.shape(value)[-1:] != self.event_shape:
             raise ValueError(
@@ -54,7 +63,9 @@ class RescaledPolya(Distribution):
                 f"got shape {np.shape(value)}."
             )
         value = jnp.asarray(value)
-        valid = (value >= 0) & (value.astype(int) < self.urn.num_colours) & (value % 1 == 0)
-        codes = jnp.where(valid, value, 0).astype(int)
+        # A narrow type cannot hold k, which the support compares it with.
+        value = value.astype(int) if value.dtype.kind in "iub" else value
+        valid = self._validate_sample(value) if self._validate_args else self.support(value)
+        codes = jnp.where(valid[..., None], value, 0).astype(int)
         log_probs = along_paths(path_log_likelihood, self.urn, codes)
-        return jnp.where(jnp.broadcast_to(valid.all(-1), log_probs.shape), log_probs, -jnp.inf)
+        return jnp.where(jnp.broadcast_to(valid, log_probs.shape), log_probs, -jnp.inf)

@@ -5,28 +5,42 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.urn import Urn, gamma_and_lam
+from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam
 from rpurn_jax._data.sequences import Sequences
-
-_SCALARS = ("alpha", "beta", "gamma", "lam", "concentration")
-_VECTORS = ("p0", "b0", "B0", "p0_mean")
+from rpurn_jax._model.parameters import SCALARS, VECTORS
 
 
 def parameter_dataset(sites: Mapping[str, np.ndarray], data: Sequences) -> xr.Dataset:
     """Name the axes of draws of shape (chain, draw, ...), and add gamma and lam."""
     arrays = {}
     for name, values in sites.items():
-        last = ["category"] * (name in _VECTORS)
+        last = ["category"] * (name in VECTORS)
         middle = ["cluster"] * (values.ndim - 2 - len(last))
         arrays[name] = xr.DataArray(values, dims=["chain", "draw", *middle, *last])
-    alpha, beta, total = arrays["alpha"], arrays["beta"], arrays["b0"].sum("category", skipna=False)
-    if "cluster" in total.dims and np.allclose(total, total.isel(cluster=[0]), 1e-9, 0):
-        total = total.isel(cluster=0)
+    alpha, beta, total = arrays["alpha"], arrays["beta"], _b0_total(arrays["b0"])
     arrays["gamma"], arrays["lam"] = gamma_and_lam(alpha, beta.where(beta < 1), total)
     # ArviZ 1.3 mislabels the rows of its summary if the axis "category" comes up before "cluster".
-    vectors = sorted((name for name in _VECTORS if name in arrays), key=lambda x: -arrays[x].ndim)
-    order = [name for name in _SCALARS if name in arrays] + vectors
+    vectors = sorted((name for name in VECTORS if name in arrays), key=lambda x: -arrays[x].ndim)
+    order = [name for name in SCALARS if name in arrays] + vectors
     return labelled(xr.Dataset({name: arrays[name] for name in order}), data)
+
+
+def with_scales(dataset: xr.Dataset) -> xr.Dataset:
+    """Add the parameters that only some models sample, and that older saved fits lack."""
+    total = _b0_total(dataset["b0"])
+    scales = {"b0_total": total, "alpha_ratio": _shared_if_alike(dataset["alpha"] / total)}
+    if "p0_mean" in dataset and "cluster" not in total.dims:
+        scales["b0_mean"] = dataset["p0_mean"] * total
+    return dataset.assign({name: x for name, x in scales.items() if name not in dataset})
+
+
+def _b0_total(b0: xr.DataArray) -> xr.DataArray:
+    return _shared_if_alike(b0.sum("category", skipna=False))
+
+
+def _shared_if_alike(array: xr.DataArray) -> xr.DataArray:
+    alike = "cluster" in array.dims and np.allclose(array, array.isel(cluster=[0]), 1e-9, 0)
+    return array.isel(cluster=0, drop=True) if alike else array
 
 
 def labelled(dataset: xr.Dataset, data: Sequences) -> xr.Dataset:
@@ -42,19 +56,30 @@ def labelled(dataset: xr.Dataset, data: Sequences) -> xr.Dataset:
 
 def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
     """Return the labels as they are if all are of one plain type, and otherwise as text."""
-    plain = {type(label) for label in labels} in ({str}, {int}, {float})
-    return np.array(labels if plain else [str(label) for label in labels])
+    if {type(label) for label in labels} not in ({str}, {int}, {float}):
+        labels = [str(label) for label in labels]
+    array = np.array(labels)
+    # NumPy drops a NUL from the end of a text, and rounds a mix of huge and negative integers.
+    return (
+        array
+        if list(map(repr, array.tolist())) == [*map(repr, labels)]
+        else np.array(labels, object)
+    )
+
+
+def evenly_spaced(dataset: xr.Dataset, num_draws: int | None) -> dict[Hashable, np.ndarray]:
+    """Return up to so many draws, from all chains, along one first axis."""
+    total = dataset.sizes["chain"] * dataset.sizes["draw"]
+    count = min(num_draws or total, total)
+    chosen = np.divmod(np.arange(count) * total // count, dataset.sizes["draw"])
+    return {name: array.to_numpy()[chosen] for name, array in dataset.data_vars.items()}
 
 
 def as_urns(dataset: xr.Dataset, num_draws: int | None = None) -> Urn:
     """Return evenly spaced draws as urns, of batch shape (draws, clusters) or (draws, 1)."""
-    total = dataset.sizes["chain"] * dataset.sizes["draw"]
-    count = min(num_draws or total, total)
-    chosen = np.divmod(np.arange(count) * total // count, dataset.sizes["draw"])
-
-    def field(name: str) -> np.ndarray:
-        values = dataset[name].to_numpy()[chosen]
-        return values if "cluster" in dataset[name].dims else values[:, None]
-
-    B0 = field("B0") if "B0" in dataset else np.zeros((count, 1, dataset.sizes["category"]))
-    return Urn(field("alpha"), field("beta"), field("b0"), B0)
+    fields = dataset[[name for name in Parameters._fields if name in dataset]]
+    alpha, beta, b0, *B0 = (
+        values if "cluster" in fields[name].dims else values[:, None]
+        for name, values in evenly_spaced(fields, num_draws).items()
+    )
+    return Urn(alpha, beta, b0, B0[0] if B0 else np.zeros_like(b0[:, :1]))

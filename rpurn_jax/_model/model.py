@@ -1,171 +1,111 @@
 """The NumPyro model."""
 
-import contextlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
-from jax.sharding import Mesh
+from numpy.typing import ArrayLike
+from numpyro import distributions as dist
 
-from rpurn_jax._core.likelihood import packed_log_likelihood
-from rpurn_jax._core.packing import Packed, pack
-from rpurn_jax._core.urn import Parameters, Urn
-from rpurn_jax._data.sequences import Sequences, as_sequences
+from rpurn_jax._core.likelihood import log_terms_in_order
+from rpurn_jax._core.packing import clusters_and_steps
+from rpurn_jax._core.scan import along_paths, path_log_terms
+from rpurn_jax._core.urn import Parameters, Urn, long_run_shares
+from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._model.distribution import RescaledPolya
-from rpurn_jax._model.specification import Specification, specify
-
-_LARGEST_CONCENTRATION = 1e9
+from rpurn_jax._model.parameters import draw_urn
+from rpurn_jax._model.posterior import in_units_of_b0
+from rpurn_jax._model.sites import NumPyroSites
+from rpurn_jax._model.specification import Prior, Specification, specify
 
 
 def model(
-    data: Any,
+    data: SequencesLike,
     pooling: str = "complete",
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     pin: Mapping[str, float] | None = None,
-    B0: Any = None,
+    B0: ArrayLike | None = None,
     memory_by_cluster: bool = False,
     observed: bool = True,
 ) -> None:
-    """The model behind `fit`, for NumPyro's `MCMC`, `SVI` and `Predictive`.
+    """The model behind `fit`, for NumPyro's `MCMC`, `SVI`, `Predictive` and handlers.
 
-    It has the sites alpha, beta, b0, p0, gamma and lam, and with partial pooling p0_mean and
-    concentration. The arguments are those of `fit`, and:
+    By default it samples beta, alpha and p0, and with partial pooling p0_mean and concentration.
+    b0, gamma, lam and w follow from them. The site "observations" has a log-probability for each
+    observation, given those before it, in the order of `data.codes`.
 
     Args:
-        observed: if False, the site "draws" simulates data of shape (clusters, longest), with
-            -1 after each cluster's own length.
+        data, pooling, priors, pin, B0, memory_by_cluster: as in `fit`.
+        observed: if False, "observations" is simulated. The site "draws" then has the same codes
+            in the shape (clusters, longest), with -1 after each cluster's own length.
+
+    Example:
+        >>> from numpyro.infer import Predictive
+        >>> data = rp.example_data("seattle_rain")
+        >>> predictive = Predictive(rp.model, rp.fit(data).get_samples(10))
+        >>> predictive(jax.random.key(0), data, observed=False)["draws"].shape
+        (10, 4, 366)
     """
     data = as_sequences(data)
-    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster)
-    fields = sample_urn(spec, len(data.lengths))
-    urn = as_urn(fields)
-    numpyro.deterministic("gamma", urn.gamma)
-    numpyro.deterministic("lam", urn.lam)
-    if observed:
-        numpyro.factor("log_likelihood", log_likelihood(spec, fields, pack_for(spec, data)))
-        return
-    longest = int(data.lengths.max())
-    with numpyro.plate("cluster", len(data.lengths)):
-        paths = numpyro.sample("paths", RescaledPolya(urn, longest))
-    numpyro.deterministic("draws", jnp.where(np.arange(longest) < data.lengths[:, None], paths, -1))
+    spec, sites = specify(data, pooling, priors, pin, B0, memory_by_cluster), NumPyroSites()
+    law = _Observations(draw_urn(sites, spec, len(data.lengths)), spec, data)
+    urn = law.urn
+    sites.record("gamma", urn.gamma)
+    sites.record("lam", urn.lam)
+    # Where beta can reach 1 there is no long run, and the prior is on the share at beta = 0.
+    totals = urn.b0.sum(-1).mean() if spec.shares_totals else urn.b0.sum(-1)
+    sites.record("w", long_run_shares(urn.alpha, urn.beta * spec.beta_below_one, totals)[0])
+    if "concentration" in sites.values:
+        sites.record("spread", (1 + sites.values["concentration"]) ** -0.5)
+    with numpyro.plate("observation", len(data.codes)):
+        codes = numpyro.sample("observations", law, obs=data.codes if observed else None)
+    if not observed:
+        sites.record("draws", law.padded(codes, filler=-1))
 
 
-class Population(NamedTuple):
-    """What is drawn before the clusters' own p0. `p0` is None if nothing is shared."""
+class _Observations(dist.Distribution):
+    """The observations of clusters as long as the data's, end to end.
 
-    alpha: Array
-    beta: Array
-    b0_total: Array
-    p0: Any
-    concentration: Any
+    They are a batch, so that each has its own log-probability, though they are not independent:
+    each is conditional on those before it, and the terms add up to the likelihood.
+    """
 
+    pytree_data_fields = ("fields",)
+    pytree_aux_fields = ("data", "route", "by_cluster")
 
-def sample_population(spec: Specification, num_clusters: int = 1) -> Population:
-    with _plate(spec.memory_by_cluster, num_clusters):
-        beta = _site(spec, "beta", dist.Uniform())
-        if "alpha" not in spec.priors:
-            w = jnp.asarray(numpyro.sample("w", dist.Uniform()))
-            ratio = w / (1 - w) * (1 - beta if spec.beta_below_one else 1)
+    def __init__(self, fields: Parameters, spec: Specification, data: Sequences) -> None:
+        self.fields, self.data = fields, data
+        self.route, self.by_cluster = spec.route, spec.clusters_differ
+        super().__init__(data.codes.shape)
 
-    p0 = concentration = None
-    name = "p0" if spec.pooling == "complete" else "p0_mean"
-    if "b0" in spec.priors:
-        with _plate(spec.pooling == "none", num_clusters):
-            b0 = _site(spec, "b0", name="b0_mean" if spec.pooling == "partial" else "b0")
-        total = b0.sum(-1)
-        p0 = numpyro.deterministic("p0" if spec.pooling == "none" else name, b0 / total[..., None])
-    else:
-        total = spec.pin["alpha"] / ratio if "alpha" in spec.pin else spec.pin["b0_total"]
-        if spec.pooling != "none":
-            p0 = _site(spec, "p0", _flat(spec), name)
+    @property
+    def urn(self) -> Urn:
+        b0, B0 = self.fields.b0, self.fields.B0
+        B0 = jnp.zeros(b0.shape[-1], b0.dtype) if B0 is None else B0
+        return Urn.tree_unflatten(None, self.fields._replace(B0=B0))
 
-    if "alpha" in spec.priors:
-        with _plate(spec.memory_by_cluster, num_clusters):
-            alpha = _site(spec, "alpha")
-    else:
-        alpha = spec.pin["alpha"] if "alpha" in spec.pin else ratio * total
-        alpha = jnp.asarray(numpyro.deterministic("alpha", jnp.asarray(alpha)))
+    @dist.constraints.dependent_property(is_discrete=True, event_dim=0)
+    def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
+        return dist.constraints.integer_interval(0, self.data.num_colours - 1)
 
-    if "concentration" in spec.priors:
-        concentration = _site(spec, "concentration")
-    elif spec.pooling == "partial":
-        # sd(p0[i]) = spread * sqrt(m (1 - m)), for the common mean m of that colour. The prior
-        # balances the test: nearer 0 it loses power, and further out it rejects too often.
-        spread = jnp.asarray(numpyro.sample("spread", dist.Beta(1.25, 2.0)))
-        # The cap keeps the Dirichlet's density clear of rounding error.
-        capped = (1 - spread**2) / (spread**2 + 1 / _LARGEST_CONCENTRATION)
-        concentration = numpyro.deterministic("concentration", capped)
-    return Population(alpha, beta, jnp.asarray(total), p0, concentration)
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        law = RescaledPolya(self.urn, int(self.data.lengths.max()))
+        paths = law.expand(self.data.lengths.shape).sample(key, sample_shape)
+        return jnp.asarray(paths)[..., *clusters_and_steps(self.data)]
 
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if value is self.data.codes:
+            urn = in_units_of_b0(self.fields)
+            return log_terms_in_order(urn, self.data, self.by_cluster, self.route)
+        # A handler has put other codes in the data's place, and they may be traced.
+        terms = along_paths(path_log_terms, self.urn, self.padded(value, 0))
+        return terms[..., *clusters_and_steps(self.data)]
 
-def cluster_prior(spec: Specification, population: Population) -> Any:
-    """Return the law of each cluster's own p0."""
-    if spec.pooling == "partial":
-        return dist.Dirichlet(population.concentration * population.p0)
-    return spec.priors.get("p0", _flat(spec))
-
-
-def sample_urn(spec: Specification, num_clusters: int) -> Parameters:
-    """Draw every parameter. B0 is None for an urn that starts with none."""
-    population = sample_population(spec, num_clusters)
-    alpha, beta, total, p0, _ = population
-    if spec.pooling == "partial" or p0 is None:
-        with numpyro.plate("cluster", num_clusters):
-            p0 = _draw("p0", cluster_prior(spec, population))
-    b0 = _scaled(p0, total)
-    if "b0" not in spec.priors or spec.pooling == "partial":
-        numpyro.deterministic("b0", b0)
-    B0: Any = _scaled(p0, alpha / (1 - beta)) if spec.long_run else spec.B0
-    if B0 is not None:
-        B0 = numpyro.deterministic("B0", jnp.asarray(B0))
-    return Parameters(alpha, beta, b0, B0)
-
-
-def as_urn(fields: Parameters) -> Urn:
-    B0 = jnp.zeros(fields.b0.shape[-1], fields.b0.dtype) if fields.B0 is None else fields.B0
-    return Urn.tree_unflatten(None, fields._replace(B0=B0))
-
-
-def pack_for(spec: Specification, data: Sequences, mesh: Mesh | None = None) -> Packed:
-    return pack(data, spec.pooling != "complete" or not spec.shares_totals, mesh)
-
-
-def log_likelihood(spec: Specification, urn: Parameters, packed: Packed) -> Array:
-    tuned = spec.shares_totals and spec.b0_positive
-    if not tuned or (spec.beta_above_one and spec.pooling != "complete"):
-        return packed_log_likelihood(urn, packed, "general")
-    # With |b0| = 1 the kernel's range does not depend on the user's choice of scale.
-    total = urn.b0.sum(-1).mean()
-    B0: Any = None if urn.B0 is None else urn.B0 / total
-    unit_urn = Parameters(urn.alpha / total, urn.beta, urn.b0 / total, B0)
-    return packed_log_likelihood(unit_urn, packed, "checked" if spec.beta_above_one else "tuned")
-
-
-def _site(spec: Specification, parameter: str, default: Any = None, name: str = "") -> Array:
-    prior = spec.priors.get(parameter, default)
-    if parameter == "b0" and isinstance(prior, dist.Distribution) and not prior.event_shape:
-        prior = prior.expand((spec.num_colours,)).to_event(1)
-    return _draw(name or parameter, prior)
-
-
-def _draw(name: str, prior: Any) -> Array:
-    if isinstance(prior, dist.Distribution):
-        return jnp.asarray(numpyro.sample(name, prior))
-    return jnp.asarray(numpyro.deterministic(name, jnp.asarray(prior, float)))
-
-
-def _flat(spec: Specification) -> dist.Dirichlet:
-    return dist.Dirichlet(jnp.ones(spec.num_colours))
-
-
-def _plate(wanted: bool, num_clusters: int) -> Any:
-    return numpyro.plate("cluster", num_clusters) if wanted else contextlib.nullcontext()
-
-
-def _scaled(p0: Array, total: Array) -> Array:
-    return jnp.atleast_2d(p0) * total[:, None] if total.ndim else p0 * total
+    def padded(self, codes: Any, filler: int) -> Array:
+        shape = (*np.shape(codes)[:-1], len(self.data.lengths), self.data.lengths.max())
+        empty = jnp.full(shape, filler, jnp.result_type(codes))
+        return empty.at[..., *clusters_and_steps(self.data)].set(codes)

@@ -7,22 +7,13 @@ import jax
 import numpy as np
 import xarray as xr
 from jax import Array
-from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro import distributions as dist
 
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.draws import parameter_dataset
-from rpurn_jax._model.model import sample_urn
+from rpurn_jax._model.parameters import draw_urn
+from rpurn_jax._model.sites import RandomSites
 from rpurn_jax._model.specification import Specification
-from rpurn_jax._model.unconstrained import RECORDED
-
-_FLAT_BETA = "beta ~ Uniform(0, 1)"
-_FLAT_SHARE = "r / (|b0| + r) ~ Uniform(0, 1)"
-
-
-def has_default_memory_prior(statements: tuple[str, ...]) -> bool:
-    """Return whether `describe_priors` found the defaults for both beta and alpha."""
-    return statements[0].startswith(_FLAT_BETA) and statements[1].startswith(_FLAT_SHARE)
 
 
 def describe_priors(spec: Specification) -> tuple[str, ...]:
@@ -38,8 +29,9 @@ def describe_priors(spec: Specification) -> tuple[str, ...]:
     each = " in each cluster"
     weights = "b0" if "b0" in spec.priors else "p0"
     lines = [
-        given("beta", _FLAT_BETA) + each * spec.memory_by_cluster,
-        given("alpha", f"{_FLAT_SHARE}, for {memory}") + each * spec.memory_by_cluster,
+        given("beta", "beta ~ Uniform(0, 1)") + each * spec.memory_by_cluster,
+        given("alpha", f"r / (|b0| + r) ~ Uniform(0, 1), for {memory}")
+        + each * spec.memory_by_cluster,
     ]
     if spec.pooling == "partial":
         lines += [
@@ -76,14 +68,14 @@ def sample_prior(key: Array, spec: Specification, data: Sequences, num_draws: in
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _sample(key: Array, spec: Specification, num_clusters: int, num_draws: int) -> dict[str, Array]:
     def one(key: Array) -> dict[str, Array]:
-        trace = handlers.trace(handlers.seed(sample_urn, key)).get_trace(spec, num_clusters)
-        return {name: trace[name]["value"] for name in RECORDED if name in trace}
+        draw_urn(sites := RandomSites(key), spec, num_clusters)
+        return sites.values
 
     return jax.vmap(one)(jax.random.split(key, num_draws))
 
 
 def _spelled(prior: Any) -> str:
-    if not isinstance(prior, Distribution):
+    if not isinstance(prior, dist.Distribution):
         entries = np.ravel(prior)
         text = ", ".join([f"{x:.4g}" for x in entries[:6]] + ["..."] * (len(entries) > 6))
         return f"[{text}]" if np.ndim(prior) else text

@@ -1,15 +1,20 @@
 """The user's choice of model, checked and held as a pytree."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from numpyro.distributions import Dirichlet, Distribution, constraints
+from numpy.typing import ArrayLike
+from numpyro import distributions as dist
 
-from rpurn_jax._core.arguments import check_choice, check_non_negative
+from rpurn_jax._core.arguments import check_choice, check_non_negative, check_type
+from rpurn_jax._core.likelihood import Route, choose_route
 from rpurn_jax._data.sequences import Sequences
+
+# A distribution, or a value that fixes the parameter: for b0 and p0, in order or by category.
+Prior: TypeAlias = dist.Distribution | ArrayLike | Mapping[Hashable, float]
 
 POOLINGS = ("complete", "partial", "none")
 PRIOR_NAMES = ("alpha", "beta", "b0", "p0", "concentration")
@@ -42,28 +47,24 @@ class Specification:
     b0_positive: bool = dataclasses.field(metadata=_STATIC)
 
     def is_fixed(self, name: str) -> bool:
-        return name in self.priors and not isinstance(self.priors[name], Distribution)
-
-    @property
-    def starts_empty(self) -> bool:
-        return self.B0 is None and not self.long_run
+        return name in self.priors and not isinstance(self.priors[name], dist.Distribution)
 
     @property
     def shares_totals(self) -> bool:
         """Whether clusters differ in p0 at most, so that they share the total weight."""
         own_size = self.pooling == "none" and "b0" in self.priors
-        own_start = not self.starts_empty and (self.pooling != "complete" or np.ndim(self.B0) > 1)
+        starts_empty = self.B0 is None and not self.long_run
+        own_start = not starts_empty and (self.pooling != "complete" or np.ndim(self.B0) > 1)
         return not (self.memory_by_cluster or own_size or own_start)
 
     @property
-    def spread_ends(self) -> tuple[float, ...]:
-        """The last shared parameter, unconstrained, where clusters are alike and far apart.
+    def clusters_differ(self) -> bool:
+        return self.pooling != "complete" or not self.shares_totals
 
-        It is the logit of their spread, or the concentration if that has a prior of its own.
-        """
-        if self.pooling != "partial" or self.is_fixed("concentration"):
-            return ()
-        return (6.0, 0.0) if "concentration" in self.priors else (-3.0, 1.0)
+    @property
+    def route(self) -> Route:
+        in_range = self.b0_positive and not self.beta_above_one
+        return choose_route(same_totals=self.shares_totals, in_range=in_range)
 
     @property
     def has_dirichlet_clusters(self) -> bool:
@@ -71,7 +72,7 @@ class Specification:
         if self.pooling != "none":
             return self.pooling == "partial"
         return "b0" not in self.priors and (
-            "p0" not in self.priors or isinstance(self.priors["p0"], Dirichlet)
+            "p0" not in self.priors or isinstance(self.priors["p0"], dist.Dirichlet)
         )
 
 
@@ -86,8 +87,7 @@ def specify(
     """Check the options of `model` against each other and against the data."""
     check_choice("pooling", pooling, POOLINGS)
     check_two_categories(data)
-    if not isinstance(priors, Mapping | None):
-        raise ValueError(f"priors must map names to distributions or values, got {priors!r}.")
+    check_type("priors", priors, Mapping | None, "a mapping from names to distributions or values")
     checked = {name: _prior(name, prior, data) for name, prior in (priors or {}).items()}
     if "b0" in checked and "p0" in checked:
         raise ValueError("priors has both b0 and p0, but b0 decides p0. Keep one.")
@@ -135,7 +135,7 @@ def _prior(name: str, prior: Any, data: Sequences) -> Any:
     check_choice("A name in priors", name, PRIOR_NAMES)
     vector = (data.num_colours,)
     shape = vector if name in ("b0", "p0") else ()
-    if not isinstance(prior, Distribution):
+    if not isinstance(prior, dist.Distribution):
         value = _values(f"priors[{name!r}]", prior, data, [shape])
         if name == "p0" and abs(value.sum() - 1) > 0.01:
             raise ValueError(f"priors['p0'] must sum to 1, but sums to {value.sum():g}.")
@@ -144,7 +144,7 @@ def _prior(name: str, prior: Any, data: Sequences) -> Any:
         return value / value.sum() if name == "p0" else value
     if prior.shape() != shape and (name, prior.shape()) != ("b0", ()):
         raise ValueError(f"The prior on {name} must have shape {shape}, got {prior.shape()}.")
-    if name == "p0" and not isinstance(prior.support, type(constraints.simplex)):
+    if name == "p0" and not isinstance(prior.support, type(dist.constraints.simplex)):
         raise ValueError("The prior on p0 must live on the simplex, as a Dirichlet does.")
     if prior.support.is_discrete or _bounds(prior)[0] < 0:  # type: ignore[union-attr]
         raise ValueError(
@@ -170,10 +170,10 @@ def _values(name: str, value: Any, data: Sequences, shapes: list[tuple[int, ...]
 
 
 def _bounds(prior: Any) -> tuple[float, float]:
-    if not isinstance(prior, Distribution):
+    if not isinstance(prior, dist.Distribution):
         return prior.min(), prior.max()
     support = getattr(prior.support, "base_constraint", prior.support)
-    if isinstance(support, type(constraints.simplex)):
+    if isinstance(support, type(dist.constraints.simplex)):
         return 0.0, 1.0
     lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     return np.min(np.asarray(lower)), np.max(np.asarray(upper))

@@ -42,6 +42,11 @@ def filtered(
 
     Returns:
         mean, lower, upper and the running frequency, over (step, category).
+
+    Example:
+        >>> psi = rp.filtered(rp.fit(rp.example_data("seattle_rain")), "2014")
+        >>> dict(psi.sizes)
+        {'step': 366, 'category': 2}
     """
     check_fit(fit)
     data = fit.data

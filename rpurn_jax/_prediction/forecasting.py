@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.packing import clusters_and_steps
 from rpurn_jax._core.urn import Urn, each_urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.result import Fit, check_fit
@@ -19,14 +20,26 @@ def forecast(
     The band shows the doubt about the parameters. Observations between N and N + h are
     averaged over exactly.
 
+    Args:
+        fit: gives the data and the parameters' posterior.
+        horizon: the furthest step ahead.
+        level: the probability inside the band.
+        num_draws: the posterior draws to use.
+
     Returns:
         mean, lower and upper, over (cluster, ahead, category).
+
+    Example:
+        >>> chances = rp.forecast(rp.fit(rp.example_data("seattle_rain")), horizon=3)
+        >>> print(f"{chances['mean'].sel(cluster='2015', ahead=1, category='wet'):.1f}")
+        0.2
     """
     check_fit(fit)
     horizon = whole_number("horizon", horizon, minimum=1)
     data = fit.data
-    ages = np.repeat(data.starts + data.lengths - 1, data.lengths) - np.arange(len(data.codes))
-    states = [_final_state(urn, data, ages) for urn in each_urn(fit.urns(num_draws))]
+    cluster, steps = clusters_and_steps(data)
+    ages = data.lengths[cluster] - 1 - steps
+    states = [_final_state(urn, data, cluster, ages) for urn in each_urn(fit.urns(num_draws))]
     alpha, beta, b0, B = map(np.array, zip(*states, strict=True))
     bands = []
     for _ in range(horizon):
@@ -43,13 +56,14 @@ def forecast(
     )
 
 
-def _final_state(urn: Urn, data: Sequences, ages: np.ndarray) -> tuple[np.ndarray, ...]:
+def _final_state(
+    urn: Urn, data: Sequences, cluster: np.ndarray, ages: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return alpha, beta, b0 and B_N by cluster, divided by beta^N where that grows."""
     count = len(data.lengths)
     alpha, beta = (np.broadcast_to(x, count) for x in (urn.alpha, urn.beta))
     b0, B0 = (np.broadcast_to(x, data.counts.shape) for x in (urn.b0, urn.B0))
     beta = np.where(alpha + B0.sum(-1) > 0, beta, 0)
-    cluster = np.repeat(np.arange(count), data.lengths)
     shift = np.where(beta > 1, data.lengths, 0)
     parts = beta[cluster] ** (ages - shift[cluster])
     added = np.bincount(cluster * data.num_colours + data.codes, parts, data.counts.size)

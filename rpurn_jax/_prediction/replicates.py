@@ -1,29 +1,40 @@
-"""Simulated data sets with the clusters and lengths of a real one."""
+"""Data sets simulated from the posterior or from the prior."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import whole_number
-from rpurn_jax._core.sampler import simulate
-from rpurn_jax._core.urn import Urn, each_urn
-from rpurn_jax._data.sequences import Sequences, as_sequences
+from rpurn_jax._core.randomness import threefry_key
+from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.draws import as_urns
 from rpurn_jax._model.priors import sample_prior
-from rpurn_jax._model.specification import specify
-
-_MOST_OBSERVATIONS = 2_000_000_000
-_MOST_PADDING = 4
+from rpurn_jax._model.replicates import check_size, replicates
+from rpurn_jax._model.specification import Prior, specify
 
 
 def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Sequences]:
-    """Return data sets like the fitted one, each simulated from a posterior draw."""
+    """Simulate data sets like the fitted one, each from a posterior draw.
+
+    Args:
+        key: a JAX random key.
+        fit: gives the posterior, and the clusters and their lengths.
+        num_draws: the number of data sets.
+
+    Returns:
+        The data sets, with the labels of the fit's.
+
+    Example:
+        >>> fit = rp.fit(rp.example_data("seattle_rain"))
+        >>> rp.posterior_predictive(jax.random.key(0), fit, 1)
+        [Sequences(observations=1461, clusters=4, categories=['dry', 'wet'])]
+    """
     check_fit(fit)
-    _check_size(num_draws, fit.data)
+    check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), fit.data)
     urns = fit.urns(num_draws)
     rows = np.arange(num_draws) % len(urns.alpha)
     return list(replicates(key, jax.tree.map(lambda x: x[rows], urns), fit.data))
@@ -31,54 +42,32 @@ def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Seq
 
 def prior_predictive(
     key: Array,
-    data: Any,
+    data: SequencesLike,
     num_draws: int = 100,
     *,
     pooling: str = "complete",
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     pin: Mapping[str, float] | None = None,
-    B0: Any = None,
+    B0: ArrayLike | None = None,
     memory_by_cluster: bool = False,
 ) -> list[Sequences]:
-    """Return data sets like `data`, each simulated from a prior draw. The options are `fit`'s."""
+    """Simulate data sets like `data`, each from a prior draw.
+
+    Args:
+        key: a JAX random key.
+        data: gives the categories, and the clusters and their lengths.
+        num_draws: the number of data sets.
+        pooling, priors, pin, B0, memory_by_cluster: as in `fit`.
+
+    Returns:
+        The data sets, with the labels of `data`.
+
+    Example:
+        >>> rp.prior_predictive(jax.random.key(0), rp.example_data("seattle_rain"), 1)
+        [Sequences(observations=1461, clusters=4, categories=['dry', 'wet'])]
+    """
     data = as_sequences(data)
-    _check_size(num_draws, data)
+    check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), data)
     spec = specify(data, pooling, priors, pin, B0, memory_by_cluster)
-    prior_key, key = jax.random.split(key)
+    prior_key, key = jax.random.split(threefry_key(key))
     return list(replicates(key, as_urns(sample_prior(prior_key, spec, data, num_draws)), data))
-
-
-def replicates(key: Array, urns: Urn, data: Sequences) -> Iterator[Sequences]:
-    """Yield one data set for each row of `urns`, whose batch shape is (draws, clusters or 1)."""
-    groups = [
-        (rows, np.arange(data.lengths[rows[0]]) < data.lengths[rows, None])
-        for rows in _similar_lengths(data.lengths)
-    ]
-    places = [(data.starts[rows, None] + np.arange(x.shape[1]))[x] for rows, x in groups]
-    keys = jax.random.split(key, (len(urns.alpha), len(groups)))
-    for own_keys, urn in zip(keys, each_urn(urns), strict=True):
-        codes = np.empty_like(data.codes)
-        for key, (rows, wanted), place in zip(own_keys, groups, places, strict=True):
-            part = Urn(*(x[rows % len(x)] for x in jax.tree.leaves(urn)))
-            with jax.enable_x64(True):
-                codes[place] = np.asarray(simulate(key, part, wanted.shape[1]))[wanted]
-        yield Sequences(codes, data.lengths, data.categories, data.clusters, groups=data.groups)
-
-
-def _similar_lengths(lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield groups of clusters, longest first, that can be padded to one length cheaply."""
-    rows = np.argsort(-lengths, kind="stable")
-    while len(rows):
-        padded = lengths[rows[0]] * np.arange(1, len(rows) + 1)
-        size = (padded <= _MOST_PADDING * np.cumsum(lengths[rows])).sum()
-        yield rows[:size]
-        rows = rows[size:]
-
-
-def _check_size(num_draws: int, data: Sequences) -> None:
-    size = whole_number("num_draws", num_draws, minimum=1) * len(data.codes)
-    if size > _MOST_OBSERVATIONS:
-        raise ValueError(
-            f"{num_draws:,} data sets would hold {size:,} observations, past the limit of "
-            f"{_MOST_OBSERVATIONS:,}. Lower num_draws."
-        )

@@ -5,13 +5,13 @@ of quantities at once, and spare every fit the seconds that importing ArviZ take
 """
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from numpyro import diagnostics
 from scipy import special, stats
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
     folded = abs(draws - np.median(draws, axis=(0, 1)))
-    return np.fmax(*(gelman_rubin(_normal_scores(_halves(x))) for x in (draws, folded)))
+    return np.fmax(*(diagnostics.gelman_rubin(_normal_scores(_halves(x))) for x in (draws, folded)))
 
 
 def ess_bulk(draws: np.ndarray) -> np.ndarray:
@@ -26,7 +26,9 @@ def ess_tail(draws: np.ndarray) -> np.ndarray:
 def _ess(draws: np.ndarray) -> np.ndarray:
     total = draws.shape[0] * draws.shape[1]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return total / np.maximum(total / effective_sample_size(draws), 1 / np.log10(total))
+        return total / np.maximum(
+            total / diagnostics.effective_sample_size(draws), 1 / np.log10(total)
+        )
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:

@@ -1,121 +1,148 @@
-"""An exact sampler whose proposals come from the Laplace approximation.
+"""Metropolis-Hastings with proposals from the Laplace approximation: the sampler "laplace".
 
-It costs one likelihood a draw, or two where clusters have their own p0, and needs no gradient.
+It finds the modes, fits a proposal to each, refits it in warm-up, and thins until the chains
+agree. A draw costs one density, or two where clusters have noise, and needs no gradient.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from rpurn_jax._sampling.batches import Evaluator, Points
+from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Progress, Samples, Settings
 from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
+from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
 from rpurn_jax._sampling.moves import walk
-from rpurn_jax._sampling.problem import Effort, Problem, Samples
-from rpurn_jax._sampling.proposals import TwoModes
-from rpurn_jax._sampling.starting import approximate
-from rpurn_jax._sampling.target import Point, Target
+from rpurn_jax._sampling.proposals import HEAVY_TAILS, THIN_TAILS, ModeJumping, StudentT
 from rpurn_jax._sampling.threads import in_threads
+from rpurn_jax._sampling.warp import fit_warp
+from rpurn_jax._warnings import ConvergenceWarning
 
 _WARM_UP_SWEEPS = 300
 _MAX_THINNING = 30
-_STUCK_IN_MODES = (
-    "The posterior has two modes, and the chains did not move freely between them, so their "
-    "shares may be wrong. Long memory and differences between clusters can explain the same data."
-)
 
 
-def sample(problem: Problem, effort: Effort, progress: Any) -> tuple[Samples, bool]:
-    """Return draws from the posterior, and whether there is no call to try NUTS instead."""
-    seed, num_chains, num_draws, worth, most_r_hat = effort
-    chains = _Chains(Target(problem, num_chains), seed, num_chains, progress)
-    warm_up = max(_WARM_UP_SWEEPS // num_chains, 12)
+def sample(
+    density: LogDensity, clusters: ClusterNoise | None, settings: Settings, progress: Progress
+) -> tuple[Samples, bool]:
+    """Return draws from the density, and whether NUTS might do better."""
+    chains = _Chains(Evaluator(density, clusters, settings.num_chains), settings, progress)
+    warm_up = max(_WARM_UP_SWEEPS // settings.num_chains, 12)
     for _ in range(4):
-        trace = chains.run("Warming up", warm_up, thinning=1, keep_sites=False)
-        time = chains.adapt(trace)
-        if time < 7.5 and trace["acceptance_rate"].mean() > 0.45:
+        positions, samples = chains.run("Warming up", warm_up, thinning=1, keep_values=False)
+        rate = samples.statistics["acceptance_rate"].mean()
+        time = chains.adapt(positions, rate)
+        if time < 7.5 and rate > 0.45:
             break
-    thinning = math.ceil(time * worth)
+    thinning = math.ceil(time * settings.relative_ess)
     for attempt in range(3):
         thinning = min(thinning, _MAX_THINNING)
-        trace = chains.run("Sampling", num_draws, thinning, keep_sites=True)
-        mixed = _mixed_well(trace["position"], most_r_hat)
+        positions, samples = chains.run("Sampling", settings.num_draws, thinning, keep_values=True)
+        mixed = _mixed_well(positions, settings.max_r_hat)
         if mixed or attempt == 2 or thinning == _MAX_THINNING:
             break
-        thinning *= max(math.ceil(chains.adapt(trace) * worth), 2)
-    statistics = {name: trace.pop(name) for name in ("lp", "acceptance_rate")}
-    del trace["position"]
-    if chains.target.has_clusters:
-        total = trace.pop("b0_total")[..., None, None]
-        trace["b0"] = trace["p0"] if (total == 1).all() else trace["p0"] * total
-    if isinstance(chains.proposal, TwoModes) and not mixed:
-        # NUTS could not cross between the modes either, and might hide one of them.
-        return Samples(trace, statistics, "laplace", (_STUCK_IN_MODES,)), True
-    return Samples(trace, statistics, "laplace"), mixed
+        time = chains.adapt(positions, samples.statistics["acceptance_rate"].mean())
+        thinning *= max(math.ceil(time * settings.relative_ess), 2)
+    if mixed or isinstance(chains.proposal, StudentT):
+        return samples, not mixed
+    # NUTS could not cross between the modes either, and might hide one of them.
+    stuck = ConvergenceWarning(
+        f"The posterior has {len(chains.proposal.proposals)} modes, and the chains did not move "
+        "freely between them, so their shares may be wrong. Different explanations suit the same "
+        "data."
+    )
+    return samples._replace(doubts=(stuck,)), False
 
 
-def _mixed_well(positions: np.ndarray, most_r_hat: float) -> bool:
+def _mixed_well(positions: np.ndarray, max_r_hat: float) -> bool:
     num_chains, num_draws, _ = positions.shape
     enough = ess_bulk(positions).min() >= num_chains * num_draws / 8
-    return bool(enough and r_hat(positions).max() <= most_r_hat)
+    return bool(enough and r_hat(positions).max() <= max_r_hat)
+
+
+def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
+    curved = evaluator.density.indices(evaluator.density.hints.curved)
+    if not evaluator.clusters or len(curved) != 1:
+        # Only large data look ahead, and their posterior is usually close to Gaussian.
+        freedom = THIN_TAILS if evaluator.looks_ahead else HEAVY_TAILS
+        return StudentT(mode.position, mode.covariance, freedom=freedom)
+    evaluator.anchor_at([mode.anchor])
+    density = functools.partial(evaluator.log_densities, noise=mode.noise)
+    warp, covariance = fit_warp(density, mode.position, mode.covariance, curved[0])
+    return StudentT(0 * mode.position, covariance, warp)
 
 
 class _Chains:
-    """Chains in groups of `target.width`. Each group has its own generator, and a thread."""
+    """Chains in groups of `evaluator.width`. Each group has its own generator, and a thread."""
 
-    def __init__(self, target: Target, seed: int, num_chains: int, progress: Any) -> None:
-        self.target, self.progress, self.num_chains = target, progress, num_chains
-        *self.generators, rng = np.random.default_rng(seed).spawn(num_chains // target.width + 1)
-        self.proposal, modes, noises = approximate(target, rng)
-        own = np.arange(num_chains) % len(modes)
-        starts = self.proposal.scatter(rng, modes[own])
-        groups = np.split(np.arange(num_chains), len(self.generators))
-        self.points = [target(starts[rows], noises[own[rows]]) for rows in groups]
+    def __init__(self, evaluator: Evaluator, settings: Settings, progress: Progress) -> None:
+        self.evaluator, self.progress, self.num_chains = evaluator, progress, settings.num_chains
+        num_groups = self.num_chains // evaluator.width
+        *self.generators, rng = np.random.default_rng(settings.seed).spawn(num_groups + 1)
+        modes = weighty_modes(evaluator, rng)
+        proposals = tuple(_laplace_proposal(evaluator, mode) for mode in modes)
+        self.proposal: StudentT | ModeJumping = proposals[0]
+        if len(modes) > 1:
+            self.proposal = ModeJumping(proposals, partition(modes))
+            evaluator.anchor_at([mode.anchor for mode in modes], self.proposal.partition.region)
+        else:
+            evaluator.anchor_at([modes[0].anchor])
+            modes += [modes[0]._replace(position=x) for x in modes[0].shoulders]
+        own = [modes[chain % len(modes)] for chain in range(self.num_chains)]
+        starts = self.proposal.scatter(rng, np.array([mode.position for mode in own]))
+        noises = np.array([mode.noise for mode in own])
+        self.points = [
+            evaluator(starts[rows], noises[rows] if evaluator.clusters else None)
+            for rows in np.split(np.arange(self.num_chains), num_groups)
+        ]
 
-    def run(self, stage: str, num_draws: int, thinning: int, keep_sites: bool) -> dict:
-        """Advance every chain, and return its records, of shape (chain, draw, ...)."""
-        target = self.target
+    def run(
+        self, stage: str, num_draws: int, thinning: int, keep_values: bool
+    ) -> tuple[np.ndarray, Samples]:
+        """Advance every chain, and return its positions and records, as (chain, draw, ...)."""
+        evaluator, width = self.evaluator, self.evaluator.width
         trace = {
             name: np.empty((self.num_chains, num_draws, *value.shape[1:]))
-            for name, value in self._record(self.points[0], np.zeros(1), keep_sites).items()
+            for name, value in self._record(self.points[0], np.zeros(1), keep_values).items()
         }
-        self.progress.set_description(stage, refresh=False)
-        self.progress.reset(self.num_chains * num_draws)
+        self.progress.begin(stage, self.num_chains * num_draws)
 
         def advance(group: int) -> Iterator[None]:
-            moves = walk(
-                self.generators[group], target, self.proposal, self.points[group], thinning
-            )
-            rows = slice(group * target.width, (group + 1) * target.width)
+            rng, rows = self.generators[group], slice(group * width, (group + 1) * width)
+            moves = walk(rng, evaluator, self.proposal, self.points[group], thinning)
             for draw in range(num_draws):
-                rate = np.zeros(target.width)
+                rate = np.zeros(width)
                 for _ in range(thinning):
-                    point, accepted = next(moves)
+                    points, accepted = next(moves)
                     rate += accepted / thinning
                     yield
-                for name, value in self._record(point, rate, keep_sites).items():
+                for name, value in self._record(points, rate, keep_values).items():
                     trace[name][rows, draw] = value
-                self.progress.update(target.width)
-            self.points[group] = point
+                self.progress.update(width)
+            self.points[group] = points
 
-        in_threads(advance, len(self.points), target.on_mesh)
-        return trace
+        in_threads(advance, len(self.points), evaluator.density.on_mesh)
+        statistics = {name: trace.pop(name) for name in ("lp", "acceptance_rate")}
+        return trace.pop("position"), Samples(trace, statistics)
 
-    def adapt(self, trace: dict[str, np.ndarray]) -> float:
+    def adapt(self, positions: np.ndarray, acceptance_rate: float) -> float:
         """Refit the proposal to a run, and return the run's longest correlation time."""
-        positions = self.proposal.straighten(trace["position"])[0]
+        positions = self.proposal.straighten(positions)[0]
         flat = positions.reshape(-1, positions.shape[-1])
         # The mean squared jump gives the lag-one correlation, and so the correlation time.
         jump = (np.diff(positions, axis=1) ** 2).mean((0, 1)) / (2 * flat.var(0) + 1e-300)
         times = np.maximum(2 / np.maximum(jump, 0.01) - 1, 1)
-        rate = trace["acceptance_rate"].mean()
-        self.proposal = self.proposal.refitted(flat, len(flat) / times.mean(), rate)
+        self.proposal = self.proposal.refitted(flat, len(flat) / times.mean(), acceptance_rate)
         return float(times.max())
 
-    def _record(self, point: Point, rate: np.ndarray, keep_sites: bool) -> dict[str, np.ndarray]:
-        record = {"position": point.position, "lp": point.log_density, "acceptance_rate": rate}
-        if keep_sites:
-            record |= point.sites
-            if self.target.has_clusters:
-                record["p0"] = point.by_cell["p0"].mT[:, : self.target.num_clusters]
+    def _record(self, points: Points, rate: np.ndarray, keep_values: bool) -> dict[str, Any]:
+        record = {"position": points.position, "lp": points.log_density, "acceptance_rate": rate}
+        if keep_values:
+            record |= points.found.values
+        if keep_values and (clusters := self.evaluator.clusters):
+            for name, x in (points.found.cluster_values or {}).items():
+                record[name] = np.moveaxis(x[..., : clusters.num_clusters], -1, 1)
         return record

@@ -1,14 +1,16 @@
-"""Finding the modes of the shared parameters' posterior, and weighing them."""
+"""Finding the modes of a posterior, and weighing them by Laplace's method."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from rpurn_jax._sampling import curvature as laplace
+from rpurn_jax._sampling.batches import Evaluator, copies
+from rpurn_jax._sampling.curvature import find_mode, principal_axes, scaled_axes
+from rpurn_jax._sampling.density import IMPOSSIBLE
 from rpurn_jax._sampling.moves import move_clusters
-from rpurn_jax._sampling.problem import IMPOSSIBLE
-from rpurn_jax._sampling.target import Divide, Target
+from rpurn_jax._sampling.proposals import Partition
 
 _MOST_ROUNDS = 8
 _NOISE_DRAWS = 32
@@ -19,29 +21,31 @@ _SEPARATE = 2
 
 
 class Mode(NamedTuple):
-    """A mode and the curvature there, with the clusters' expansion and noise that suit it.
+    """A mode and the curvature there, with the clusters' anchor and noise that suit it.
 
-    `other` is a mode with another length of memory that is about as high, if there is one.
+    `shoulders` are other peaks that are about as high, and may not be separate from it.
     """
 
     position: np.ndarray
     covariance: np.ndarray
-    reference: np.ndarray
-    noise: np.ndarray
-    other: np.ndarray | None = None
+    anchor: np.ndarray | None
+    noise: np.ndarray | None
+    shoulders: tuple[np.ndarray, ...] = ()
 
 
-def weighty_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
+def weighty_modes(evaluator: Evaluator, rng: np.random.Generator) -> list[Mode]:
     """Return the separate modes that hold a share of the posterior, the heaviest first.
 
-    Clusters that are alike with a long memory, and clusters that differ with a short one, can
-    both explain the data, with a deep valley between. So the search starts from both.
+    The search starts from 0, and then from the rival values in the density's hints.
     """
-    modes = [_Search(target, rng).from_origin()]
-    search = _Search(target, rng.spawn(1)[0])
-    for spread in target.spread_ends:
-        found = search.from_spread(modes[0], spread)
-        if found and all(divide(mode, found)[1] > _SEPARATE for mode in modes):
+    density, hints = evaluator.density, evaluator.density.hints
+    first = _Search(evaluator, rng).from_origin()
+    spreads = dict(hints.rivals).get(hints.spread or "", ())
+    starts = [density.moved(first.position, {str(hints.spread): x}) for x in spreads]
+    modes, search = [first], _Search(evaluator, rng.spawn(1)[0])
+    for start in [*starts, *(x for x in first.shoulders if _is_far(x, first))]:
+        found = search.away_from(first, start)
+        if found and all(_discriminant(mode, found)[2] > _SEPARATE for mode in modes):
             modes.append(found)
     if len(modes) == 1:
         return modes
@@ -49,105 +53,122 @@ def weighty_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     return [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _RIVAL_MODE]
 
 
-class _Search:
-    """Climbs the posterior. Where clusters have their own p0, their noise climbs along."""
+def partition(modes: list[Mode]) -> Partition:
+    """Return a region for each mode, bounded by Fisher's planes between them."""
+    count = len(modes)
+    normals, offsets = np.zeros((count, count, len(modes[0].position))), np.zeros((count, count))
+    for i, j in itertools.combinations(range(count), 2):
+        normals[i, j], offsets[i, j], _ = _discriminant(modes[i], modes[j])
+    return Partition(normals, offsets)
 
-    def __init__(self, target: Target, rng: np.random.Generator) -> None:
-        self.target, self.rng = target, rng
-        self.reference = self.noise = np.zeros(target.noise_shape)
-        self.noise[1] = 1
+
+def _discriminant(first: Mode, second: Mode) -> tuple[np.ndarray, float, float]:
+    """Return Fisher's plane between two modes, and its distance from each in their own units."""
+    gap = second.position - first.position
+    normal = np.linalg.solve(first.covariance + second.covariance, gap)
+    widths = np.sqrt([normal @ mode.covariance @ normal for mode in (first, second)])
+    distance = normal @ gap / widths.sum()
+    return normal, normal @ first.position + distance * widths[0], distance
+
+
+def _is_far(position: np.ndarray, mode: Mode) -> bool:
+    gap = position - mode.position
+    return bool(np.sqrt(gap @ np.linalg.solve(mode.covariance, gap)) > 2 * _SEPARATE)
+
+
+class _Search:
+    """Climbs the posterior. Where clusters have noise, it climbs along."""
+
+    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+        self.evaluator, self.density, self.rng = evaluator, evaluator.density, rng
+        self.anchor: np.ndarray | None = None
+        self.noise = evaluator.clusters.typical if evaluator.clusters else None
 
     def from_origin(self) -> Mode:
-        """Return the higher of the modes reached from a short and from a long memory."""
-        mode = np.zeros(self.target.dimension)
-        self._settle(mode)
-        if not np.isfinite(self._density(mode[None])).all():
+        """Return the highest of the peaks reached from 0, and from each block's further rival."""
+        position, hints = np.zeros(self.density.dimension), self.density.hints
+        self._settle(position)
+        if not np.isfinite(self._log_densities(position[None])).all():
             raise ValueError(IMPOSSIBLE)
-        mode, value = self._memory_mode(mode)
-        if self.target.has_clusters:
-            mode, value = self._climb(mode)
-        other, other_value = self._memory_mode(np.append(5.0 * (mode[0] < 2.5), mode[1:]))
-        if other_value > value + 1:
-            mode, other = other, mode
-        found = self._refine(mode)
-        close = abs(value - other_value) < _RIVAL_MODE
-        return found._replace(other=other + found.position - mode if close else None)
+        position, height = self._rough_mode(position)
+        if self.evaluator.clusters:
+            position, height = self._climb(position)
+        peaks = [(position, height)]
+        for name, (low, high) in hints.rivals:
+            if name != hints.spread and name in self.density.blocks:
+                is_low = self.density.split(position)[name].mean() < (low + high) / 2
+                peak = self._rough_mode(
+                    self.density.moved(position, {name: high if is_low else low})
+                )
+                peaks.insert(0 if peak[1] > peaks[0][1] + 1 else len(peaks), peak)
+        (position, height), *others = peaks
+        found = self._refine(position)
+        close = (x for x, other_height in others if other_height > height - _RIVAL_MODE)
+        return found._replace(shoulders=tuple(x + found.position - position for x in close))
 
-    def from_spread(self, known: Mode, spread: float) -> Mode | None:
-        """Return the mode reached from this last coordinate, unless it is the `known` one."""
-        self.target.expand_at(known.reference)
-        mode = np.append(known.position[:-1], spread)
-        # The memory goes first, or the spread would be drawn straight back to where it was.
+    def away_from(self, known: Mode, start: np.ndarray) -> Mode | None:
+        """Return the mode reached from `start`, unless it is the `known` one."""
+        self.evaluator.anchor_at([known.anchor])
+        # The spread goes last, or it would be drawn straight back to where it was.
         for _ in range(2):
-            self._settle(mode)
-            mode = self._memory_mode(mode, with_spread=False)[0]
-        mode = self._climb(mode)[0]
-        gap = mode - known.position
-        distance = np.sqrt(gap @ np.linalg.solve(known.covariance, gap))
-        return self._refine(mode) if distance > 2 * _SEPARATE else None
+            self._settle(start)
+            start = self._rough_mode(start, held=self.density.hints.spread)[0]
+        position = self._climb(start)[0]
+        return self._refine(position) if _is_far(position, known) else None
 
     def log_mass(self, mode: Mode) -> float:
         """Return Laplace's estimate of a mode's probability, up to a common factor.
 
         The noise is averaged out, cluster by cluster: any one noise would favour its own mode.
         """
-        target = self.target
-        target.expand_at(mode.reference)
-        position = np.repeat(mode.position[None], target.width, axis=0)
-        calls = range(-(-_NOISE_DRAWS // target.width))
-        points = (target(position, target.draw_noise(self.rng, target.width)) for _ in calls)
+        evaluator, volume = self.evaluator, np.linalg.slogdet(mode.covariance)[1] / 2
+        if not evaluator.clusters:
+            return float(self._log_densities(mode.position[None])[0] + volume)
+        evaluator.anchor_at([mode.anchor])
+        position, draw = copies(mode.position, evaluator.width), evaluator.clusters.draw
+        calls = range(-(-_NOISE_DRAWS // evaluator.width))
+        points = (evaluator(position, draw(self.rng, evaluator.width)).found for _ in calls)
         shared, weights = zip(*((x.shared[0], x.by_cluster) for x in points), strict=True)
         draws = np.concatenate(weights)
         height = shared[0] + (special.logsumexp(draws, axis=0) - np.log(len(draws))).sum()
-        return float(height + np.linalg.slogdet(mode.covariance)[1] / 2)
+        return float(height + volume)
 
-    def _density(self, positions: np.ndarray) -> np.ndarray:
-        return self.target.log_densities(positions, self.noise)
+    def _log_densities(self, positions: np.ndarray) -> np.ndarray:
+        return self.evaluator.log_densities(positions, self.noise)
 
     def _settle(self, position: np.ndarray) -> None:
-        target = self.target
-        if target.has_clusters:
-            state = [np.repeat(x[None], target.width, axis=0) for x in (position, self.noise)]
+        """Suit the anchor and the noise to this position."""
+        evaluator = self.evaluator
+        if evaluator.clusters:
+            state = copies(position, evaluator.width), copies(self.noise, evaluator.width)
             for _ in range(2):
-                self.reference = target(*state).by_cell["centre"][0]
-                target.expand_at(self.reference)
-            point = target(*state)
+                self.anchor = evaluator(*state).found.centre[0]
+                evaluator.anchor_at([self.anchor])
+            points = evaluator(*state)
             for _ in range(3):
-                point = move_clusters(self.rng, target, point)
-            self.noise = point.noise[0]
+                points = move_clusters(self.rng, evaluator, points)
+            self.noise = points.noise[0]
 
-    def _memory_mode(self, start: np.ndarray, with_spread: bool = True) -> tuple[np.ndarray, float]:
-        # p0 starts at the observed shares. What is far off is beta and w, which come first, and
-        # the spread of the clusters, which comes last.
-        last = -1 if with_spread and self.target.has_clusters else 0
-        far = np.unique(np.array([0, 1, last]) % len(start))
-        axes = laplace.scaled_axes(self._density, start)[far]
-        return laplace.find_mode(self._density, start, axes)
+    def _rough_mode(self, start: np.ndarray, held: str | None = None) -> tuple[np.ndarray, float]:
+        far = self.density.indices(*(name for name in self.density.hints.far if name != held))
+        return find_mode(self._log_densities, start, scaled_axes(self._log_densities, start, far))
 
-    def _climb(self, mode: np.ndarray) -> tuple[np.ndarray, float]:
+    def _climb(self, position: np.ndarray) -> tuple[np.ndarray, float]:
         # The noise and the mode depend on each other, so they are settled in turn.
         for _ in range(_MOST_ROUNDS):
-            self._settle(mode)
-            before = self._density(mode[None])[0]
-            mode, value = self._memory_mode(mode)
-            if value - before < 1:
+            self._settle(position)
+            before = self._log_densities(position[None])[0]
+            position, height = self._rough_mode(position)
+            if height - before < 1:
                 break
-        return mode, value
+        return position, height
 
-    def _refine(self, mode: np.ndarray) -> Mode:
-        self._settle(mode)
-        density = self._density
-        axes = laplace.principal_axes(density, mode, laplace.scaled_axes(density, mode))
-        refined = laplace.find_mode(density, mode, axes)[0]
-        if np.linalg.norm(np.linalg.solve(axes.T, refined - mode)) > 3:
-            axes = laplace.principal_axes(density, refined, axes)
-        return Mode(refined, axes.T @ axes, self.reference, self.noise)
-
-
-def divide(first: Mode, second: Mode) -> tuple[Divide, float]:
-    """Return Fisher's plane between two modes, and its distance from each in their own units."""
-    gap = second.position - first.position
-    normal = np.linalg.solve(first.covariance + second.covariance, gap)
-    widths = np.sqrt([normal @ mode.covariance @ normal for mode in (first, second)])
-    distance = normal @ gap / widths.sum()
-    return Divide(normal, normal @ first.position + distance * widths[0]), distance
+    def _refine(self, position: np.ndarray) -> Mode:
+        self._settle(position)
+        density = self._log_densities
+        axes = scaled_axes(density, position, np.arange(len(position)))
+        axes = principal_axes(density, position, axes)
+        refined = find_mode(density, position, axes)[0]
+        if np.linalg.norm(np.linalg.solve(axes.T, refined - position)) > 3:
+            axes = principal_axes(density, refined, axes)
+        return Mode(refined, axes.T @ axes, self.anchor, self.noise)

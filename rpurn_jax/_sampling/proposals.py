@@ -1,12 +1,11 @@
-"""What the Metropolis sampler proposes for the shared parameters."""
+"""What the Metropolis sampler proposes."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpurn_jax._sampling.target import Divide
 from rpurn_jax._sampling.warp import Warp
 
 # A few short moves free a chain that sits where the approximation is too thin.
@@ -20,8 +19,8 @@ Proposed = tuple[np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Proposal:
-    """A Student-t approximation of the shared parameters' posterior.
+class StudentT:
+    """A Student-t approximation of the posterior.
 
     Attributes:
         warp: takes positions to the coordinates of `mean` and `covariance`.
@@ -91,7 +90,7 @@ class Proposal:
         """Return the log density of standard coordinates, up to a constant."""
         return -(self.freedom + len(self.mean)) / 2 * np.log(self.freedom + (standard**2).sum(1))
 
-    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "Proposal":
+    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "StudentT":
         """Move towards the moments of straightened `positions`, as far as their number warrants.
 
         A low acceptance `rate` shortens the stride. A high one shows that the posterior is nearly
@@ -103,7 +102,7 @@ class Proposal:
         size = len(self.mean)
         trust = effective_size / (effective_size + size**2 / 2 + 10)
         covariance = np.cov(positions, rowvar=False).reshape(size, size)
-        return Proposal(
+        return StudentT(
             self.mean + effective_size / (effective_size + 10) * (positions.mean(0) - self.mean),
             self.covariance + trust * (covariance - self.covariance),
             self.warp,
@@ -112,42 +111,60 @@ class Proposal:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class TwoModes:
-    """A proposal for each side of a divide. A move may carry its standard coordinates across."""
+class Partition(NamedTuple):
+    """A region for each mode. For i < j, mode j wins beyond the plane (normals, offsets)[i, j]."""
 
-    sides: tuple[Proposal, Proposal]
-    divide: Divide
+    normals: np.ndarray
+    offsets: np.ndarray
+
+    def region(self, position: np.ndarray) -> np.ndarray:
+        """Return the mode that is left when each in turn has challenged the winner so far."""
+        winner = np.zeros(len(position), int)
+        for j in range(1, len(self.offsets)):
+            beyond = np.vecdot(position, self.normals[winner, j]) > self.offsets[winner, j]
+            winner[beyond] = j
+        return winner
+
+
+@dataclasses.dataclass(frozen=True)
+class ModeJumping:
+    """A Student-t for each mode. A move may carry its standard coordinates to another's region."""
+
+    proposals: tuple[StudentT, ...]
+    partition: Partition
 
     def propose(self, rng: np.random.Generator, position: np.ndarray) -> Proposed:
-        source = self.divide.side(position)
-        goal = source ^ (rng.random(len(position)) < _JUMP_RATE)
-        here, into = _by_side(source, [side.whiten(position) for side in self.sides])
-        # Both directions take their step from one side's law, so that each reverses the other.
-        there, log_ratio = self.sides[0].mixed_step(rng, here)
-        new, out_of = _by_side(goal, [side.unwhiten(there) for side in self.sides])
-        volumes = np.log([side.root.diagonal() for side in self.sides]).sum(1)
-        log_ratio += into + out_of + volumes.take(goal) - volumes.take(source)
-        return new, np.where(self.divide.side(new) == goal, log_ratio, -np.inf)
+        source, count = self.partition.region(position), len(self.proposals)
+        # A jump goes to any of the other regions alike.
+        choice = rng.random(len(position))
+        ahead = 1 + (choice / _JUMP_RATE * (count - 1)).astype(int)
+        goal = (source + ahead * (choice < _JUMP_RATE)) % count
+        here, into = _by_region(source, [x.whiten(position) for x in self.proposals])
+        # Both directions take their step from one law, so that each reverses the other.
+        there, log_ratio = self.proposals[0].mixed_step(rng, here)
+        new, out_of = _by_region(goal, [x.unwhiten(there) for x in self.proposals])
+        volumes = np.log([x.root.diagonal() for x in self.proposals]).sum(1)
+        log_ratio += into + out_of + volumes[goal] - volumes[source]
+        return new, np.where(self.partition.region(new) == goal, log_ratio, -np.inf)
 
     def scatter(self, rng: np.random.Generator, modes: np.ndarray) -> np.ndarray:
-        starts = np.stack([side.scatter(rng, modes) for side in self.sides])
-        return np.where(self.divide.side(modes)[:, None], starts[1], starts[0])
+        starts = np.stack([x.scatter(rng, modes) for x in self.proposals])
+        return starts[self.partition.region(modes), np.arange(len(modes))]
 
     def straighten(self, position: np.ndarray) -> tuple[np.ndarray, Any]:
         return position, 0
 
-    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "TwoModes":
-        def refit(index: int) -> Proposal:
-            side, own = self.sides[index], positions[self.divide.side(positions) == index]
+    def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "ModeJumping":
+        def refit(index: int, proposal: StudentT) -> StudentT:
+            own = positions[self.partition.region(positions) == index]
             if len(own) < 2:
-                return side
+                return proposal
             share = len(own) / len(positions)
-            return side.refitted(side.straighten(own)[0], share * effective_size, rate)
+            return proposal.refitted(proposal.straighten(own)[0], share * effective_size, rate)
 
-        return TwoModes((refit(0), refit(1)), self.divide)
+        return ModeJumping(tuple(refit(*x) for x in enumerate(self.proposals)), self.partition)
 
 
-def _by_side(second: np.ndarray, mapped: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
+def _by_region(regions: np.ndarray, mapped: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
     points, log_slopes = zip(*mapped, strict=True)
-    return np.where(second[:, None], *points[::-1]), np.where(second, *log_slopes[::-1])
+    return np.choose(regions[:, None], points), np.choose(regions, log_slopes)

@@ -3,7 +3,12 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
+
+import jax
+
+# On Windows, Ctrl-C is noticed only between waits.
+_WAIT_SECONDS = 0.1
 
 
 def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool) -> None:
@@ -14,18 +19,25 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
     their collective operations in one order.
     """
     stop = threading.Event()
+    # A new thread starts from JAX's global settings, and not from its caller's.
+    device, x64 = jax.default_device.value, jax.enable_x64.value
 
     def exhaust(index: int) -> None:
-        for _ in chain(index):
-            if stop.is_set():
-                return
+        with jax.default_device(device), jax.enable_x64(x64):
+            for _ in () if stop.is_set() else chain(index):
+                if stop.is_set():
+                    return
 
     if in_turn or count == 1:
         for index in range(count):
             exhaust(index)
         return
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         try:
-            list(pool.map(exhaust, range(count)))
+            running = {pool.submit(exhaust, index) for index in range(count)}
+            while running:
+                done, running = futures.wait(running, _WAIT_SECONDS, futures.FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
         finally:
             stop.set()

@@ -1,0 +1,73 @@
+"""The reasons to doubt a fit, in plain words."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from rpurn_jax._fit.summary import in_chunks, varies
+from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
+from rpurn_jax._warnings import ConvergenceWarning, IdentifiabilityWarning, RpurnWarning
+
+_CLUSTER_VALUES_CHECKED = 1000
+
+
+def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
+    """Return the largest R-hat and the smallest bulk effective sample size."""
+    chunks = [x[..., varies(x)] for array in arrays for x in in_chunks(array) if varies(x).any()]
+    return (
+        max((float(r_hat(x).max()) for x in chunks), default=1.0),
+        min((float(ess_bulk(x).min()) for x in chunks), default=np.inf),
+    )
+
+
+def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[RpurnWarning]:
+    """Say in plain words what was poor about the sampling."""
+    shared = [x for x in posterior.data_vars.values() if "cluster" not in x.dims]
+    own = [x for name, x in posterior.data_vars.items() if "cluster" in x.dims and name != "b0"]
+    values = sum(x[0, 0].size for x in own)
+    own = [x.isel(cluster=slice(None, None, 1 + values // _CLUSTER_VALUES_CHECKED)) for x in own]
+    found = []
+    # Among thousands of values a few pass 1.01 by chance, so those by cluster get more room.
+    for what, arrays, limit, fewest in (
+        ("the shared parameters", shared, 1.01, 400),
+        ("the clusters' own parameters", own, 1.05, 100),
+    ):
+        largest, smallest = _worst_mixing(arrays)
+        if largest > limit:
+            found.append(
+                f"The chains disagree about {what} (R-hat {largest:.4f}, above {limit}), so the "
+                "estimates may be wrong. Ask for more draws."
+            )
+        elif smallest < fewest:
+            found.append(
+                f"The chains are worth only {smallest:.0f} independent draws of {what}, so the "
+                "intervals are rough. Ask for more draws."
+            )
+    if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
+        found.append(
+            f"NUTS diverged in {count} of {statistics['diverging'].size} draws, so it may have "
+            "missed part of the posterior. Firmer priors may help."
+        )
+    if "acceptance_rate" in statistics and statistics["acceptance_rate"].mean() < 0.02:
+        found.append("The chains hardly moved, so the estimates are not to be trusted.")
+    return list(map(ConvergenceWarning, found))
+
+
+def model_doubts(posterior: xr.Dataset, longest: int) -> list[RpurnWarning]:
+    """Say where the posterior leaves beta or lambda without their usual meaning."""
+    beta = posterior["beta"]
+    if (undefined := float((beta >= 1).mean())) > 0:
+        doubt = (
+            f"beta is 1 or more in {undefined:.1%} of the draws. There the frequencies have no "
+            "fixed limit, and lambda is undefined: its figures come from the other draws."
+        )
+    elif (share := float((beta > 1 - 1 / longest).mean())) > 0.25 and longest > 4:
+        doubt = (
+            f"The posterior is piled against beta = 1: in {share:.0%} of the draws the memory "
+            "outlasts the longest cluster. The data cannot rule out a Pólya urn, whose "
+            "frequencies never settle, so lambda and the test are not to be believed."
+        )
+    else:
+        return []
+    return [IdentifiabilityWarning(doubt)]
