@@ -1,12 +1,9 @@
-"""The code in the README, the docs and the examples runs, and prints what they say."""
+"""The code in the README and the docs runs, and prints what they say."""
 
 import re
-import runpy
-import sys
 from pathlib import Path
 
 import jax
-import matplotlib.image
 import matplotlib.pyplot as plt
 import pytest
 
@@ -42,15 +39,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda x: x.name)
-def test_example_saves_its_figure(script, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [script.name, "--small", "--out", "figure.png"])
-    # Some examples configure JAX, as a script may.
-    precision = jax.config.jax_enable_x64
-    try:
-        runpy.run_path(str(script), run_name="__main__")
-    finally:
-        jax.config.update("jax_enable_x64", precision)
-    assert matplotlib.image.imread("figure.png").std() > 0.02

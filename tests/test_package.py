@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,8 @@ def public_api(module=rp, prefix=""):
         item, path = getattr(module, name), prefix + name
         if inspect.ismodule(item):
             yield from public_api(item, f"{path}.")
+        elif inspect.isclass(item) and issubclass(item, Warning):
+            yield f"{path}({item.__base__.__name__})"
         elif not inspect.isclass(item):
             yield signature(path, item)
         else:
@@ -63,6 +66,33 @@ def test_imports_run_one_way():
                 assert all(LAYERS.index(x) <= rank for x in layers), (path, node.module)
             elif isinstance(node, ast.Import) and "rpurn_jax" in [x.name for x in node.names]:
                 assert rank >= LAYERS.index("_report"), path
+
+
+def test_the_samplers_know_nothing_of_urns():
+    for path in (Path(rp.__file__).parent / "_sampling").glob("*.py"):
+        text = path.read_text("utf-8").split('"""', 2)[2]
+        assert not re.findall(r"\b(?:urn|alpha|beta|p0|b0|_data|_core\.(?!randomness))\b", text), (
+            path
+        )
+
+
+def test_numpyro_is_entered_by_its_top_module():
+    # ArviZ 1.3 leaves NumPyro to load lazily. If a submodule's import then sets that off, the
+    # submodule is loaded twice, and NumPyro breaks for the rest of the process.
+    for path in Path(rp.__file__).parent.rglob("*.py"):
+        assert not re.findall(r"(?:from|import) numpyro\.", path.read_text("utf-8")), path
+
+
+@pytest.mark.slow
+def test_numpyro_is_whole_if_arviz_came_first():
+    script = """
+import arviz
+import rpurn_jax as rp
+rp.fit_mle, rp.chi2_test, rp.RescaledPolya
+import numpyro
+numpyro.handlers.seed(lambda: numpyro.factor("x", 0.0), 0)()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_importing_changes_nothing_and_loads_little():

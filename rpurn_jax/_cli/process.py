@@ -1,12 +1,20 @@
 """The settings under which a command runs. All of them are undone when it ends."""
 
 import contextlib
+import functools
+import glob
 import os
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+from rpurn_jax._warnings import RpurnWarning
+
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
 @contextlib.contextmanager
@@ -25,14 +33,28 @@ def configured() -> Iterator[None]:
 
     with warnings.catch_warnings(), jax.enable_x64(True):
         # Every result also stores its sentences, and the output has each of them once.
-        warnings.filterwarnings("ignore", category=UserWarning, module=r"rpurn_jax\.")
+        warnings.simplefilter("ignore", RpurnWarning)
         # A cache that is read-only, full or damaged costs only time.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = functools.partial(
+            _mend_or_show, settings.get("jax_compilation_cache_dir"), warnings.showwarning
+        )
         apply(settings)
         try:
             yield
         finally:
             apply(before)
+
+
+def _mend_or_show(folder: str | None, show: Callable, message: Any, *rest: Any) -> None:
+    """Delete from our own cache an entry that was cut short, since JAX never overwrites one."""
+    if not (unreadable := re.match(_UNREADABLE, str(message))):
+        show(message, *rest)
+        return
+    for entry in Path(folder).glob(f"{glob.escape(unreadable[1])}-*") if folder else ():
+        with contextlib.suppress(OSError):
+            entry.unlink()
 
 
 def _cache_settings() -> dict[str, Any]:

@@ -13,7 +13,8 @@ import numpy as np
 from tqdm import tqdm
 
 from rpurn_jax._cli.flags import MOST_ROWS
-from rpurn_jax._core.randomness import cluster_keys
+from rpurn_jax._cli.terminal import closed_pipes
+from rpurn_jax._core.randomness import cluster_keys, seeded_key
 from rpurn_jax._core.sampler import draw_paths
 from rpurn_jax._core.urn import Urn, parameters
 from rpurn_jax._data.messages import listed
@@ -67,7 +68,7 @@ def _cell(label: str) -> str:
 def _draws(urn: Urn, seed: int, num_clusters: int, num_steps: int) -> Iterator[np.ndarray]:
     """Yield the codes of `rp.simulate` in pieces, cluster after cluster."""
     size = min(max(_BATCH_VALUES // max(num_steps, urn.num_colours), 1), num_clusters)
-    key, urns = jax.random.key(seed), parameters(urn).broadcast_to((size,))
+    key, urns = seeded_key(seed), parameters(urn).broadcast_to((size,))
     draw = jax.jit(
         lambda key, urns, first: draw_paths(cluster_keys(key, size, first), urns, num_steps)
     )
@@ -79,7 +80,8 @@ def _draws(urn: Urn, seed: int, num_clusters: int, num_steps: int) -> Iterator[n
 @contextlib.contextmanager
 def _opened(path: Path | None) -> Iterator[Any]:
     if path is None:
-        yield sys.stdout.buffer
+        with closed_pipes():
+            yield sys.stdout.buffer
         return
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() != ".gz":

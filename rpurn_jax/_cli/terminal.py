@@ -1,6 +1,7 @@
 """Writing to a terminal or a pipe."""
 
 import contextlib
+import errno
 import io
 import os
 import sys
@@ -16,7 +17,19 @@ def show(text: str, stream: Any = None) -> None:
     for ours, plain in (("Pólya", "Polya"), ("…", "~")):
         if ours.encode(encoding, "ignore").decode(encoding) != ours:
             text = text.replace(ours, plain)
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    with closed_pipes():
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+@contextlib.contextmanager
+def closed_pipes() -> Iterator[None]:
+    """Raise BrokenPipeError where Windows reports a write to a closed pipe as EINVAL."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
 
 
 @contextlib.contextmanager

@@ -85,7 +85,7 @@ def test_a_fit_averages_the_pvalue_over_the_finite_lambda(x64, data, partial_fit
     assert test.warnings == ()
     alone = rp.chi2_test(counts=data.counts[1], p0=P0, lam=partial_fit)
     assert alone.pvalue == pytest.approx(np.average(pvalues, weights=V**0.2))
-    own_prior = dataclasses.replace(partial_fit, priors=("beta ~ Beta(2, 2)", "alpha = 1"))
+    own_prior = dataclasses.replace(partial_fit, _default_memory_prior=False)
     assert rp.chi2_test(data, P0, own_prior).clusters["pvalue"]["east"] == pytest.approx(
         pvalues.mean()
     )

@@ -20,8 +20,7 @@ class Outcome(NamedTuple):
 
 @pytest.fixture(autouse=True)
 def _workplace(tmp_path, monkeypatch, data):
-    """An empty folder but for data.csv and counts.csv, and no compilation cache."""
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    """An empty folder but for data.csv and counts.csv."""
     monkeypatch.chdir(tmp_path)
     rows = [
         (cluster, step, data.categories[code])

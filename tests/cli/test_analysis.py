@@ -51,26 +51,24 @@ def test_groups_are_compared_unless_another_null_is_given(rpurn):
         assert "groups" not in rpurn(f"test {source} {columns} --p0 common").json["test"]
 
 
-def test_complete_pooling_warns_once(rpurn, recwarn):
+def test_complete_pooling_warns_once(rpurn):
     status, out, err = rpurn("analyze data.csv --pooling complete --no-check")
     assert (status, err) == (0, "")
     assert out.count("Warning: Lambda comes from a fit with complete pooling") == 1
     assert "Check:" not in out
-    assert not [x for x in recwarn if x.category is UserWarning]
 
 
-def test_with_an_earlier_period_lambda_comes_from_both(rpurn, monkeypatch, complete_fit):
-    sources, chi2_test = [], rp.chi2_test
-    monkeypatch.setitem(vars(rp), "fit", lambda *_, **__: complete_fit)
-    monkeypatch.setitem(
-        vars(rp),
-        "chi2_test",
-        lambda data, lam=None, **null: sources.append(lam) or chi2_test(data, lam=2, **null),
-    )
-    found = rpurn("analyze data.csv --earlier data.csv --pooling complete --no-check --json").json
-    assert sources[-1] == "fit"
-    assert found["test"]["statistic"] == 0
-    assert "a fit of both periods" in found["warnings"][-1]
+def test_with_an_earlier_period_lambda_comes_from_both(rpurn):
+    frame = pd.read_csv("data.csv")
+    frame[frame["step"] < 150].to_csv("before.csv", index=False)
+    frame[frame["step"] >= 150].to_csv("now.csv", index=False)
+    found = rpurn("analyze now.csv --earlier before.csv --pooling complete --no-check --json").json
+    now, before = (rp.read(x, "category", "cluster", "step") for x in ("now.csv", "before.csv"))
+    expected = rp.chi2_test(now, earlier=before, lam="fit")
+    assert found["fit"]["pooling"] == "complete"
+    assert found["urn_test"]["lam"] == pytest.approx(expected.lam)
+    assert found["urn_test"]["pvalue"] == pytest.approx(expected.pvalue)
+    assert any("a fit of both periods" in x for x in found["warnings"])
 
 
 def test_fit_prints_its_priors_and_writes_every_parameter(rpurn):

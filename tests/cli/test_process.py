@@ -1,3 +1,4 @@
+import errno
 import io
 import os
 import subprocess
@@ -24,6 +25,7 @@ def python(*arguments):
 def cache(tmp_path, monkeypatch):
     folder = tmp_path / "cache" / "rpurn"
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
     monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_, **__: folder)
     return folder
 
@@ -47,6 +49,35 @@ def test_a_closed_pipe_ends_quietly():
         assert process.stdout.readline() == b"cluster,step,category\n"
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_a_closed_pipe_on_windows_ends_quietly(monkeypatch, capsys):
+    class Closed(io.RawIOBase):
+        def writable(self):
+            return True
+
+        def write(self, _):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(Closed(), write_through=True))
+    for line in (
+        "test counts.csv --counts --lam 2",
+        "simulate --alpha 1 --beta .5 --b0 1,1 --steps 9",
+    ):
+        assert (main(line.split()), capsys.readouterr().err) == (141, "")
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.99])
+def test_a_truncated_entry_is_survived_and_written_again(cache, share):
+    with configured():
+        compile_something()
+    (entry,) = cache.glob("*-cache")
+    short = entry.read_bytes()[: int(share * entry.stat().st_size)]
+    entry.write_bytes(short)
+    for _ in range(2):
+        with configured():
+            assert compile_something() == 2.5
+    assert entry.stat().st_size > len(short)
 
 
 def test_settings_hold_inside_and_are_undone(cache):

@@ -27,10 +27,18 @@ def test_batches_of_samples_and_their_log_probabilities():
 
 
 @pytest.mark.parametrize("value", [[0, 3], [0, -1], [0, 0.5]])
-def test_outside_the_support(value):
-    law = rp.RescaledPolya(rp.Urn(1, 0.5, [1, 1, 1]), 2)
-    assert not law.support(jnp.array(value))
-    assert law.log_prob(jnp.array(value)) == -np.inf
+def test_outside_the_support_it_does_as_numpyros_own(value):
+    urn, value = rp.Urn(1, 0.5, [1, 1, 1]), jnp.array(value)
+    for law in (rp.RescaledPolya(urn, 2, validate_args=True), dist.Categorical(np.ones(3) / 3)):
+        assert not law.support(value).all()
+        with pytest.warns(UserWarning, match="Out-of-support"):
+            assert law.log_prob(value if law.event_shape else jnp.array(-1)) == -np.inf
+    assert rp.RescaledPolya(urn, 2, validate_args=False).log_prob(value) == -np.inf
+
+
+def test_a_narrow_type_is_inside_the_support_of_many_colours():
+    law = rp.RescaledPolya(rp.Urn(0, 0.5, np.ones(300)), 2)
+    assert law.log_prob(np.int8([5, 100])) == pytest.approx(-2 * np.log(300))
 
 
 def test_wrong_length_is_refused():

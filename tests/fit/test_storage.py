@@ -35,6 +35,29 @@ def test_labels_notes_and_ties_keep_their_types(complete_fit, data, tmp_path):
     np.testing.assert_array_equal(loaded.ties, odd.ties)
 
 
+@pytest.mark.parametrize(
+    "labels", [("a", "a\0", "a\0b", "\udc80"), (1, 2**64, 2**70, 3), (-1, 2**63, 2**63 + 1, 0)]
+)
+def test_labels_that_netcdf_cannot_hold_come_back(data, tmp_path, labels):
+    odd = rp.Sequences(data.codes, data.lengths, labels[1:], labels)
+    fit = rp.fit(odd, "partial", num_draws=500)
+    fit.save(tmp_path / "fit.nc")
+    loaded = rp.load(tmp_path / "fit.nc")
+    assert (loaded.data.clusters, loaded.data.categories) == (labels, labels[1:])
+    assert loaded.posterior["cluster"].values.tolist() == list(labels)
+    assert loaded.posterior.identical(fit.posterior)
+
+
+def test_the_kind_of_prior_and_of_each_warning_are_saved(data, tmp_path):
+    with pytest.warns(rp.ConvergenceWarning, match="chains"):
+        fit = rp.fit(data, "partial", num_draws=10)
+    worded = dataclasses.replace(fit, priors=("in other words", "and more"))
+    worded.save(tmp_path / "fit.nc")
+    with pytest.warns(rp.ConvergenceWarning, match="chains"):
+        tests = [rp.chi2_test(data, lam=x) for x in (fit, worded, rp.load(tmp_path / "fit.nc"))]
+    assert len({x.pvalue for x in tests}) == 1
+
+
 def test_groups_are_saved_where_earlier_releases_ignore_them(complete_fit, data, tmp_path):
     groups = ("é", 2, ("a", 2.5), datetime.date(2024, 2, 1))
     attrs = []
@@ -56,6 +79,7 @@ def test_format_1_opens():
     assert float(fit.posterior["alpha"].mean()) == pytest.approx(0.8027634942, abs=1e-9)
     assert rp.chi2_test(fit.data, lam=fit).statistic == pytest.approx(6.9177, abs=1e-4)
     assert fit.prior["beta"].size == 1000
+    assert fit._default_memory_prior
 
 
 def test_an_interrupted_write_keeps_the_old_file(complete_fit, tmp_path, monkeypatch):

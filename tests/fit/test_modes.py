@@ -1,15 +1,16 @@
 """Short clusters that are alike with a long memory, or different with a short one."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
 import rpurn_jax as rp
+from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.specification import specify
 from rpurn_jax._sampling import metropolis, nuts, proposals
 from rpurn_jax._sampling.diagnostics import ess_bulk
-from rpurn_jax._sampling.problem import pose
 
 K, STEPS = 4, 20
 EVEN = {"p0": np.full(K, 1 / K)}
@@ -91,10 +92,10 @@ def test_the_heavier_mode_wins_though_the_other_is_found_first():
 def test_chains_stuck_in_two_modes_say_so(monkeypatch):
     monkeypatch.setattr(proposals, "_JUMP_RATE", 0)
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
-    with pytest.warns(UserWarning, match="two modes|chains disagree|worth only"):
+    with pytest.warns(rp.ConvergenceWarning, match="2 modes|chains disagree|worth only"):
         fit = rp.fit(paths(1.2, 0.9, seed=1), "partial", priors=EVEN, num_draws=200)
     assert fit.sampler == "laplace"
-    assert "two modes" in fit.warnings[0]
+    assert "2 modes" in fit.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -107,9 +108,10 @@ def test_chains_stuck_in_two_modes_say_so(monkeypatch):
 )
 def test_nuts_starts_from_both_explanations(x64, options):
     data = rp.Sequences.from_arrays(paths(1.2, 0.9, seed=1))
-    problem = pose(specify(data, "partial", **options), data)
-    starts = np.zeros((4, 3 + data.counts.size))
-    nuts._start_in_modes(starts, problem, np.random.default_rng(0))
-    alike, different = (nuts._evaluate(problem, start).sites for start in starts[2:])
+    posterior = Posterior(specify(data, "partial", **options), data)
+    joint, guide = posterior.joint(), None if "B0" in options else posterior.collapsed()
+    starts = np.zeros((4, joint.dimension))
+    nuts.start_in_modes(starts, joint, guide, np.random.default_rng(0))
+    alike, different = map(jax.jit(lambda start: joint(start).values), starts[2:])
     assert (1 + alike["concentration"]) ** -0.5 < VALLEY < (1 + different["concentration"]) ** -0.5
     assert alike["beta"] > different["beta"]

@@ -1,3 +1,5 @@
+import dataclasses
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,6 +38,40 @@ def test_groups_and_trace_plot(complete_fit, data):
     az.plot_trace(tree, var_names=["alpha", "p0"])
     assert plt.get_fignums()
     plt.close("all")
+
+
+def test_each_predictive_data_set_comes_from_the_draw_that_labels_it(complete_fit):
+    def certain(draws):
+        colour = (draws["chain"] + draws["draw"] // 40) % 3
+        return draws.assign(b0=0 * draws["b0"] + np.eye(3)[colour]), colour
+
+    (posterior, colours), (prior, prior_colours) = map(
+        certain, (complete_fit.posterior, complete_fit.prior)
+    )
+    fit = dataclasses.replace(complete_fit, posterior=posterior, _prior_source=prior)
+    tree = fit.to_arviz()
+    for name, expected, shape in (
+        ("posterior", colours, (4, 25)),
+        ("prior", prior_colours, (1, 100)),
+    ):
+        draws = tree[f"{name}_predictive"]["draws"]
+        assert draws.shape == (*shape, 1500)
+        assert (draws == expected).all()
+    assert fit.to_arviz(predictive_draws=2)["posterior_predictive"]["draws"].shape[:2] == (4, 2)
+    assert not hasattr(fit.to_arviz(predictive_draws=0), "posterior_predictive")
+
+
+def test_arviz_plots_the_predictive_check_and_the_prior(complete_fit):
+    tree = complete_fit.to_arviz()
+    if hasattr(az, "plot_ppc"):
+        az.plot_ppc(tree, num_pp_samples=5)
+        az.plot_dist_comparison(tree, var_names=["beta"])
+    else:
+        az.plot_ppc_rootogram(tree)
+        az.plot_prior_posterior(tree, var_names=["beta"])
+    figures = [plt.figure(number) for number in plt.get_fignums()]
+    plt.close("all")
+    assert [any(axes.has_data() for axes in x.axes) for x in figures] == [True, True]
 
 
 def test_log_likelihood_by_observation_and_cluster(x64, partial_fit, data):

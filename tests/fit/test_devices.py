@@ -2,23 +2,52 @@ import json
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from numpyro import handlers
 
 import rpurn_jax as rp
-from rpurn_jax._sampling import target
+from rpurn_jax._sampling import batches
 
 
 @pytest.mark.parametrize("counts_as_large", [False, True])
 def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit, monkeypatch, counts_as_large):
     if counts_as_large:
-        monkeypatch.setattr(target, "_BATCH_SLOTS", 0)
+        monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
     beta = rp.fit(data, mesh=jax.make_mesh((3,), ("x",)), num_draws=250).posterior["beta"]
     expected = complete_fit.posterior["beta"]
     assert abs(beta.mean() - expected.mean()) < 4 * expected.std() / np.sqrt(250)
+
+
+def test_fits_in_two_threads_are_the_fits_made_alone(data):
+    def fit(pooling):
+        return rp.fit(data, pooling, pin={"alpha": 3.0}, num_draws=500)
+
+    # These models are traced for the first time. NumPyro's handlers would reach into any thread.
+    with handlers.trace() as trace, ThreadPoolExecutor(2) as pool:
+        fits = list(pool.map(fit, ("complete", "partial")))
+        assert fits[0].prior["alpha"].mean() == 3
+    assert not trace
+    for found in fits:
+        assert found.posterior.identical(fit(found.pooling).posterior)
+
+
+def test_a_fit_computes_on_the_default_device(data, monkeypatch):
+    def evaluate(*arguments):
+        found = real_evaluate(*arguments)
+        used.update(found.shared.devices())
+        return found
+
+    used, real_evaluate = set(), batches._evaluate_first
+    monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
+    monkeypatch.setattr(batches, "_evaluate_first", evaluate)
+    with jax.default_device(jax.devices()[1]):
+        rp.fit(data)
+    assert used == {jax.devices()[1]}
 
 
 def test_two_processes_from_simulation_to_a_fit(x64):

@@ -41,7 +41,7 @@ def like(data, codes):
 
 
 def test_alpha_and_an_unseen_colour_on_their_boundaries(data):
-    with pytest.warns(UserWarning, match="beta is not identified"):
+    with pytest.warns(rp.IdentifiabilityWarning, match="beta is not identified"):
         mle = rp.fit_mle(like(data, [0, 1]))
     assert (mle.urn.alpha, mle.converged, mle.on_boundary) == (0, True, ("alpha", "beta", "b0"))
     np.testing.assert_allclose(mle.urn.b0, [0.5, 0.5, 0], atol=1e-6)
@@ -50,14 +50,14 @@ def test_alpha_and_an_unseen_colour_on_their_boundaries(data):
 
 
 def test_beta_on_its_boundaries(data):
-    with pytest.warns(UserWarning, match="Markov"):
+    with pytest.warns(rp.IdentifiabilityWarning, match="Markov"):
         assert rp.fit_mle(like(data, [0, 0, 0, 1, 1, 1, 2, 2, 2])).urn.beta == 0
     draws = np.asarray(rp.simulate(jax.random.key(0), rp.Urn(1, 1.05, [1, 1, 1]), 500, 4))
-    with pytest.warns(UserWarning, match="Pólya"):
+    with pytest.warns(rp.IdentifiabilityWarning, match="Pólya"):
         mle = rp.fit_mle(like(data, draws[np.arange(500) < data.lengths[:, None]]))
     assert (mle.urn.beta, mle.on_boundary, mle.converged) == (1, ("beta",), True)
 
 
 def test_constant_clusters_have_no_maximum(data):
-    with pytest.warns(UserWarning, match="no clear maximum"):
+    with pytest.warns(rp.ConvergenceWarning, match="no clear maximum"):
         assert not rp.fit_mle(like(data, np.repeat([0, 1, 2, 0], data.lengths))).converged

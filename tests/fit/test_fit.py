@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -5,14 +7,16 @@ import pytest
 import xarray as xr
 
 import rpurn_jax as rp
-from rpurn_jax._fit.summary import model_warnings, remarks, sampling_warnings
-from rpurn_jax._sampling import metropolis, moves, target
+from rpurn_jax._fit.doubts import sampling_doubts
+from rpurn_jax._fit.summary import remarks
+from rpurn_jax._sampling import batches, metropolis, moves
 from rpurn_jax._sampling.diagnostics import ess_bulk
 
 PATHS = [[0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 2, 0], [1, 1, 1, 1, 0, 1, 1], [2, 0, 0]]
 SMALL = rp.Sequences.from_arrays(PATHS)
 
 
+@functools.cache
 def importance_sample(pooling, count=400_000):
     """The posterior by weighting prior draws, with the likelihood as a plain loop."""
     rng = np.random.default_rng(0)
@@ -44,8 +48,8 @@ def test_posterior_is_exact(pooling, sampler):
 
 
 def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
-    monkeypatch.setattr(target, "_BATCH_SLOTS", 0)
-    monkeypatch.setattr(moves, "move_shared", None)
+    monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
+    monkeypatch.setattr(moves, "_move_position", None)
     fit = rp.fit(SMALL, sampler="laplace")
     assert_exact(fit)
     assert rp.fit(SMALL, sampler="laplace").posterior.identical(fit.posterior)
@@ -102,7 +106,7 @@ def test_a_pin_changes_the_units_alone(data, complete_fit):
 
 def test_priors_on_everything_and_beta_past_one():
     priors = {"alpha": dist.LogNormal(), "b0": dist.Gamma(2, 1), "beta": dist.Uniform(0.5, 1.5)}
-    with pytest.warns(UserWarning, match="lambda is undefined"):
+    with pytest.warns(rp.IdentifiabilityWarning, match="lambda is undefined"):
         fit = rp.fit(SMALL, priors=priors)
     beyond = fit.posterior["beta"] >= 1
     assert 0.1 < beyond.mean() < 0.9
@@ -110,6 +114,7 @@ def test_priors_on_everything_and_beta_past_one():
     assert f"{float(beyond.mean()):.1%}" in fit.warnings[0]
     assert np.isfinite(fit.summary().loc["lam", "median"])
     assert "priors alone" in fit.scale
+    assert not fit._default_memory_prior
     assert "beta ~ Uniform(low=0.5, high=1.5)" in fit.priors
     assert abs(fit.prior["beta"].mean() - 1) < 4 * np.sqrt(1 / 12 / 1000)
 
@@ -143,13 +148,13 @@ def draws_of(**arrays):
 
 def test_poor_sampling_is_put_in_words():
     noise = np.random.default_rng(0).normal(size=(4, 500))
-    assert sampling_warnings(draws_of(alpha=noise, beta=0 * noise), draws_of()) == []
-    found = sampling_warnings(
+    assert sampling_doubts(draws_of(alpha=noise, beta=0 * noise), draws_of()) == []
+    found = sampling_doubts(
         draws_of(alpha=noise + np.arange(4)[:, None]), draws_of(diverging=noise > 3)
     )
-    assert "chains disagree" in found[0]
-    assert f"diverged in {(noise > 3).sum()} of 2000" in found[1]
-    assert "worth only" in sampling_warnings(draws_of(alpha=noise[:1, :200]), draws_of())[0]
+    assert "chains disagree" in str(found[0])
+    assert f"diverged in {(noise > 3).sum()} of 2000" in str(found[1])
+    assert "worth only" in str(sampling_doubts(draws_of(alpha=noise[:1, :200]), draws_of()))
 
 
 def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
@@ -160,4 +165,5 @@ def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
 
     assert "not identified" in remarks(refit(rp.Urn(0, 0.5, [1, 1, 1])))[0]
     assert "not identified" not in remarks(complete_fit.posterior)[0]
-    assert "piled against" in model_warnings(refit(rp.Urn(1, 1, [1, 1, 1])), 500)[0]
+    with pytest.warns(rp.IdentifiabilityWarning, match="piled against"):
+        refit(rp.Urn(1, 1, [1, 1, 1]))

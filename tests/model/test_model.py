@@ -1,0 +1,191 @@
+"""`rp.model` under NumPyro's own tools."""
+
+import arviz as az
+import jax
+import numpy as np
+import pytest
+from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, log_likelihood
+from numpyro.optim import Adam
+from scipy import stats
+
+import rpurn_jax as rp
+from rpurn_jax._model.draws import evenly_spaced, with_scales
+from rpurn_jax._model.priors import sample_prior
+from rpurn_jax._model.specification import specify
+from tests.reference import exact_log_likelihood
+
+KEY = jax.random.key(0)
+TINY = rp.Sequences.from_arrays([[0, 0, 2, 1, 1, 0], [2, 2, 1]])
+
+
+@pytest.fixture(autouse=True)
+def _as_numpyro_needs():
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pooling": "complete"},
+        {"pooling": "partial", "pin": {"alpha": 2.0}},
+        {"pooling": "none", "pin": {"b0_total": 7.0}, "B0": "long-run"},
+        {"pooling": "none", "priors": {"b0": dist.LogNormal(), "beta": dist.Uniform(1, 2)}},
+        {"pooling": "partial", "priors": {"b0": dist.LogNormal(), "concentration": 4.0}},
+        {
+            "pooling": "complete",
+            "memory_by_cluster": True,
+            "pin": {"alpha": 1.0},
+            "B0": [[1, 0, 2], [0, 0, 1]],
+        },
+        {
+            "pooling": "complete",
+            "priors": {"alpha": dist.LogNormal(), "p0": {0: 0.5, 1: 0.3, 2: 0.2}},
+            "B0": [1, 0, 2],
+        },
+    ],
+)
+def test_a_results_draws_decide_every_site_and_the_likelihood(x64, options):
+    draws = sample_prior(KEY, specify(TINY, **options), TINY, 1)
+    draw = {name: x[0] for name, x in evenly_spaced(draws, 1).items()}
+
+    @jax.jit
+    def run(draw):
+        # With no seed, a site that the draw does not decide is an error.
+        trace = handlers.trace(handlers.condition(rp.model, draw)).get_trace(TINY, **options)
+        site = trace["observations"]
+        values = {name: x["value"] for name, x in trace.items() if name in draw}
+        return values, site["fn"].log_prob(site["value"])
+
+    values, terms = run(draw)
+    for name in ("alpha", "beta", "b0", "p0"):
+        np.testing.assert_allclose(values[name], draw[name])
+    alpha, beta = (np.broadcast_to(draw[x], 2) for x in ("alpha", "beta"))
+    b0, B0, p0 = (np.broadcast_to(draw.get(x, 0.0), (2, 3)) for x in ("b0", "B0", "p0"))
+    expected = [
+        np.diff([exact_log_likelihood(*urn, path[:n]) for n in range(len(path) + 1)])
+        for *urn, path in zip(alpha, beta, b0, B0, TINY.to_arrays(), strict=True)
+    ]
+    np.testing.assert_allclose(terms, np.concatenate(expected))
+    np.testing.assert_allclose(p0, b0 / b0.sum(1, keepdims=True))
+    for name, value in options.get("pin", {}).items():
+        np.testing.assert_allclose(alpha if name == "alpha" else b0.sum(1), value)
+    if str(options.get("B0")) == "long-run":
+        np.testing.assert_allclose(B0, p0 * (alpha / (1 - beta))[:, None])
+
+    # A fit saved without the sampled scales gets them back.
+    for name in {"b0_total", "b0_mean", "alpha_ratio"} & set(draws):
+        np.testing.assert_allclose(with_scales(draws.drop_vars(name))[name], draws[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pin", [{"b0_total": 3.0}, {"alpha": 2.0}])
+def test_the_sites_densities_are_those_of_the_stated_priors(x64, pin):
+    beta, w, spread, step = 0.6, 0.25, 0.2, 1e-6
+
+    def from_w(w):
+        ratio = w / (1 - w) * (1 - beta)
+        return 3 * ratio if "b0_total" in pin else 2 / ratio
+
+    def from_spread(spread):
+        return 1 / spread**2 - 1
+
+    name = "alpha" if "b0_total" in pin else "b0_total"
+    given = {"beta": beta, name: from_w(w), "concentration": from_spread(spread)}
+    given |= {"p0_mean": np.ones(3) / 3, "p0": np.ones((2, 3)) / 3}
+    trace = handlers.trace(handlers.condition(rp.model, given)).get_trace(TINY, "partial", pin=pin)
+    for site, function, x, density in (
+        (name, from_w, w, 1),
+        ("concentration", from_spread, spread, stats.beta.pdf(spread, 1.25, 2)),
+    ):
+        slope = abs(function(x + step) - function(x - step)) / (2 * step)
+        assert np.exp(trace[site]["fn"].log_prob(given[site])) == pytest.approx(density / slope)
+    assert (trace["w"]["value"], trace["spread"]["value"]) == pytest.approx((w, spread))
+
+
+@pytest.mark.slow
+def test_predictive_and_log_likelihood_follow_a_fit(x64, data, partial_fit):
+    samples, count = partial_fit.get_samples(200), 200
+    predictive = Predictive(rp.model, samples, return_sites=["lam", "draws", "observations"])
+    found = predictive(KEY, data, "partial", observed=False)
+    np.testing.assert_allclose(found["lam"], samples["lam"])
+    np.testing.assert_array_equal((found["draws"] >= 0).sum(-1), [data.lengths] * count)
+    np.testing.assert_array_equal(found["draws"][:, 1, :300], found["observations"][:, 500:800])
+    ours = np.array([x.codes for x in rp.posterior_predictive(KEY, partial_fit, count)])
+    repeats = [(x[:, 1:] == x[:, :-1]).mean(1) for x in (np.array(found["observations"]), ours)]
+    assert stats.ks_2samp(*repeats).pvalue > 1e-3
+
+    terms = log_likelihood(rp.model, samples, data, "partial")["observations"]
+    urn = jax.tree.map(lambda x: x[7], partial_fit.urns(count))
+    assert terms.shape == (count, 1500)
+    assert terms[7].sum() == pytest.approx(rp.log_likelihood(urn, data))
+
+
+@pytest.mark.slow
+def test_other_observations_can_be_conditioned_on(x64):
+    given = {"alpha": 0.5, "beta": 0.3, "p0": np.array([0.5, 0.3, 0.2])}
+    codes = np.array([1, 1, 1, 0, 2, 2, 0, 0, 1])
+    model = handlers.condition(rp.model, given | {"observations": codes})
+    site = handlers.trace(model).get_trace(TINY, observed=False)["observations"]
+    urn = 0.5, 0.3, given["p0"], [0, 0, 0]
+    expected = sum(exact_log_likelihood(*urn, path) for path in (codes[:6], codes[6:]))
+    assert site["fn"].log_prob(site["value"]).sum() == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_mcmc_finds_the_posterior_and_arviz_sees_each_observation(data, complete_fit):
+    mcmc = MCMC(NUTS(rp.model), num_warmup=150, num_samples=400, progress_bar=False)
+    mcmc.run(KEY, data)
+    tree = az.from_numpyro(mcmc, log_likelihood=True)
+    for name in ("alpha", "beta"):
+        expected, size = complete_fit.posterior[name], float(az.ess(tree, var_names=name)[name])
+        assert size > 50
+        assert (
+            abs(tree["posterior"][name].mean() - expected.mean()) < 4 * expected.std() / size**0.5
+        )
+    assert tree["log_likelihood"]["observations"].shape == (1, 400, 1500)
+    loo = az.loo(tree)
+    assert 2 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 6  # of 4 parameters
+
+
+@pytest.mark.slow
+def test_svi_finds_the_posterior(data, complete_fit):
+    guide = autoguide.AutoMultivariateNormal(rp.model)
+    svi = SVI(rp.model, guide, Adam(lambda step: 0.05 / (1 + step / 100)), Trace_ELBO())
+    medians = guide.median(svi.run(KEY, 2000, data, progress_bar=False).params)
+    for name in ("alpha", "beta"):
+        expected = complete_fit.posterior[name]
+        assert abs(medians[name] - float(expected.median())) < expected.std() / 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"pooling": "some"}, "pooling must be one of 'complete', 'partial', 'none'"),
+        ({"priors": {"gamma": 1}}, "'alpha', 'beta', 'b0', 'p0', 'concentration', got 'gamma'"),
+        ({"priors": {"alpha": dist.Normal()}}, "never negative"),
+        ({"priors": {"beta": -1}}, "at least 0"),
+        ({"priors": {"p0": dist.Dirichlet(np.ones(4))}}, r"shape \(3,\)"),
+        ({"priors": {"p0": [0.5, 0.2, 0.1]}}, "sums to 0.8"),
+        ({"priors": {"p0": [0.5, 0.3, 0.2], "b0": [1, 1, 1]}}, "both b0 and p0"),
+        ({"priors": {"concentration": 2}}, "belongs to pooling='partial'"),
+        ({"priors": {"alpha": 1}, "pin": {"alpha": 2}}, "cannot also set alpha"),
+        ({"pin": {"beta": 1}}, "'b0_total', 'alpha'"),
+        ({"priors": {"beta": 1}, "B0": "long-run"}, "needs beta < 1"),
+        ({"B0": [1, 2]}, "B0 must have shape"),
+        ({"sampler": "laplace", "memory_by_cluster": True}, "Use 'nuts'"),
+        ({"priors": {"alpha": 1, "beta": 0.5, "b0": [1, 1, 1]}}, "nothing to fit"),
+        ({"num_draws": 0}, "num_draws"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        rp.fit(TINY, **options)
+
+
+def test_one_category_is_refused():
+    with pytest.raises(ValueError, match="only one category"):
+        rp.fit([0, 0, 0])

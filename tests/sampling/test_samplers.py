@@ -1,0 +1,99 @@
+"""The samplers on densities that are no urns, with their blocks in any order."""
+
+import threading
+import time
+from concurrent import futures
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from rpurn_jax._sampling import metropolis, nuts
+from rpurn_jax._sampling.density import Evaluation, Hints, LogDensity, Progress, Settings
+from rpurn_jax._sampling.diagnostics import ess_bulk
+from rpurn_jax._sampling.threads import in_threads
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+# Three narrow modes over ("right", "up"), each dozens of standard deviations from the others.
+CENTRES, SDS = np.array([[0.0, 0.0], [6.0, 0.0], [0.0, 6.0]]), np.array([0.1, 0.3, 0.2])
+SHARES = np.array([0.5, 0.3, 0.2])
+
+
+def mixture(blocks):
+    point = jnp.concatenate([blocks["right"], blocks["up"]])
+    squares = ((point[None] - CENTRES) ** 2).sum(1) / SDS**2
+    modes = jax.nn.logsumexp(np.log(SHARES / SDS**2) - squares / 2)
+    return Evaluation(modes - ((blocks["rest"] - 1) ** 2).sum() / 2, {"point": point})
+
+
+def density(*names):
+    sizes = tuple((name, 2 if name == "rest" else 1) for name in names)
+    hints = Hints(far=("right", "up"), rivals=(("right", (0, 5)), ("up", (0, 5))))
+    return LogDensity(jax.tree_util.Partial(mixture), sizes, hints)
+
+
+def in_modes(samples):
+    nearest = ((samples.values["point"][..., None, :] - CENTRES) ** 2).sum(-1).argmin(-1)
+    return np.eye(3)[nearest]
+
+
+@pytest.mark.parametrize("order", [("right", "up", "rest"), ("rest", "up", "right")])
+def test_three_modes_get_their_shares(order):
+    settings = Settings(0, 4, 500, 0.5, 1.02)
+    samples, try_nuts = metropolis.sample(density(*order), None, settings, Progress(disable=True))
+    found = in_modes(samples)
+    assert (samples.doubts, try_nuts) == ((), False)
+    assert ess_bulk(found).min() > 500
+    assert (abs(found.mean((0, 1)) - SHARES) < 4 * np.sqrt(SHARES / ess_bulk(found))).all()
+
+
+@pytest.mark.slow
+def test_nuts_starts_in_every_mode_or_says_that_it_cannot():
+    target, progress = density("rest", "up", "right"), Progress(disable=True)
+    three, two = (
+        nuts.sample(target, Settings(0, chains, 25, 1, 1), progress, (target, None))
+        for chains in (3, 2)
+    )
+    np.testing.assert_array_equal(in_modes(three).mean(1), np.eye(3))
+    assert three.doubts == ()
+    assert "has 3 modes" in str(two.doubts[0])
+
+
+def test_threads_keep_the_callers_device_and_precision():
+    found, device = [], jax.devices()[2]
+
+    def chain(_):
+        array = jnp.zeros(1)
+        found.append((array.devices(), array.dtype, threading.current_thread()))
+        yield
+
+    with jax.default_device(device):
+        in_threads(chain, 2, in_turn=False)
+    assert [x[:2] for x in found] == [({device}, np.float64)] * 2
+    assert threading.current_thread() not in [x[2] for x in found]
+
+
+def endless(_):
+    while True:
+        time.sleep(0.001)
+        yield
+
+
+def test_ctrl_c_gets_its_turn_and_stops_the_chains(monkeypatch):
+    # Windows raises it only once a wait has timed out.
+    def wait(running, timeout, *_):
+        real_wait(running, timeout)
+        raise KeyboardInterrupt
+
+    real_wait = futures.wait
+    monkeypatch.setattr(futures, "wait", wait)
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(endless, 4, in_turn=False)
+
+
+def test_an_error_in_one_chain_stops_the_others(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    with pytest.raises(ZeroDivisionError):
+        in_threads(lambda index: endless(1 / (1 - index)), 2, in_turn=False)
