@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpurn_jax._data.labels import has_labels, is_sequence, plain_label, required_positions
 from rpurn_jax._data.messages import listed, quoted
-from rpurn_jax._data.sequences import is_sequence, plain_label
-from rpurn_jax._data.table import has_labels, required_positions
 from rpurn_jax._display import counted
 
 

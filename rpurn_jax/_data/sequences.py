@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import numbers
-from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -14,6 +12,8 @@ from numpy.typing import NDArray
 
 from rpurn_jax._core.arguments import check_codes
 from rpurn_jax._core.ragged import Ragged, code_dtype
+from rpurn_jax._data.groups import group_labels
+from rpurn_jax._data.labels import distinct_labels, is_sequence, sorted_labels
 
 MAX_CATEGORIES = 10_000
 MAX_COUNTS = 100_000_000
@@ -56,12 +56,11 @@ class Sequences(Ragged):
         notes: Iterable[str] = (),
         ties: Any = None,
     ) -> None:
-        # Imported here because matching labels needs table.py, which imports this module.
-        from rpurn_jax._data.groups import group_labels
-
         codes, lengths = np.asarray(codes), np.asarray(lengths)
-        categories = _labels("categories", categories)
-        clusters = _labels("clusters", range(len(lengths)) if clusters is None else clusters)
+        categories = distinct_labels("categories", categories)
+        clusters = distinct_labels(
+            "clusters", range(len(lengths)) if clusters is None else clusters
+        )
         _check_sizes(codes, lengths, categories, clusters)
         check_codes("codes", codes, len(categories))
         fields = {
@@ -112,9 +111,11 @@ class Sequences(Ragged):
                 f"arrays holds {(codes < 0).sum()} missing values (None or NaN). "
                 "Remove them, or give them a label."
             )
-        observed = _labels("arrays", seen)
+        observed = distinct_labels("arrays", seen)
         categories = (
-            sorted_labels(observed) if categories is None else _labels("categories", categories)
+            sorted_labels(observed)
+            if categories is None
+            else distinct_labels("categories", categories)
         )
         position = {label: index for index, label in enumerate(categories)}
         if unknown := [label for label in observed if label not in position]:
@@ -182,33 +183,6 @@ def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
     if len({part.dtype.kind for part in parts}) > 1:
         parts = [part.astype(object) for part in parts]
     return np.concatenate(parts), [len(part) for part in parts]
-
-
-def is_sequence(value: Any) -> bool:
-    sized = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
-    return sized and not isinstance(value, str | bytes | Set | Mapping)
-
-
-def _labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:
-    if isinstance(labels, range):
-        return tuple(labels)
-    plain = tuple(map(plain_label, labels))
-    if repeated := [label for label, count in Counter(plain).items() if count > 1]:
-        raise ValueError(f"{name} must be distinct, but {repeated[0]!r} is repeated.")
-    return plain
-
-
-def plain_label(label: Any) -> Hashable:
-    if isinstance(label, np.datetime64):
-        return pd.Timestamp(label)
-    return label.item() if isinstance(label, np.generic | jax.Array) else label
-
-
-def sorted_labels(labels: Iterable[Any]) -> tuple[Hashable, ...]:
-    def numbers_first(label: Any) -> tuple[int, Any]:
-        return (0, label) if isinstance(label, numbers.Real) else (1, str(label))
-
-    return tuple(sorted(labels, key=numbers_first))
 
 
 def _check_sizes(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 
@@ -72,27 +73,3 @@ def to_frame(name: str, source: Any) -> pd.DataFrame:
         if labels.has_duplicates:
             raise ValueError(f"{name} repeats {listed(list(labels[labels.duplicated()]))}.")
     return frame
-
-
-def has_labels(axis: pd.Index, wanted: Sequence[Hashable]) -> bool:
-    """Return whether a pandas axis holds labels, and not the 0, 1, 2 that pandas makes up."""
-    made_up = axis.name is None and axis.tolist() == list(range(len(axis)))
-    return not made_up or bool((positions(wanted, axis.tolist()) >= 0).all())
-
-
-def positions(labels: Sequence[Hashable], among: Sequence[Hashable]) -> np.ndarray:
-    """Return where each label stands, or -1. A file's labels are text, so 2012 finds "2012"."""
-    if tuple(labels) == tuple(among) and len(set(among)) == len(among):
-        return np.arange(len(labels))
-    exact = {label: index for index, label in enumerate(among)}
-    spelled = {str(label): index for index, label in enumerate(among)}
-    return np.array([exact.get(x, spelled.get(str(x), -1)) for x in labels], int)
-
-
-def required_positions(
-    labels: Sequence[Hashable], among: Sequence[Hashable], owner: str
-) -> np.ndarray:
-    found = positions(labels, among)
-    if missing := [label for label, index in zip(labels, found, strict=True) if index < 0]:
-        raise ValueError(f"{owner} lacks {listed(missing)}. It has {listed(among, 12)}.")
-    return found

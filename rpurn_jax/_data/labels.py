@@ -1,0 +1,63 @@
+"""Labels of categories, clusters and groups: making them plain, sorting and matching them."""
+
+import numbers
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._data.messages import listed
+
+
+def is_sequence(value: Any) -> bool:
+    sized = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    return sized and not isinstance(value, str | bytes | Set | Mapping)
+
+
+def distinct_labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    if isinstance(labels, range):
+        return tuple(labels)
+    plain = tuple(map(plain_label, labels))
+    if repeated := [label for label, count in Counter(plain).items() if count > 1]:
+        raise ValueError(f"{name} must be distinct, but {repeated[0]!r} is repeated.")
+    return plain
+
+
+def plain_label(label: Any) -> Hashable:
+    if isinstance(label, np.datetime64):
+        return pd.Timestamp(label)
+    return label.item() if isinstance(label, np.generic | jax.Array) else label
+
+
+def sorted_labels(labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    def numbers_first(label: Any) -> tuple[int, Any]:
+        return (0, label) if isinstance(label, numbers.Real) else (1, str(label))
+
+    return tuple(sorted(labels, key=numbers_first))
+
+
+def has_labels(axis: pd.Index, wanted: Sequence[Hashable]) -> bool:
+    """Return whether a pandas axis holds labels, and not the 0, 1, 2 that pandas makes up."""
+    made_up = axis.name is None and axis.tolist() == list(range(len(axis)))
+    return not made_up or bool((positions(wanted, axis.tolist()) >= 0).all())
+
+
+def positions(labels: Sequence[Hashable], among: Sequence[Hashable]) -> np.ndarray:
+    """Return where each label stands, or -1. A file's labels are text, so 2012 finds "2012"."""
+    if tuple(labels) == tuple(among) and len(set(among)) == len(among):
+        return np.arange(len(labels))
+    exact = {label: index for index, label in enumerate(among)}
+    spelled = {str(label): index for index, label in enumerate(among)}
+    return np.array([exact.get(x, spelled.get(str(x), -1)) for x in labels], int)
+
+
+def required_positions(
+    labels: Sequence[Hashable], among: Sequence[Hashable], owner: str
+) -> np.ndarray:
+    found = positions(labels, among)
+    if missing := [label for label, index in zip(labels, found, strict=True) if index < 0]:
+        raise ValueError(f"{owner} lacks {listed(missing)}. It has {listed(among, 12)}.")
+    return found
