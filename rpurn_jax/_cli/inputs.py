@@ -10,11 +10,11 @@ import pandas as pd
 import rpurn_jax as rp
 from rpurn_jax._cli import priors
 from rpurn_jax._data.messages import listed, quoted
-from rpurn_jax._read.count_layout import split_header
+from rpurn_jax._read.cells.numerals import is_number, number_readings
 from rpurn_jax._read.counts import read_counts
-from rpurn_jax._read.numerals import is_number, number_readings
+from rpurn_jax._read.layout.counts import split_header
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.sources import load_rows
+from rpurn_jax._read.table.sources import load_rows
 
 _FOR_ANY_TABLE = (
     *("category", "cluster", "group", "categories"),

@@ -1,4 +1,4 @@
-"""Reading a table of counts."""
+"""Reading a table of counts, and checking its totals."""
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
@@ -9,20 +9,20 @@ import pandas as pd
 
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells import Coded, encode, fold, is_blank, objects
-from rpurn_jax._read.columns import is_total, named_columns
-from rpurn_jax._read.count_layout import count_columns, split_header
-from rpurn_jax._read.group_column import NEEDS_CLUSTER, settle_groups
-from rpurn_jax._read.labels import to_labels
-from rpurn_jax._read.limits import check_categories, check_counts
-from rpurn_jax._read.numerals import number_readings
-from rpurn_jax._read.observations import ONLY_CLUSTER
-from rpurn_jax._read.options import Options
-from rpurn_jax._read.sources import load_rows
-from rpurn_jax._read.totals import without_totals
+from rpurn_jax._read.cells.numerals import number_readings
+from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_total, name_key, objects
+from rpurn_jax._read.labels.groups import settle_groups
+from rpurn_jax._read.labels.spelling import to_labels
+from rpurn_jax._read.layout.counts import count_columns, split_header
+from rpurn_jax._read.layout.observations import EMPTY_LABEL, NEEDS_CLUSTER, ONLY_CLUSTER
+from rpurn_jax._read.options import Options, check_categories, check_counts
+from rpurn_jax._read.table.header import named_columns
+from rpurn_jax._read.table.sources import load_rows
 from rpurn_jax._warnings import InputWarning, warn
 
 _MAX_COUNT = 10**12
+# These may also be the names of real categories or clusters.
+_PERHAPS_TOTAL = ("all", "overall", "n", "count", EMPTY_LABEL)
 
 
 def read_counts(
@@ -170,3 +170,46 @@ def _arranged(table: pd.DataFrame, categories: Any, options: Options) -> pd.Data
     counts = np.zeros((len(labels), len(table)), np.int64)
     np.add.at(counts, codes, table.to_numpy().T)
     return pd.DataFrame(counts.T, table.index, labels)
+
+
+def without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Leave out totals that are named as such, and point out any other sum of the rest."""
+    inner = table.loc[
+        [not is_total(label) for label in table.index],
+        [not is_total(label) for label in table.columns],
+    ]
+    rows = _totals(table[inner.columns], "clusters", options)
+    columns = _totals(table.loc[inner.index].T, "categories", options)
+    table = table.drop(index=rows, columns=columns)
+    if EMPTY_LABEL in (*table.index, *table.columns):
+        options.notes.append(f"Counts with no label were kept as {EMPTY_LABEL!r}.")
+    return table
+
+
+def _totals(table: pd.DataFrame, kind: str, options: Options) -> list[str]:
+    """Return the labels of the rows that are totals."""
+    named = np.array([is_total(label) for label in table.index])
+    if named.all():
+        return []
+    counts = table.to_numpy()
+    sums = counts[~named].sum(axis=0)
+    # A table with a row for each count may give only some of its totals.
+    wrong = named & ((counts != sums) & (counts != 0)).any(axis=1)
+    if wrong.any():
+        raise ValueError(
+            f"{quoted(table.index[wrong.argmax()])} is not the sum of the other {kind}. "
+            "Correct it or remove it; or if it is not a total, rename it."
+        )
+    totals = list(table.index[named])
+    adds_up = ~named & (2 * counts == sums).all(axis=1) & ((~named).sum() > 2) & sums.any()
+    for label in table.index[adds_up]:
+        if name_key(label) in _PERHAPS_TOTAL:
+            totals.append(label)
+        else:
+            options.notes.append(
+                f"{quoted(label)} equals the sum of the other {kind}, and was kept. "
+                "If it is a total, name it 'Total'."
+            )
+    if totals:
+        options.notes.append(f"Left out {listed(totals)}, the sum over {kind}.")
+    return totals

@@ -1,10 +1,12 @@
-"""How a source is to be read."""
+"""How a source is to be read, and the notes made on the way."""
 
 import dataclasses
 from typing import Any
 
-from rpurn_jax._data.messages import option
+from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._data.sequences import MAX_CATEGORIES, MAX_COUNTS
 
+ROLES = ("category", "cluster", "order", "count", "group")
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "wide": (False, True),
     "reverse": (False, True),
@@ -41,7 +43,7 @@ class Options:
             value = getattr(self, name)
             if not isinstance(value, str | int | None) or value not in choices:
                 raise ValueError(f"{option(name)} must be one of {choices}, got {value!r}.")
-        for name in ("category", "cluster", "order", "count", "group"):
+        for name in ROLES:
             value = getattr(self, name)
             if hasattr(value, "__len__") and not isinstance(value, str):
                 raise ValueError(f"{name} must name one column, got a {type(value).__name__}.")
@@ -57,9 +59,31 @@ class Options:
     @property
     def column_names(self) -> list[str]:
         """The columns asked for by name. A number may be a position, so it marks no header."""
-        asked = (self.category, self.cluster, self.order, self.count, self.group)
+        asked = (getattr(self, role) for role in ROLES)
         return [name for name in asked if name and not name.isdigit()]
 
 
 def _can_delimit(mark: Any) -> bool:
     return isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
+
+
+def check_categories(name: str, distinct: int, observations: int | None = None) -> None:
+    """Refuse too many categories, or nearly one for each observation."""
+    if distinct > MAX_CATEGORIES:
+        problem = f"at least {distinct:,} different values, past the limit of {MAX_CATEGORIES:,}"
+    elif observations and distinct >= 100 and distinct > 0.9 * observations:
+        problem = f"{distinct:,} different values in only {observations:,} observations"
+    else:
+        return
+    raise ValueError(
+        f"{quoted(name)} has {problem}. Are they identifiers or "
+        f"measurements? Pass the column of categories as {option('category')}."
+    )
+
+
+def check_counts(clusters: int, categories: int) -> None:
+    if clusters * categories > MAX_COUNTS:
+        raise ValueError(
+            f"{clusters:,} clusters by {categories:,} categories is past the limit of "
+            f"{MAX_COUNTS:,} counts. Check {option('cluster')} and {option('category')}."
+        )

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from rpurn_jax._read import parsing
+from rpurn_jax._read.table import delimited
 
 ROWS = 2500
 MINUTES = pd.date_range("2024-01-01", periods=ROWS, freq="min")
@@ -11,7 +11,7 @@ MINUTES = pd.date_range("2024-01-01", periods=ROWS, freq="min")
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(parsing, "_CHUNK_CELLS", 2000)
+    monkeypatch.setattr(delimited, "_CHUNK_CELLS", 2000)
 
 
 def lines(times):

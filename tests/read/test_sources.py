@@ -11,7 +11,6 @@ import polars as pl
 import pytest
 
 import rpurn_jax as rp
-from rpurn_jax._read import limits
 from rpurn_jax._read.bundled import EXAMPLES
 
 CSV = "who,label\nx,é\nx,b\ny,b\n"
@@ -178,11 +177,11 @@ def test_limits(read, monkeypatch):
         read({"label": np.arange(20_000) % 6000, "who": np.arange(20_000)}, "label", "who")
     with pytest.raises(ValueError, match="wide=True"):
         read("a,b," * 20_000)
-    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
+    monkeypatch.setattr("rpurn_jax._read.bytes.MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="once decompressed"):
         read(gzip.compress(b"a\n" * 1000))
     monkeypatch.undo()
-    monkeypatch.setattr(limits, "MAX_PARQUET_CELLS", 2)
+    monkeypatch.setattr("rpurn_jax._read.table.formats.MAX_PARQUET_CELLS", 2)
     with pytest.raises(ValueError, match="3 rows of 1 columns"):
         read(pd.DataFrame({"label": list("aba")}).to_parquet())
 

@@ -10,23 +10,23 @@ import pandas as pd
 
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells import Coded, encode, fold, is_blank, objects
-from rpurn_jax._read.columns import find_column, is_usual_name, named_columns
-from rpurn_jax._read.dates import looks_like_date
-from rpurn_jax._read.group_column import two_groups
-from rpurn_jax._read.header import (
+from rpurn_jax._read.cells.dates import looks_like_date
+from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_usual_name, objects
+from rpurn_jax._read.cells.times import time_keys
+from rpurn_jax._read.layout.observations import Observations, two_groups
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import (
     HEAD_ROWS,
     Row,
+    Rows,
     column_names,
+    find_column,
+    named_columns,
     named_header,
     note_header,
     note_skipped,
     text_row,
 )
-from rpurn_jax._read.observations import Observations
-from rpurn_jax._read.options import Options
-from rpurn_jax._read.sources import Rows
-from rpurn_jax._read.times import time_keys
 
 
 def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:

@@ -1,6 +1,7 @@
 """Cells of any type as text, worked on once for each distinct value."""
 
 import datetime
+import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -15,6 +16,13 @@ from rpurn_jax._data.messages import quoted
 MISSING_MARKS = frozenset(
     {"na", "n/a", "<na>", "nan", "nat", "null", "\\n", "#n/a", "#value!", "#ref!", "#div/0!"}
 )
+_USUAL_NAMES = {
+    "category": "category|label|colou?r|draw|outcome|response|choice|class",
+    "cluster": "(cluster|group|sequence|subject|participant|household|user|patient)( ?id)?",
+    "order": "order|step|trial|round|period|visit|purchase|t|date|time|datetime|timestamp",
+    "count": "counts?|n|freq|frequency|observed",
+}
+_TOTAL = r"((grand|row|column|sub) ?)?(totals?|sum)|totale|totaal|gesamt|summe|suma"
 
 
 class Coded(NamedTuple):
@@ -79,3 +87,16 @@ def fold(text: str) -> str:
 
 def is_blank(text: str) -> bool:
     return not trim(text)
+
+
+def name_key(name: str) -> str:
+    """Return what is left of a column's name when case and spacing are ignored."""
+    return re.sub(r"[\s_]+", " ", fold(name)).removeprefix("# ").strip()
+
+
+def is_usual_name(name: str, role: str) -> bool:
+    return bool(re.fullmatch(_USUAL_NAMES[role], name_key(name)))
+
+
+def is_total(label: str) -> bool:
+    return bool(re.fullmatch(_TOTAL, name_key(label).removesuffix(":")))

@@ -1,26 +1,34 @@
-"""Which cells of a table of counts are labels, and which are counts."""
+"""Tables of counts: which cells are labels, and which are counts."""
 
 import itertools
 
 import numpy as np
 
 from rpurn_jax._data.messages import listed, option, quoted
-from rpurn_jax._read.cells import Coded, encode, fold, is_blank, objects
-from rpurn_jax._read.columns import is_usual_name, name_key, named_columns
-from rpurn_jax._read.header import (
+from rpurn_jax._read.cells.numerals import is_number
+from rpurn_jax._read.cells.text import (
+    Coded,
+    encode,
+    fold,
+    is_blank,
+    is_usual_name,
+    name_key,
+    objects,
+)
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import (
     HEAD_ROWS,
     Row,
+    Rows,
+    check_columns,
     column_names,
     first_table_row,
+    named_columns,
     named_header,
     note_header,
     note_skipped,
     text_row,
 )
-from rpurn_jax._read.limits import check_columns
-from rpurn_jax._read.numerals import is_number
-from rpurn_jax._read.options import Options
-from rpurn_jax._read.sources import Rows
 
 
 def split_header(header: Row | None, rows: Rows, options: Options) -> tuple[Row, list[Coded]]:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from rpurn_jax._data.messages import listed, option, quoted
-from rpurn_jax._read.cells import MISSING_MARKS, Coded, cell_text, fold, trim
+from rpurn_jax._read.cells.text import MISSING_MARKS, Coded, cell_text, fold, trim
+from rpurn_jax._read.layout.observations import EMPTY_LABEL
 from rpurn_jax._read.options import Options
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # Leading zeros and plus signs mark codes, which keep their spelling.
 _QUANTITY = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
 _CONTROL = re.compile(r"[\x00-\x1f]")
-EMPTY_LABEL = "(empty)"
 
 
 def to_labels(column: Coded, name: str, options: Options, categories: Any = None) -> Coded:

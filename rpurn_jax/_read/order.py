@@ -1,4 +1,4 @@
-"""Putting observations in time order within their clusters."""
+"""Stage 4, order: each observation's time, and sorting by it within clusters."""
 
 import dataclasses
 
@@ -7,9 +7,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._read.cells.times import time_keys
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.times import time_keys
 
+ROWS_CHECKED_FOR_ORDER = 20_000
 _NEWEST_FIRST_SHARE = 0.9
 _NOTABLE_TIE_SHARE = 0.1
 

@@ -11,11 +11,12 @@ from typing import Any
 import pandas as pd
 
 from rpurn_jax._data.messages import listed, option, quoted
-from rpurn_jax._read.columns import name_key
-from rpurn_jax._read.header import HEAD_ROWS, named_header, text_row
-from rpurn_jax._read.limits import check_bytes, check_parquet_cells
+from rpurn_jax._read.bytes import check_bytes
+from rpurn_jax._read.cells.text import name_key
 from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import HEAD_ROWS, named_header, text_row
 
+MAX_PARQUET_CELLS = 1_000_000_000
 _JSON_BATCH = 100_000
 _JSON_START = re.compile(rb'\s*(\{\s*"|\[\s*["{\[]|\[[-\d.,\s]*(\]\s*)?\Z|\[[-\d., ]*\]\n\[)')
 _COMMENT = re.compile(rb"(?m)^(#|//|```).*")
@@ -143,3 +144,11 @@ def _extra(module: str, extra: str, kind: str) -> Any:
         raise ImportError(
             f"Reading {kind} needs the extra {extra!r}: pip install 'rpurn-jax[{extra}]'."
         ) from error
+
+
+def check_parquet_cells(rows: int, columns: int) -> None:
+    if rows * columns > MAX_PARQUET_CELLS:
+        raise ValueError(
+            f"The file has {rows:,} rows of {columns:,} columns, past the limit of "
+            f"{MAX_PARQUET_CELLS:,} cells. Keep only the columns needed, or pass a data frame."
+        )

@@ -1,17 +1,18 @@
-"""Finding where a table starts among rows of cells, and whether it has a header."""
+"""Where a table starts among rows of cells, whether it has a header, and its columns by name."""
 
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from rpurn_jax._data.messages import listed, option
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells import cell_text, fold, trim
-from rpurn_jax._read.columns import is_usual_name, name_key
-from rpurn_jax._read.dates import looks_like_date
-from rpurn_jax._read.numerals import is_number
-from rpurn_jax._read.options import Options
+from rpurn_jax._read.cells.dates import looks_like_date
+from rpurn_jax._read.cells.numerals import is_number
+from rpurn_jax._read.cells.text import cell_text, fold, is_usual_name, name_key, trim
+from rpurn_jax._read.options import ROLES, Options
 
+Rows = list[list[Any]]
+MAX_COLUMNS = 20_000
 HEAD_ROWS = 200
 Row = list[str]
 
@@ -131,3 +132,35 @@ def column_names(header: Row | None, width: int) -> Row:
     if header is None:
         return [str(position + 1) for position in range(width)]
     return header + [""] * (width - len(header))
+
+
+def find_column(names: Sequence[str], wanted: str, role: str) -> int:
+    found = [i for i, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
+    if len(found) > 1:
+        raise ValueError(f"{len(found)} columns are named {quoted(wanted)}. Rename all but one.")
+    if not found:
+        hint = f" If those are several, pass {option('delimiter')}." * (len(names) == 1)
+        raise ValueError(
+            f"There is no column {quoted(wanted)} for {option(role)}. "
+            f"The columns are {listed(names, 30)}.{hint}"
+        )
+    return found[0]
+
+
+def named_columns(names: Sequence[str], options: Options) -> dict[str, int]:
+    """Return the position of each column that the caller named, by its role."""
+    asked = {role: getattr(options, role) for role in ROLES}
+    found = {role: find_column(names, x, role) for role, x in asked.items() if x is not None}
+    if len(set(found.values())) < len(found):
+        roles = " and ".join(option(role) for role in found)
+        raise ValueError(f"{roles} must name different columns.")
+    return found
+
+
+def check_columns(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"The table has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. "
+            f"If each row is a cluster, pass {option('wide', True)}."
+        )

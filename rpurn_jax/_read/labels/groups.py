@@ -1,17 +1,28 @@
 """From a column that names a group on each row to a group for each cluster."""
 
+import dataclasses
+
 import numpy as np
 
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells import Coded, is_blank
-from rpurn_jax._read.labels import note_doubtful, to_labels
+from rpurn_jax._read.cells.text import Coded, is_blank
+from rpurn_jax._read.labels.spelling import note_doubtful, to_labels
+from rpurn_jax._read.layout.observations import Observations, handle_empty, two_groups
 from rpurn_jax._read.options import Options
 
-NEEDS_CLUSTER = (
-    f"{option('group')} needs {option('cluster')} too: groups are made of clusters, such as the "
-    "users in each arm of a test. Pass the column that names each row's cluster."
-)
+
+def fill_groups(found: Observations, options: Options) -> None:
+    """Give each row its cluster's group, and drop the clusters that have none."""
+    if found.cluster is None or found.group is None:
+        return
+    handle_empty(found, found.cluster.where(is_blank), "cluster", options)
+    # The clusters' labels get their notes later, from the rows that are left.
+    quiet = dataclasses.replace(options, notes=[])
+    cluster = to_labels(found.cluster, found.names["cluster"], quiet)
+    groups = settle_groups(cluster, found.group, found.names["group"], options)
+    found.group = groups.take(cluster.codes)
+    found.drop(found.group.codes < 0)
 
 
 def settle_groups(cluster: Coded, cells: Coded, name: str, options: Options) -> Coded:
@@ -46,14 +57,6 @@ def one_group_each(cluster: Coded, group: Coded, name: str) -> Coded:
         first, second, *_ = np.unique(group.codes[cluster.codes == code])
         raise two_groups(cluster.texts[code], group.texts[first], group.texts[second], name)
     return Coded(codes, group.texts)
-
-
-def two_groups(cluster: str, first: str, second: str, name: str) -> ValueError:
-    return ValueError(
-        f"Cluster {quoted(cluster)} is in two groups: {quoted(name)} has both {quoted(first)} and "
-        f"{quoted(second)} for it. A cluster belongs to one group. If clusters are numbered anew "
-        f"in each group, give them distinct names, such as {quoted(f'{first}-{cluster}')}."
-    )
 
 
 def _handle_ungrouped(clusters: list[str], groups: Coded, name: str, options: Options) -> None:

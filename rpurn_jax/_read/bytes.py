@@ -1,4 +1,4 @@
-"""From a path or a stream to decompressed bytes, and from those to UTF-8."""
+"""Stage 1, bytes: from a path or a stream to decompressed bytes, and from those to UTF-8."""
 
 import bz2
 import codecs
@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from rpurn_jax._data.messages import option
-from rpurn_jax._read.limits import check_bytes
 from rpurn_jax._read.options import Options
 
+MAX_BYTES = 2**31
 _BLOCK = 2**24
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 # The mark of UTF-32 begins with that of UTF-16, so it is tried first.
@@ -113,3 +113,11 @@ def _guess_encoding(data: bytes, options: Options) -> bytes:
         )
         return _recode(data, "cp1252")
     return data
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"The input is past the limit of {MAX_BYTES:,} bytes, once decompressed. "
+            "Keep only the columns needed, or pass a data frame."
+        )

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
-from rpurn_jax._read.cells import MISSING_MARKS, encode, fold, objects
-from rpurn_jax._read.dates import date_readings, dotted_dates, iso_times
-from rpurn_jax._read.numerals import is_number, number_readings
+from rpurn_jax._read.cells.dates import date_readings, dotted_dates, iso_times
+from rpurn_jax._read.cells.numerals import is_number, number_readings
+from rpurn_jax._read.cells.text import MISSING_MARKS, encode, fold, objects
 from rpurn_jax._read.options import Options
 
 _NUMBERED = re.compile(r"([^\W\d][^\d]*|#)(\d+)")

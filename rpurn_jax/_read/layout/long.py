@@ -1,4 +1,4 @@
-"""Tables with a row for each observation."""
+"""Tables with a row for each observation, and guessing the columns that were not named."""
 
 import numpy as np
 import pandas as pd
@@ -6,11 +6,21 @@ from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells import Coded, encode, fold, is_blank
-from rpurn_jax._read.columns import choose_columns, is_total, is_usual_name, may_hold_times
-from rpurn_jax._read.group_column import NEEDS_CLUSTER
-from rpurn_jax._read.observations import Observations
+from rpurn_jax._read.cells.dates import looks_like_date
+from rpurn_jax._read.cells.text import (
+    Coded,
+    cell_text,
+    encode,
+    fold,
+    is_blank,
+    is_total,
+    is_usual_name,
+)
+from rpurn_jax._read.layout.observations import NEEDS_CLUSTER, Observations
 from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import named_columns
+
+_MOST_TO_WEIGH = 4
 
 
 def from_long(table: pd.DataFrame, options: Options) -> Observations:
@@ -79,3 +89,61 @@ def _filler(
 def _holds(cells: pd.Series, expected: str) -> NDArray[np.bool_]:
     texts = cells.astype(str).astype(object).where(cells.notna(), "")
     return encode(texts).where(lambda text: fold(text) == expected)
+
+
+def choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
+    """Return the position of each role's column, guessing only if no category was named."""
+    names = list(table.columns)
+    named = named_columns(names, options)
+    if "category" in named:
+        return named
+    free = [i for i in range(len(names)) if i not in named.values()]
+    free = [i for i in free if _is_filled(table, i)] or free
+    if len(free) == 1 and not named:
+        return {"category": free[0]}
+    guessed = _guess(table, free, named)
+    if "category" not in guessed:
+        raise ValueError(
+            f"Pass the column of categories as {option('category')}. The columns are "
+            f"{listed(names, 30)}. If each row is a cluster, pass {option('wide', True)}."
+        )
+    choices = ", ".join(option(role, names[i]) for role, i in sorted(guessed.items()))
+    unused = [names[i] for i in free if i not in guessed.values()]
+    options.notes.append(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
+    return named | guessed
+
+
+def may_hold_times(name: str, column: pd.Series) -> bool:
+    first = column.iloc[0]
+    dated = isinstance(first, str) and looks_like_date(first)
+    return dated or hasattr(first, "toordinal") or is_usual_name(name, "order")
+
+
+def _guess(table: pd.DataFrame, free: list[int], named: dict[str, int]) -> dict[str, int]:
+    guessed: dict[str, int] = {}
+    for role in ("category", "cluster", "order"):
+        fitting = [i for i in free if is_usual_name(table.columns[i], role)]
+        if role == "order":
+            fitting = [i for i in free if may_hold_times(table.columns[i], table.iloc[:, i])]
+        if role not in named and len(fitting) == 1:
+            guessed[role] = fitting[0]
+        free = [i for i in free if i not in fitting]
+    if len(free) > _MOST_TO_WEIGH:
+        return guessed
+    codes = {i: pd.factorize(encode(table.iloc[:, i]).codes)[0] for i in free}
+    if len(free) > 1 or "category" in guessed:
+        free = [i for i in free if codes[i].max() + 1 < len(table)]
+    # Codes count up as values first appear, so they never fall if each value has one run.
+    blocked = [i for i in free if codes[i].any() and (np.diff(codes[i]) >= 0).all()]
+    spare = len(free) - ("category" not in guessed)
+    if "cluster" not in named | guessed and len(blocked) == 1 and spare == 1:
+        guessed["cluster"] = blocked[0]
+        free.remove(blocked[0])
+    if "category" not in guessed and len(free) == 1:
+        guessed["category"] = free[0]
+    return guessed
+
+
+def _is_filled(table: pd.DataFrame, position: int) -> bool:
+    cells = table.iloc[:, position]
+    return any(pd.api.types.is_list_like(x) or not is_blank(cell_text(x)) for x in cells.array)

@@ -1,0 +1,84 @@
+"""Observations as a layout finds them, and what becomes of those with an empty cell."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._display import counted
+from rpurn_jax._read.cells.text import Coded
+from rpurn_jax._read.options import Options
+
+EMPTY_LABEL = "(empty)"
+ONLY_CLUSTER = "all"
+NEEDS_CLUSTER = (
+    f"{option('group')} needs {option('cluster')} too: groups are made of clusters, such as the "
+    "users in each arm of a test. Pass the column that names each row's cluster."
+)
+
+
+@dataclasses.dataclass
+class Observations:
+    """Cells as they were written, in the source's order.
+
+    Attributes:
+        rows: the number of the row that each observation came from.
+        names: the name of the column behind each role.
+        unused_times: columns that may hold times but were not asked for.
+    """
+
+    rows: pd.Index
+    names: dict[str, str]
+    category: Coded
+    cluster: Coded | None = None
+    group: Coded | None = None
+    order: pd.Series | None = None
+    unused_times: list[pd.Series] = dataclasses.field(default_factory=list)
+
+    def drop(self, unwanted: NDArray[np.bool_]) -> None:
+        if unwanted.any():
+            kept = ~unwanted
+            self.rows, self.category = self.rows[kept], self.category.take(kept)
+            self.cluster = None if self.cluster is None else self.cluster.take(kept)
+            self.group = None if self.group is None else self.group.take(kept)
+            self.order = None if self.order is None else self.order[kept]
+            self.unused_times = [column[kept] for column in self.unused_times]
+
+
+def handle_empty(
+    found: Observations, empty: NDArray[np.bool_], role: str, options: Options
+) -> None:
+    if not empty.any():
+        return
+    name = quoted(found.names[role])
+    if empty.all():
+        raise ValueError(f"There are no observations: every cell of {name} is empty.")
+    summary = (
+        f"{name} has {counted(int(empty.sum()), 'empty cell')} in {len(empty):,} "
+        f"(the first in row {found.rows[empty.argmax()]})"
+    )
+    if options.missing == "refuse":
+        raise ValueError(f"{summary}. Fill them in, or pass {option('missing', 'drop')}.")
+    if role == "category" and options.missing == "keep":
+        options.notes.append(f"{summary}, kept as the category {EMPTY_LABEL!r}.")
+        return
+    if found.cluster is not None and role == "cluster" and empty.mean() >= 0.5:
+        named = found.cluster.codes[~empty]
+        if len(np.unique(named)) == len(named):
+            raise ValueError(
+                f"{summary}, and names each cluster only once, as merged cells do. "
+                "Fill the names down."
+            )
+    hint = f" To count them as a category, pass {option('missing', 'keep')}." * (role == "category")
+    options.notes.append(f"{summary}. Those observations were dropped.{hint}")
+    found.drop(empty)
+
+
+def two_groups(cluster: str, first: str, second: str, name: str) -> ValueError:
+    return ValueError(
+        f"Cluster {quoted(cluster)} is in two groups: {quoted(name)} has both {quoted(first)} and "
+        f"{quoted(second)} for it. A cluster belongs to one group. If clusters are numbered anew "
+        f"in each group, give them distinct names, such as {quoted(f'{first}-{cluster}')}."
+    )
