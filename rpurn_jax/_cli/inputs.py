@@ -23,7 +23,7 @@ _FOR_ANY_TABLE = (
 _FOR_SEQUENCES = ("order", "wide", "missing", "reverse", "date_order")
 
 
-def read_data(path: Path, flags: Namespace) -> Any:
+def read_data(path: Path, flags: Namespace) -> "rp.Sequences | pd.DataFrame":
     """Return `Sequences`, or with --counts a frame."""
     options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
     ordering = {name: value for name in _FOR_SEQUENCES if (value := getattr(flags, name))}
@@ -31,7 +31,7 @@ def read_data(path: Path, flags: Namespace) -> Any:
         return rp.read(str(path), **options, **ordering)
     for name in ordering:
         raise ValueError(f"--{name.replace('_', '-')} does not apply to a table of counts.")
-    return read_counts(str(path), count=flags.count, **options)
+    return read_counts(str(path), Options(count=flags.count, **options))
 
 
 def has_counts(flags: Namespace) -> bool:

@@ -203,8 +203,12 @@ def _check_sizes(
             f"There are {len(categories):,} categories, past the limit of {MAX_CATEGORIES:,}. "
             "Are they identifiers or measurements?"
         )
-    if len(clusters) * len(categories) > MAX_COUNTS:
+    check_counts(len(clusters), len(categories))
+
+
+def check_counts(clusters: int, categories: int, advice: str = "") -> None:
+    if clusters * categories > MAX_COUNTS:
         raise ValueError(
-            f"{len(clusters):,} clusters by {len(categories):,} categories is past the limit of "
-            f"{MAX_COUNTS:,} counts."
+            f"{clusters:,} clusters by {categories:,} categories is past the limit of "
+            f"{MAX_COUNTS:,} counts.{advice}"
         )

@@ -16,6 +16,7 @@ from rpurn_jax._data.messages import option
 from rpurn_jax._read.options import Options
 
 MAX_BYTES = 2**31
+ASK_LESS = "Keep only the columns needed, or pass a data frame."
 _BLOCK = 2**24
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 # The mark of UTF-32 begins with that of UTF-16, so it is tried first.
@@ -107,7 +108,7 @@ def _guess_encoding(data: bytes, options: Options) -> bytes:
         if re.search(rb"[\x80-\xff]{4}|[\xc2-\xef][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", data):
             sample = data[error.start : error.start + 12]
             raise ValueError(f"Line {line} is not UTF-8, at {sample!r}. {_ASK_ENCODING}") from error
-        options.notes.append(
+        options.note(
             f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
             f"If labels look wrong, pass {option('encoding')}."
         )
@@ -118,6 +119,5 @@ def _guess_encoding(data: bytes, options: Options) -> bytes:
 def check_bytes(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(
-            f"The input is past the limit of {MAX_BYTES:,} bytes, once decompressed. "
-            "Keep only the columns needed, or pass a data frame."
+            f"The input is past the limit of {MAX_BYTES:,} bytes, once decompressed. {ASK_LESS}"
         )

@@ -1,13 +1,14 @@
 """Reading a table of counts, and checking its totals."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._data.sequences import check_counts
 from rpurn_jax._display import counted
 from rpurn_jax._read.cells.numerals import number_readings
 from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_total, name_key, objects
@@ -15,7 +16,7 @@ from rpurn_jax._read.labels.groups import settle_groups
 from rpurn_jax._read.labels.spelling import to_labels
 from rpurn_jax._read.layout.counts import count_columns, split_header
 from rpurn_jax._read.layout.observations import EMPTY_LABEL, NEEDS_CLUSTER, ONLY_CLUSTER
-from rpurn_jax._read.options import Options, check_categories, check_counts
+from rpurn_jax._read.options import ASK_COLUMNS, Options, check_categories
 from rpurn_jax._read.table.header import named_columns
 from rpurn_jax._read.table.sources import load_rows
 from rpurn_jax._warnings import InputWarning, warn
@@ -25,42 +26,18 @@ _MAX_COUNT = 10**12
 _PERHAPS_TOTAL = ("all", "overall", "n", "count", EMPTY_LABEL)
 
 
-def read_counts(
-    source: Any,
-    category: str | None = None,
-    cluster: str | None = None,
-    count: str | None = None,
-    *,
-    categories: Iterable[Hashable] | None = None,
-    header: bool | None = None,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    group: str | None = None,
-) -> pd.DataFrame:
+def read_counts(source: Any, options: Options) -> pd.DataFrame:
     """Read counts, with a row for each cluster and a column for each category.
 
     The source has that shape already, or else a row for each count, with columns for its
     category and perhaps its cluster. Naming `category` or `count` selects the second form.
-    Totals are checked and left out. The other arguments are those of `read`.
+    Totals are checked and left out.
 
     Returns:
         Integer counts, with clusters sorted and categories in the source's order. Notes are in
         `attrs["notes"]`, and are also emitted as warnings. `attrs["groups"]` has each row's
         group, or is None without `group`. A cluster that has no group is left out.
     """
-    options = Options(
-        category=category,
-        cluster=cluster,
-        count=count,
-        header=header,
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        group=group,
-    )
     if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
         source = [source]
     names, columns = split_header(*load_rows(source, options), options)
@@ -75,7 +52,7 @@ def read_counts(
         raise ValueError(f"{NEEDS_CLUSTER} {category} was read as the categories.")
     values = np.stack([_whole_numbers(columns[i], names[i], options) for i in counting], axis=1)
     if empty := sum(int(columns[i].where(is_blank).sum()) for i in counting):
-        options.notes.append(f"Read {counted(empty, 'empty count')} as 0.")
+        options.note(f"Read {counted(empty, 'empty count')} as 0.")
 
     rows = np.repeat(np.arange(len(values)), len(counting))
     if "category" in roles:
@@ -91,19 +68,18 @@ def read_counts(
         clusters = _with_totals(clusters, grouping[1].take(rows), numbered="cluster" not in roles)
     clusters = to_labels(clusters, "cluster", options)
     table = _tabulate(values.ravel(), clusters, labels, options)
-    if categories is not None:
-        table = _arranged(table, categories, options)
+    if options.categories is not None:
+        table = _arranged(table, options)
     if not table.to_numpy().any():
         raise ValueError("There are no observations: every count is 0.")
     if unseen := list(table.index[table.sum(axis=1) == 0]):
-        options.notes.append(f"Left out clusters with no observations: {listed(unseen)}.")
+        options.note(f"Left out clusters with no observations: {listed(unseen)}.")
     table, groups = table.drop(index=unseen), None
     if grouping is not None:
         name, cells = grouping
         table, groups = _grouped(table, clusters, cells.take(rows), name, options)
     table = table.rename_axis(index="cluster", columns="category")
-    table.attrs["groups"] = groups
-    table.attrs["notes"] = tuple(options.notes)
+    table.attrs.update(groups=groups, notes=tuple(options.notes))
     warn(map(InputWarning, options.notes))
     return table
 
@@ -152,27 +128,28 @@ def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Optio
     check_categories("category", len(labels.texts))
     labels = to_labels(labels, "category", options)
     shape = len(clusters.texts), len(labels.texts)
-    check_counts(*shape)
+    check_counts(*shape, ASK_COLUMNS)
     cells = np.ravel_multi_index((clusters.codes, labels.codes), shape)
     if repeats := len(cells) - len(pd.unique(cells)):
-        options.notes.append(
+        options.note(
             f"Added {counted(repeats, 'count')} to others of the same cluster and category."
         )
     counts = np.zeros(shape, np.int64)
     np.add.at(counts.ravel(), cells, values)
     table = pd.DataFrame(counts, clusters.texts, labels.texts)
-    return without_totals(table.iloc[:, pd.unique(labels.codes)], options)
+    return _without_totals(table.iloc[:, pd.unique(labels.codes)], options)
 
 
-def _arranged(table: pd.DataFrame, categories: Any, options: Options) -> pd.DataFrame:
-    codes, labels = to_labels(encode(objects(table.columns)), "category", options, categories)
-    check_counts(len(table), len(labels))
+def _arranged(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    seen = encode(objects(table.columns))
+    codes, labels = to_labels(seen, "category", options, options.categories)
+    check_counts(len(table), len(labels), ASK_COLUMNS)
     counts = np.zeros((len(labels), len(table)), np.int64)
     np.add.at(counts, codes, table.to_numpy().T)
     return pd.DataFrame(counts.T, table.index, labels)
 
 
-def without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+def _without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Leave out totals that are named as such, and point out any other sum of the rest."""
     inner = table.loc[
         [not is_total(label) for label in table.index],
@@ -182,7 +159,7 @@ def without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     columns = _totals(table.loc[inner.index].T, "categories", options)
     table = table.drop(index=rows, columns=columns)
     if EMPTY_LABEL in (*table.index, *table.columns):
-        options.notes.append(f"Counts with no label were kept as {EMPTY_LABEL!r}.")
+        options.note(f"Counts with no label were kept as {EMPTY_LABEL!r}.")
     return table
 
 
@@ -206,10 +183,10 @@ def _totals(table: pd.DataFrame, kind: str, options: Options) -> list[str]:
         if name_key(label) in _PERHAPS_TOTAL:
             totals.append(label)
         else:
-            options.notes.append(
+            options.note(
                 f"{quoted(label)} equals the sum of the other {kind}, and was kept. "
                 "If it is a total, name it 'Total'."
             )
     if totals:
-        options.notes.append(f"Left out {listed(totals)}, the sum over {kind}.")
+        options.note(f"Left out {listed(totals)}, the sum over {kind}.")
     return totals

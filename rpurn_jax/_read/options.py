@@ -1,12 +1,14 @@
 """How a source is to be read, and the notes made on the way."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 from rpurn_jax._data.messages import option, quoted
-from rpurn_jax._data.sequences import MAX_CATEGORIES, MAX_COUNTS
+from rpurn_jax._data.sequences import MAX_CATEGORIES
 
 ROLES = ("category", "cluster", "order", "count", "group")
+ASK_COLUMNS = f" Check {option('cluster')} and {option('category')}."
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "wide": (False, True),
     "reverse": (False, True),
@@ -27,6 +29,7 @@ class Options:
     count: str | None = None
     group: str | None = None
     wide: bool = False
+    categories: Iterable[Hashable] | None = None
     reverse: bool = False
     missing: str = "drop"
     header: bool | None = None
@@ -62,6 +65,13 @@ class Options:
         asked = (getattr(self, role) for role in ROLES)
         return [name for name in asked if name and not name.isdigit()]
 
+    def note(self, sentence: str) -> None:
+        self.notes.append(sentence)
+
+    def quiet(self) -> "Options":
+        """Return a copy whose notes go unheard, for a reading that is only a trial."""
+        return dataclasses.replace(self, notes=[])
+
 
 def _can_delimit(mark: Any) -> bool:
     return isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
@@ -79,11 +89,3 @@ def check_categories(name: str, distinct: int, observations: int | None = None) 
         f"{quoted(name)} has {problem}. Are they identifiers or "
         f"measurements? Pass the column of categories as {option('category')}."
     )
-
-
-def check_counts(clusters: int, categories: int) -> None:
-    if clusters * categories > MAX_COUNTS:
-        raise ValueError(
-            f"{clusters:,} clusters by {categories:,} categories is past the limit of "
-            f"{MAX_COUNTS:,} counts. Check {option('cluster')} and {option('category')}."
-        )

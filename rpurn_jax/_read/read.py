@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._read.cells.text import Coded, is_blank
-from rpurn_jax._read.cells.times import time_keys
-from rpurn_jax._read.labels.groups import fill_groups, one_group_each
-from rpurn_jax._read.labels.spelling import note_doubtful, to_labels
+from rpurn_jax._read.labels.groups import fill_groups, groups_of
+from rpurn_jax._read.labels.spelling import label_observations
 from rpurn_jax._read.layout.long import from_long
-from rpurn_jax._read.layout.observations import ONLY_CLUSTER, Observations, handle_empty
 from rpurn_jax._read.layout.wide import from_wide
-from rpurn_jax._read.options import Options, check_categories, check_counts
-from rpurn_jax._read.order import ROWS_CHECKED_FOR_ORDER, arrange, note_disorder
+from rpurn_jax._read.options import Options, check_categories
+from rpurn_jax._read.order import arrange, read_times
 from rpurn_jax._read.table.sources import load_rows, load_table
 from rpurn_jax._warnings import InputWarning, warn
 
@@ -73,6 +70,7 @@ def read(
         cluster=cluster,
         order=order,
         wide=wide,
+        categories=categories,
         missing=missing,
         reverse=reverse,
         header=header,
@@ -83,52 +81,30 @@ def read(
         date_order=date_order,
         group=group,
     )
+    # Bytes, table and layout.
     if wide:
         found = from_wide(*load_rows(source, options), options)
     else:
         found = from_long(load_table(source, options), options)
-    data = to_sequences(found, categories, options)
-    warn(map(InputWarning, data.notes))
-    return data
-
-
-def to_sequences(found: Observations, categories: Any, options: Options) -> Sequences:
-    """Deal with empty cells, settle the labels and sort."""
     check_categories(found.names["category"], len(pd.unique(found.category.codes)))
-    # Groups come first, as the one row that names a cluster's group may be dropped below.
+    # Groups are settled early, as the one row that names a cluster's group may be dropped next.
     fill_groups(found, options)
-    handle_empty(found, found.category.where(is_blank), "category", options)
-    if found.cluster is not None:
-        handle_empty(found, found.cluster.where(is_blank), "cluster", options)
-    keys = None
-    if found.order is not None:
-        keys, known = time_keys(found.order, found.names["order"], options)
-        handle_empty(found, ~known, "order", options)
-        keys = keys if known.all() else keys[known]
-    category = to_labels(found.category, found.names["category"], options, categories)
-    if categories is None:
-        check_categories(found.names["category"], len(category.texts), len(found.rows))
-        note_doubtful(category.texts, found.names["category"], options)
-    cluster = Coded(np.zeros(len(found.rows), np.int8), [ONLY_CLUSTER])
-    if found.cluster is not None:
-        cluster = to_labels(found.cluster, found.names["cluster"], options)
-        note_doubtful(cluster.texts, found.names["cluster"], options)
-    check_counts(len(cluster.texts), len(category.texts))
-    first = slice(ROWS_CHECKED_FOR_ORDER)
-    for column in found.unused_times:
-        note_disorder(column.iloc[first], cluster.codes[first], str(column.name), options)
-    rows, ties = arrange(cluster.codes, keys, found.names.get("order", ""), options)
-    lengths = np.bincount(cluster.codes)
-    groups = None
-    if found.group is not None:
-        codes, labels = one_group_each(cluster, found.group, found.names["group"])
-        groups = [labels[code] for code in codes]
-    return Sequences(
-        category.codes[rows],
-        lengths,
-        category.texts,
-        cluster.texts,
-        groups=groups,
+    found.handle_empty("category", options)
+    found.handle_empty("cluster", options)
+
+    # Order and labels. Sorting waits for the labels, since two spellings may name one cluster.
+    times = read_times(found, options)
+    labels, clusters = label_observations(found, options)
+    rows, ties = arrange(found, clusters.codes, times, options)
+
+    data = Sequences(
+        labels.codes[rows],
+        np.bincount(clusters.codes),
+        labels.texts,
+        clusters.texts,
+        groups=groups_of(found, clusters),
         notes=options.notes,
         ties=ties,
     )
+    warn(map(InputWarning, data.notes))
+    return data

@@ -9,6 +9,7 @@ import pytest
 
 import rpurn_jax as rp
 from rpurn_jax._read.counts import read_counts
+from rpurn_jax._read.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -26,7 +27,7 @@ def long(rows):
 
 
 def counts(text, **options):
-    return read_counts(io.StringIO(text.replace(" ", "\n")), **options)
+    return read_counts(io.StringIO(text.replace(" ", "\n")), Options(**options))
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from rpurn_jax._read.counts import read_counts
+from rpurn_jax._read.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -11,7 +12,9 @@ TABLE = {"x": {"a": 4, "b": 1200}, "y": {"a": 7, "b": 0}}
 
 
 def counts(source, **options):
-    return read_counts(io.StringIO(source) if isinstance(source, str) else source, **options)
+    return read_counts(
+        io.StringIO(source) if isinstance(source, str) else source, Options(**options)
+    )
 
 
 @pytest.mark.parametrize(

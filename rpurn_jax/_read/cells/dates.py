@@ -81,7 +81,7 @@ def date_readings(texts: list[str], name: str, options: Options) -> dict[str, np
     spelled = pd.Series([_tidy_day(day) for day in distinct], dtype=object)
     clock = _clock_seconds(parts) - _zone_seconds(parts["zone"], whole, name)
     if parts["hour"].notna().all() and (spelled == "").all():
-        options.notes.append(f"{quoted(name)} has times but no dates: all were taken as one day.")
+        options.note(f"{quoted(name)} has times but no dates: all were taken as one day.")
         return {"": clock}
     plain = _day_seconds(spelled, _PLAIN_FORMATS)
     _check_spellings(spelled, plain, name, options)
@@ -120,7 +120,7 @@ def _check_spellings(days: pd.Series, plain: pd.Series, name: str, options: Opti
             f"year. Write years in full; or if the year is last, pass {option('date_order')}."
         )
     if days.str.fullmatch(r"\w{1,3} \w{1,3} \d\d").any():
-        options.notes.append(
+        options.note(
             f"In {quoted(name)}, the last two digits of a date were read as a year from 1969 "
             "to 2068."
         )

@@ -12,8 +12,10 @@ from rpurn_jax._read.cells.numerals import is_number, number_readings
 from rpurn_jax._read.cells.text import MISSING_MARKS, encode, fold, objects
 from rpurn_jax._read.options import Options
 
-_NUMBERED = re.compile(r"([^\W\d][^\d]*|#)(\d+)")
-_PERIOD = re.compile(r"(?P<year>\d{4})[ -]?([qwmh])(?P<part>\d\d?)")
+_COUNTERS = (
+    re.compile(r"(?P<year>)(?P<unit>[^\W\d][^\d]*|#)(?P<number>\d+)"),
+    re.compile(r"(?P<year>\d{4})[ -]?(?P<unit>[qwmh])(?P<number>\d\d?)"),
+)
 
 
 def time_keys(
@@ -107,12 +109,10 @@ def _are_packed_dates(values: np.ndarray) -> bool:
 
 def _counters(texts: list[str]) -> np.ndarray | None:
     """Read "trial 2" and "trial 10", or "2024q1" and "2024q2", by their numbers."""
-    for pattern, shared in ((_NUMBERED, 1), (_PERIOD, 2)):
+    for pattern in _COUNTERS:
         matches = [m for m in map(pattern.fullmatch, texts) if m]
-        if len(matches) == len(texts) and len({m[shared] for m in matches}) == 1:
-            if pattern is _PERIOD:
-                return np.array([100 * int(m["year"]) + int(m["part"]) for m in matches])
-            return np.array([int(m[2]) for m in matches])
+        if len(matches) == len(texts) and len({m["unit"] for m in matches}) == 1:
+            return np.array([100 * int(m["year"] or 0) + int(m["number"]) for m in matches])
     return None
 
 

@@ -9,14 +9,30 @@ from typing import Any
 import numpy as np
 
 from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._data.sequences import check_counts
 from rpurn_jax._read.cells.text import MISSING_MARKS, Coded, cell_text, fold, trim
-from rpurn_jax._read.layout.observations import EMPTY_LABEL
-from rpurn_jax._read.options import Options
+from rpurn_jax._read.layout.observations import EMPTY_LABEL, ONLY_CLUSTER, Observations
+from rpurn_jax._read.options import ASK_COLUMNS, Options, check_categories
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # Leading zeros and plus signs mark codes, which keep their spelling.
 _QUANTITY = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
 _CONTROL = re.compile(r"[\x00-\x1f]")
+
+
+def label_observations(found: Observations, options: Options) -> tuple[Coded, Coded]:
+    """Return each observation's category and its cluster."""
+    name = found.names["category"]
+    category = to_labels(found.category, name, options, options.categories)
+    if options.categories is None:
+        check_categories(name, len(category.texts), len(found.rows))
+        note_doubtful(category.texts, name, options)
+    cluster = Coded(np.zeros(len(found.rows), np.int8), [ONLY_CLUSTER])
+    if found.cluster is not None:
+        cluster = to_labels(found.cluster, found.names["cluster"], options)
+        note_doubtful(cluster.texts, found.names["cluster"], options)
+    check_counts(len(cluster.texts), len(category.texts), ASK_COLUMNS)
+    return category, cluster
 
 
 def to_labels(column: Coded, name: str, options: Options, categories: Any = None) -> Coded:
@@ -46,13 +62,13 @@ def to_labels(column: Coded, name: str, options: Options, categories: Any = None
 def note_doubtful(labels: list[str], name: str, options: Options) -> None:
     """Point out labels that are kept as they are but may be slips."""
     if marks := [label for label in labels if label.lower() in MISSING_MARKS]:
-        options.notes.append(
+        options.note(
             f"In {quoted(name)}, {listed(marks)} was kept as a label. "
             "If it marks a missing value, leave those cells empty."
         )
     known = set(labels)
     if slips := [label for label in labels if _looks_like_slip(label, known)]:
-        options.notes.append(
+        options.note(
             f"In {quoted(name)}, {listed(slips)} may be a slip, but was kept as a label of its own."
         )
 
@@ -134,6 +150,6 @@ def _note_merges(spellings: list[str], labels: list[str], name: str, options: Op
     ]
     if merges:
         rest = f"; and {len(merges) - 5:,} more" if len(merges) > 5 else ""
-        options.notes.append(
+        options.note(
             f"In {quoted(name)}, spellings of one label were merged: {'; '.join(merges[:5])}{rest}."
         )

@@ -22,11 +22,10 @@ from rpurn_jax._read.table.header import (
     Rows,
     check_columns,
     column_names,
-    first_table_row,
     named_columns,
-    named_header,
     note_header,
     note_skipped,
+    table_start,
     text_row,
 )
 
@@ -36,29 +35,25 @@ def split_header(header: Row | None, rows: Rows, options: Options) -> tuple[Row,
     check_columns(max(map(len, rows), default=0))
     body = list(map(text_row, rows))
     if header is None:
-        named = named_header(body[:HEAD_ROWS], options)
-        start = first_table_row(body[:HEAD_ROWS]) if named is None else named
+        start, has_header = table_start(body[:HEAD_ROWS], options)
         note_skipped(body[:start], options)
         body = body[start:]
-        if named is not None or _is_header(body[0], options):
+        if has_header or (has_header is None and _guess_header(body[0], options)):
             header, body = body[0], body[1:]
     body = [row for row in body if row]
     if not body:
         raise ValueError("There are no counts below the header.")
     names = column_names(header, max(map(len, body)))
-    cells = itertools.chain(itertools.zip_longest(*body, fillvalue=""), itertools.repeat(()))
     columns = [
-        (name, encode(objects(column or [""] * len(body))))
-        for name, column in zip(names, cells, strict=False)
-        if any(column) or (name and header is not None)
+        (name, encode(objects(cells)))
+        for name, *cells in itertools.zip_longest(names, *body, fillvalue="")
+        if any(cells) or (name and header is not None)
     ]
     return [name for name, _ in columns], [column for _, column in columns]
 
 
-def _is_header(first: Row, options: Options) -> bool:
-    if options.header is not None:
-        return options.header
-    if options.column_names or not any(map(is_number, first)) or not first[0]:
+def _guess_header(first: Row, options: Options) -> bool:
+    if not any(map(is_number, first)) or not first[0]:
         return True
     numbers = [int(cell) for cell in first if cell.isdecimal()]
     steps = np.diff(numbers)
@@ -177,7 +172,7 @@ def _note_guesses(
         certain = set() if _holds_numbers(columns[0]) else {"cluster"}
     else:
         if len(columns[0].codes) > 1:
-            options.notes.append(
+            options.note(
                 "Every column was read as a category. If the first names the clusters, pass "
                 f"{option('cluster', names[0])}."
             )
@@ -188,6 +183,6 @@ def _note_guesses(
         if role not in given | certain and not is_usual_name(names[i], role)
     ]
     if guesses:
-        options.notes.append(f"Guessed {', '.join(guesses)}.")
+        options.note(f"Guessed {', '.join(guesses)}.")
     if "count" in roles and (unused := [x for i, x in enumerate(names) if i not in roles.values()]):
-        options.notes.append(f"Not used: {listed(unused)}.")
+        options.note(f"Not used: {listed(unused)}.")

@@ -32,14 +32,14 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
             f"There is only one row. If it is a sequence of labels, pass {option('wide', True)}."
         )
     if _ends_with_total(table):
-        options.notes.append(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
+        options.note(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
         table = table.iloc[:-1]
-    positions = choose_columns(table, options)
+    positions = _choose_columns(table, options)
     if "group" in positions and "cluster" not in positions:
         raise ValueError(f"{NEEDS_CLUSTER} The columns are {listed(list(table.columns), 30)}.")
     unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
     if counts := [x.name for x in unused if is_usual_name(str(x.name), "count")]:
-        options.notes.append(
+        options.note(
             f"Each row was read as one observation, whatever its {quoted(counts[0])}. "
             "A table of counts goes to chi2_test(counts=...) (rpurn test --counts)."
         )
@@ -52,9 +52,8 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         group=encode(columns["group"]) if "group" in columns else None,
         order=columns.get("order"),
     )
-    options.cluster = found.names.get("cluster")
     if "order" not in columns:
-        found.unused_times = [x for x in unused if may_hold_times(str(x.name), x)][:1]
+        found.unused_times = next(filter(_may_hold_times, unused), None)
     if table.shape[1] > 1:
         found.drop(_filler(table, found.category, positions["category"], options))
     return found
@@ -82,7 +81,7 @@ def _filler(
         raise ValueError("There are no observations: every row is blank or repeats the header.")
     for rows, noun in ((blank, "blank row"), (repeats, "repeated header")):
         if rows.any():
-            options.notes.append(f"Skipped {counted(int(rows.sum()), noun)}.")
+            options.note(f"Skipped {counted(int(rows.sum()), noun)}.")
     return blank | repeats
 
 
@@ -91,7 +90,7 @@ def _holds(cells: pd.Series, expected: str) -> NDArray[np.bool_]:
     return encode(texts).where(lambda text: fold(text) == expected)
 
 
-def choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
+def _choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
     """Return the position of each role's column, guessing only if no category was named."""
     names = list(table.columns)
     named = named_columns(names, options)
@@ -109,14 +108,14 @@ def choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
         )
     choices = ", ".join(option(role, names[i]) for role, i in sorted(guessed.items()))
     unused = [names[i] for i in free if i not in guessed.values()]
-    options.notes.append(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
+    options.note(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
     return named | guessed
 
 
-def may_hold_times(name: str, column: pd.Series) -> bool:
+def _may_hold_times(column: pd.Series) -> bool:
     first = column.iloc[0]
     dated = isinstance(first, str) and looks_like_date(first)
-    return dated or hasattr(first, "toordinal") or is_usual_name(name, "order")
+    return dated or hasattr(first, "toordinal") or is_usual_name(str(column.name), "order")
 
 
 def _guess(table: pd.DataFrame, free: list[int], named: dict[str, int]) -> dict[str, int]:
@@ -124,7 +123,7 @@ def _guess(table: pd.DataFrame, free: list[int], named: dict[str, int]) -> dict[
     for role in ("category", "cluster", "order"):
         fitting = [i for i in free if is_usual_name(table.columns[i], role)]
         if role == "order":
-            fitting = [i for i in free if may_hold_times(table.columns[i], table.iloc[:, i])]
+            fitting = [i for i in free if _may_hold_times(table.iloc[:, i])]
         if role not in named and len(fitting) == 1:
             guessed[role] = fitting[0]
         free = [i for i in free if i not in fitting]

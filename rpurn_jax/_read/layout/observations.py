@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells.text import Coded
+from rpurn_jax._read.cells.text import Coded, is_blank
 from rpurn_jax._read.options import Options
 
 EMPTY_LABEL = "(empty)"
@@ -26,7 +26,7 @@ class Observations:
     Attributes:
         rows: the number of the row that each observation came from.
         names: the name of the column behind each role.
-        unused_times: columns that may hold times but were not asked for.
+        unused_times: a column that may hold times but was not asked for.
     """
 
     rows: pd.Index
@@ -35,7 +35,7 @@ class Observations:
     cluster: Coded | None = None
     group: Coded | None = None
     order: pd.Series | None = None
-    unused_times: list[pd.Series] = dataclasses.field(default_factory=list)
+    unused_times: pd.Series | None = None
 
     def drop(self, unwanted: NDArray[np.bool_]) -> None:
         if unwanted.any():
@@ -44,36 +44,43 @@ class Observations:
             self.cluster = None if self.cluster is None else self.cluster.take(kept)
             self.group = None if self.group is None else self.group.take(kept)
             self.order = None if self.order is None else self.order[kept]
-            self.unused_times = [column[kept] for column in self.unused_times]
+            self.unused_times = None if self.unused_times is None else self.unused_times[kept]
+
+    def handle_empty(
+        self, role: str, options: Options, empty: NDArray[np.bool_] | None = None
+    ) -> None:
+        """Drop, keep or refuse the observations that lack a role's value, by default the blank."""
+        cells = getattr(self, role)
+        if empty is None and cells is not None:
+            empty = cells.where(is_blank)
+        if empty is None or not empty.any():
+            return
+        name = quoted(self.names[role])
+        if empty.all():
+            raise ValueError(f"There are no observations: every cell of {name} is empty.")
+        summary = (
+            f"{name} has {counted(int(empty.sum()), 'empty cell')} in {len(empty):,} "
+            f"(the first in row {self.rows[empty.argmax()]})"
+        )
+        if role == "category" and options.missing == "keep":
+            options.note(f"{summary}, kept as the category {EMPTY_LABEL!r}.")
+            return
+        merged, hint = "", ""
+        if role == "category":
+            hint = f" To count them as a category, pass {option('missing', 'keep')}."
+        elif role == "cluster" and empty.mean() >= 0.5 and pd.Index(cells.codes[~empty]).is_unique:
+            merged = "each cluster only once"
+        note_dropped(summary, options, merged, hint)
+        self.drop(empty)
 
 
-def handle_empty(
-    found: Observations, empty: NDArray[np.bool_], role: str, options: Options
-) -> None:
-    if not empty.any():
-        return
-    name = quoted(found.names[role])
-    if empty.all():
-        raise ValueError(f"There are no observations: every cell of {name} is empty.")
-    summary = (
-        f"{name} has {counted(int(empty.sum()), 'empty cell')} in {len(empty):,} "
-        f"(the first in row {found.rows[empty.argmax()]})"
-    )
+def note_dropped(summary: str, options: Options, merged: str, hint: str = "") -> None:
+    """Note a loss of observations, or refuse it. `merged` is the sign of merged cells, if any."""
     if options.missing == "refuse":
         raise ValueError(f"{summary}. Fill them in, or pass {option('missing', 'drop')}.")
-    if role == "category" and options.missing == "keep":
-        options.notes.append(f"{summary}, kept as the category {EMPTY_LABEL!r}.")
-        return
-    if found.cluster is not None and role == "cluster" and empty.mean() >= 0.5:
-        named = found.cluster.codes[~empty]
-        if len(np.unique(named)) == len(named):
-            raise ValueError(
-                f"{summary}, and names each cluster only once, as merged cells do. "
-                "Fill the names down."
-            )
-    hint = f" To count them as a category, pass {option('missing', 'keep')}." * (role == "category")
-    options.notes.append(f"{summary}. Those observations were dropped.{hint}")
-    found.drop(empty)
+    if merged:
+        raise ValueError(f"{summary}, and names {merged}, as merged cells do. Fill the names down.")
+    options.note(f"{summary}. Those observations were dropped.{hint}")
 
 
 def two_groups(cluster: str, first: str, second: str, name: str) -> ValueError:

@@ -1,6 +1,5 @@
 """Tables with a row for each cluster."""
 
-import dataclasses
 import itertools
 import re
 from collections import Counter
@@ -73,7 +72,7 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
         cluster = _by_row(cells, row, filled & (column == naming))
         _check_one_row_each(cluster, group, roles)
     if other := [names[i] for i in np.unique(column[filled]) if not is_step[i] and i != naming]:
-        options.notes.append(f"Left out {listed(other)}: not named like the other columns.")
+        options.note(f"Left out {listed(other)}: not named like the other columns.")
 
     step = np.append(_step_numbers(names, is_step, options), -1)[np.minimum(column, width)]
     last = np.full(len(rows), -1)
@@ -83,7 +82,7 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
     if not len(kept):
         raise ValueError("There are no observations.")
     if bare := len(np.unique(row[filled])) - int((last >= 0).sum()):
-        options.notes.append(f"Left out {counted(bare, 'row')} with no observations.")
+        options.note(f"Left out {counted(bare, 'row')} with no observations.")
     kept = kept[np.argsort(row[kept] * width + step[kept], kind="stable")]
     group = None if group is None else group.take(kept)
     return Observations(pd.Index(row[kept] + 1), roles, cells.take(kept), cluster.take(kept), group)
@@ -149,10 +148,10 @@ def _cluster_column(
         new = np.isin(own, cells.codes[column != position], invert=True).mean()
         likely = position in leading or is_usual_name(name, "cluster")
         if not repeats and (likely or (new > 0.5 and len(own) > 1)):
-            options.notes.append(f"Guessed {option('cluster', name)}.")
+            options.note(f"Guessed {option('cluster', name)}.")
             return position
         if (likely or new > 0.5) if repeats else (new > 0 or len(own) > 2):
-            options.notes.append(
+            options.note(
                 f"The first column was read as observations. If it names the clusters, pass "
                 f"{option('cluster', name)}."
             )
@@ -190,13 +189,13 @@ def _step_numbers(names: Row, is_step: np.ndarray, options: Options) -> np.ndarr
     places = np.arange(is_step.sum())
     try:
         steps = objects(itertools.compress(names, is_step))
-        keys, known = time_keys(steps, "header", dataclasses.replace(options, notes=[]))
+        keys, known = time_keys(steps, "header", options.quiet())
     except (ValueError, IndexError):
         keys, known = places, places >= 0
     if known.all() and len(np.unique(keys)) == len(keys) and (keys[1:] < keys[:-1]).any():
         places = np.argsort(np.argsort(keys))
         options.reverse = False
-        options.notes.append("The columns were sorted by the numbers or dates in their names.")
+        options.note("The columns were sorted by the numbers or dates in their names.")
     numbers = np.full(len(names), -1)
     numbers[is_step] = places
     return numbers

@@ -7,7 +7,6 @@ import re
 import sys
 from collections import Counter, deque
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 
@@ -30,7 +29,6 @@ from rpurn_jax._read.table.header import (
 _DELIMITERS = "\t;|,"
 _ONE_COLUMN = "\x1f"
 _SAMPLE_BYTES = 2**18
-_ASK_DELIMITER = f"Put cells that hold the delimiter in quotes, or pass {option('delimiter')}."
 _CHUNK_CELLS = 2**20
 # NumPy's kinds for the columns that are not kept as text.
 _KINDS = {"integers": "iu", "floats": "f", "times": "M"}
@@ -70,7 +68,7 @@ class Delimited:
         names = column_names(header, max([1, named, *map(len, raw[start:])]))
         # pandas cuts a long row short if it opens a chunk, so a spare column catches the excess.
         padded = [*names, ""]
-        table = self._parse(start, padded, plan_columns(padded, head[start:], self.options))
+        table = self._parse(start, padded, _plan_columns(padded, head[start:], self.options))
         table.index += start + 1
         for position in range(named or len(names), len(padded)):
             _check_unused(table, position, named or len(names))
@@ -114,15 +112,16 @@ class Delimited:
         # pandas takes the width from the first line, and then holds every row to it.
         ruler = self.delimiter.join("0" * len(names)).encode() + b"\n"
         stream = io.BytesIO(ruler + memoryview(self.data)[lines.tell() :])
+        dialect = self.delimiter, self.spaced
         try:
-            return parse_columns(
-                stream, names, plan, sep=self.delimiter, skipinitialspace=self.spaced
-            )
+            while (table := _parse_chunks(stream, names, plan, *dialect)) is None:
+                plan = ["text" if form in _KINDS else form for form in plan]
         except pd.errors.ParserError as error:
             for number, row in enumerate(self._records(strict=True), 1):
                 if number > start and len(row) > len(names):
                     raise ValueError(_too_long(number, row, len(names) - 1)) from error
             raise ValueError(f"The table cannot be read: {quoted(error)}.") from error
+        return table
 
 
 def _without_last_blank_lines(data: bytes) -> bytes:
@@ -176,11 +175,11 @@ def _check_unused(table: pd.DataFrame, position: int, named: int) -> None:
 def _too_long(number: int, row: Row, width: int) -> str:
     return (
         f"Row {number} has {len(row)} cells where the table has {width}: {listed(row, 8)}. "
-        f"{_ASK_DELIMITER}"
+        f"Put cells that hold the delimiter in quotes, or pass {option('delimiter')}."
     )
 
 
-def plan_columns(names: Row, head: list[Row], options: Options) -> list[str]:
+def _plan_columns(names: Row, head: list[Row], options: Options) -> list[str]:
     """Say how to hold each column, judging by the first rows.
 
     Only one that gives the order becomes numbers or times: a label such as "01" must stay text.
@@ -210,20 +209,16 @@ def _are_plain_decimals(cells: Row) -> bool:
     return list(number_readings(cells, None)) == ["."] and dotted_dates(cells) is None
 
 
-def parse_columns(stream: Any, names: Row, plan: list[str], **dialect: Any) -> pd.DataFrame:
-    """Read the rows below the stream's first line, which must be as wide as the table."""
-    table = _parse(stream, names, plan, dialect)
-    if table is None:
-        return parse_columns(stream, names, ["text" if x in _KINDS else x for x in plan], **dialect)
-    return table
-
-
-def _parse(stream: Any, names: Row, plan: list[str], dialect: Any) -> pd.DataFrame | None:
-    """Return None if later rows do not fit the plan."""
+def _parse_chunks(
+    stream: io.BytesIO, names: Row, plan: list[str], delimiter: str, spaced: bool
+) -> pd.DataFrame | None:
+    """Read the rows below the stream's first line. Return None if some do not fit the plan."""
     parts: list[list[pd.Series]] = [[] for _ in plan]
     stream.seek(0)
     with pd.read_csv(
         stream,
+        sep=delimiter,
+        skipinitialspace=spaced,
         header=0,
         names=range(len(plan)),
         dtype={i: object for i, form in enumerate(plan) if form not in ("integers", "floats")},
@@ -231,7 +226,6 @@ def _parse(stream: Any, names: Row, plan: list[str], dialect: Any) -> pd.DataFra
         skip_blank_lines=False,
         chunksize=max(_CHUNK_CELLS // len(plan), 1000),
         low_memory=False,
-        **dialect,
     ) as chunks:
         for chunk in chunks:
             if chunk.empty:

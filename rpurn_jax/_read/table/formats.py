@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from rpurn_jax._data.messages import listed, option, quoted
-from rpurn_jax._read.bytes import check_bytes
+from rpurn_jax._read.bytes import ASK_LESS, check_bytes
 from rpurn_jax._read.cells.text import name_key
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.table.header import HEAD_ROWS, named_header, text_row
@@ -40,7 +40,12 @@ def read_parquet(data: bytes) -> pd.DataFrame:
     errors = (importlib.import_module("pyarrow").ArrowException, OSError)
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
-        check_parquet_cells(file.metadata.num_rows, file.metadata.num_columns)
+        rows, columns = file.metadata.num_rows, file.metadata.num_columns
+        if rows * columns > MAX_PARQUET_CELLS:
+            raise ValueError(
+                f"The file has {rows:,} rows of {columns:,} columns, past the limit of "
+                f"{MAX_PARQUET_CELLS:,} cells. {ASK_LESS}"
+            )
         return file.read().to_pandas(integer_object_nulls=True, date_as_object=False)
     except errors as error:
         raise ValueError(f"The Parquet file is damaged or cut short: {quoted(error)}.") from error
@@ -67,7 +72,7 @@ def read_workbook(data: bytes, options: Options) -> list[list[Any]]:
             "If it is a zip archive, unpack it first."
         ) from error
     if len(sheets) > 1:
-        options.notes.append(
+        options.note(
             f"Read the sheet {quoted(name)}, of {listed(list(sheets))}. "
             f"For another, pass {option('sheet')}."
         )
@@ -144,11 +149,3 @@ def _extra(module: str, extra: str, kind: str) -> Any:
         raise ImportError(
             f"Reading {kind} needs the extra {extra!r}: pip install 'rpurn-jax[{extra}]'."
         ) from error
-
-
-def check_parquet_cells(rows: int, columns: int) -> None:
-    if rows * columns > MAX_PARQUET_CELLS:
-        raise ValueError(
-            f"The file has {rows:,} rows of {columns:,} columns, past the limit of "
-            f"{MAX_PARQUET_CELLS:,} cells. Keep only the columns needed, or pass a data frame."
-        )

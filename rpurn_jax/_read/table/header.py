@@ -38,7 +38,7 @@ def named_header(head: list[Row], options: Options) -> int | None:
     return scores.index(max(scores)) if max(scores)[0] else None
 
 
-def first_table_row(head: list[Row]) -> int:
+def _first_table_row(head: list[Row]) -> int:
     """Return the first row that is not a title, a comment or a detail of the export."""
     filled = [i for i, row in enumerate(head) if row and not row[0].startswith(("# ", "```"))]
     if not filled:
@@ -61,30 +61,31 @@ def _opens_table(above: list[Row], below: list[Row]) -> bool:
     return 2 * len(set(labels)) < len(labels) and set(labels).isdisjoint(_column(above, 0))
 
 
+def table_start(head: list[Row], options: Options) -> tuple[int, bool | None]:
+    """Return the table's first row, and whether it is a header: None if its cells must tell."""
+    if (start := named_header(head, options)) is not None:
+        return start, True
+    implied = options.header is None and options.column_names
+    return _first_table_row(head), True if implied else options.header
+
+
 def locate_table(head: list[Row], options: Options) -> tuple[int, Row | None]:
     """Return the first row of data, and the header if there is one."""
-    start = named_header(head, options)
-    if start is not None:
-        has_header = True
-    else:
-        start = first_table_row(head)
-        has_header = bool(options.column_names) if options.header is None else options.header
-        if options.header is None and not has_header:
-            has_header = _guess_header(head[start], head[start + 1 :], options)
+    start, has_header = table_start(head, options)
+    if has_header is None:
+        has_header = _guess_header(head[start], head[start + 1 :], options)
     note_skipped(head[:start], options)
     return (start + 1, head[start]) if has_header else (start, None)
 
 
 def note_skipped(rows: list[Row], options: Options) -> None:
     if titles := [" ".join(row).strip() for row in rows if row]:
-        options.notes.append(
-            f"Skipped {counted(len(titles), 'row')} above the table: {listed(titles, 2)}."
-        )
+        options.note(f"Skipped {counted(len(titles), 'row')} above the table: {listed(titles, 2)}.")
 
 
 def note_header(first: Row, is_header: bool, options: Options) -> None:
     taken, other = ("a header", "data") if is_header else ("data", "a header")
-    options.notes.append(
+    options.note(
         f"The first row ({listed(first, 3)}) was read as {taken}. "
         f"If it is {other}, pass {option('header', not is_header)}."
     )

@@ -59,19 +59,19 @@ def _open(source: Any, options: Options) -> Delimited | pd.DataFrame | Rows:
     if options.sheet is not None:
         raise ValueError(f"{option('sheet')} applies only to a workbook, and this is not one.")
     if not is_file:
-        contents = from_memory(source)
+        contents = _from_memory(source)
         if isinstance(contents, list) and options.header is None and not options.column_names:
             options.header = False
         return contents
     if formats.is_parquet(data):
-        return from_memory(formats.read_parquet(data))
+        return _from_memory(formats.read_parquet(data))
     data = to_utf8(data, options)
     if options.delimiter is None and formats.is_json(data):
-        return from_memory(formats.read_json(data))
+        return _from_memory(formats.read_json(data))
     return Delimited(data, options)
 
 
-def from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
+def _from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
     """Return a frame whose columns are named by text, or rows if the source is lists of lists."""
     if type(source).__module__.startswith("polars."):
         return _from_polars(source)
@@ -84,7 +84,7 @@ def from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
             raise ValueError("A mapping must give a list of values for each column.")
         return _from_pandas(pd.DataFrame({name: objects(x) for name, x in source.items()}))
     if hasattr(source, "to_pandas"):
-        return from_memory(source.to_pandas())
+        return _from_memory(source.to_pandas())
     if isinstance(source, bytes | bytearray | set | frozenset) or not isinstance(source, Iterable):
         raise ValueError(
             "source must be a path, a file object, a data frame or a list of labels, "
