@@ -1,14 +1,21 @@
 """The group that each cluster belongs to, such as its arm of an A/B test."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from rpurn_jax._data.labels import has_labels, is_sequence, plain_label, required_positions
+from rpurn_jax._data.labels import (
+    has_labels,
+    is_sequence,
+    plain_label,
+    required_positions,
+    to_array,
+)
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._display import counted
+
+GroupsLike: TypeAlias = Iterable[Hashable] | Mapping[Any, Hashable]
 
 
 def group_labels(groups: Any, clusters: Sequence[Hashable]) -> tuple[Hashable, ...]:
@@ -24,7 +31,7 @@ def group_labels(groups: Any, clusters: Sequence[Hashable]) -> tuple[Hashable, .
             f"groups must give a label for each cluster, got the text {groups!r}. "
             f"If that names a column, pass it when reading: read(..., group={groups!r})."
         )
-    if hasattr(groups, "coords") and groups.ndim == 1:
+    if hasattr(groups, "coords") and getattr(groups, "ndim", None) == 1:
         groups = groups.to_pandas()
     if isinstance(groups, Mapping) or (
         isinstance(groups, pd.Series) and has_labels(groups.index, clusters)
@@ -47,7 +54,7 @@ def _in_order(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
             f"group, got {type(groups).__name__}."
         )
     # Stepping through a JAX array would dispatch once for each label.
-    labels = list(np.asarray(groups) if hasattr(groups, "devices") else groups)
+    labels = list(to_array("groups", groups) if hasattr(groups, "devices") else groups)
     if len(labels) != len(clusters):
         hint = (
             " It takes one for each cluster, not for each observation. "
@@ -61,7 +68,7 @@ def _in_order(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
 
 
 def _by_cluster(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
-    pairs = [(plain_label(cluster), label) for cluster, label in groups.items()]
+    pairs = [(plain_label("groups", cluster), label) for cluster, label in groups.items()]
     if not pairs:
         raise ValueError(f"groups is empty. It needs a group for each of {listed(clusters)}.")
     last = dict(pairs)
@@ -80,11 +87,5 @@ def _by_cluster(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
 
 def _label(value: Any) -> Hashable:
     """Return the plain label, or None if it is missing."""
-    try:
-        label = plain_label(value)
-        hash(label)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"groups holds {quoted(value)}, which cannot be a label. Use text, numbers or tuples."
-        ) from None
+    label = plain_label("groups", value)
     return None if pd.isna(label) is True else label

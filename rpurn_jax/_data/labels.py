@@ -9,7 +9,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._data.messages import listed
+from rpurn_jax._core.arguments import ArgumentTypeError
+from rpurn_jax._data.messages import listed, quoted
+
+
+def to_tuple(name: str, values: Iterable[Any], kind: str) -> tuple[Any, ...]:
+    try:
+        return tuple(values)
+    except TypeError:
+        raise ArgumentTypeError(f"{name} must be a list of {kind}, got {quoted(values)}.") from None
+
+
+def to_array(name: str, values: Any, dtype: type | None = None) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype)
+    except (TypeError, ValueError) as error:
+        raise ArgumentTypeError(f"{name} cannot be made an array: {quoted(error)}.") from error
 
 
 def is_sequence(value: Any) -> bool:
@@ -17,19 +32,29 @@ def is_sequence(value: Any) -> bool:
     return sized and not isinstance(value, str | bytes | Set | Mapping)
 
 
+def plain_label(name: str, value: Any) -> Hashable:
+    """Return a Python value in place of a NumPy or JAX scalar."""
+    if type(value) in (str, int):
+        return value
+    try:
+        if isinstance(value, np.datetime64):
+            return pd.Timestamp(value)
+        label = value.item() if isinstance(value, np.generic | jax.Array) else value
+        hash(label)
+    except (TypeError, ValueError, NotImplementedError):
+        raise ArgumentTypeError(
+            f"{name} holds {quoted(value)}, which cannot be a label. Use text, numbers or tuples."
+        ) from None
+    return label
+
+
 def distinct_labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:
     if isinstance(labels, range):
         return tuple(labels)
-    plain = tuple(map(plain_label, labels))
+    plain = tuple(plain_label(name, label) for label in to_tuple(name, labels, "labels"))
     if repeated := [label for label, count in Counter(plain).items() if count > 1]:
         raise ValueError(f"{name} must be distinct, but {repeated[0]!r} is repeated.")
     return plain
-
-
-def plain_label(label: Any) -> Hashable:
-    if isinstance(label, np.datetime64):
-        return pd.Timestamp(label)
-    return label.item() if isinstance(label, np.generic | jax.Array) else label
 
 
 def sorted_labels(labels: Iterable[Any]) -> tuple[Hashable, ...]:

@@ -3,20 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from rpurn_jax._core.arguments import check_codes
+from rpurn_jax._core.arguments import ArgumentTypeError, check_codes
 from rpurn_jax._core.ragged import Ragged, code_dtype
-from rpurn_jax._data.groups import group_labels
-from rpurn_jax._data.labels import distinct_labels, is_sequence, sorted_labels
+from rpurn_jax._data.groups import GroupsLike, group_labels
+from rpurn_jax._data.labels import distinct_labels, is_sequence, sorted_labels, to_array, to_tuple
+from rpurn_jax._data.messages import quoted
 
 MAX_CATEGORIES = 10_000
 MAX_COUNTS = 100_000_000
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean", "empty")
 
 
 @jax.tree_util.register_static
@@ -26,17 +28,26 @@ class Sequences(Ragged):
 
     Build one with `read` or `Sequences.from_arrays`. Under `jax.jit` it is a constant.
 
-    Attributes:
+    The arguments are kept as attributes, with labels in tuples and arrays read-only.
+
+    Args:
         codes: each observation's position in `categories`, cluster after cluster.
         lengths: the number of observations in each cluster.
         categories: the k category labels.
-        clusters: the cluster labels.
+        clusters: the cluster labels. By default 0, 1, 2 and so on.
         groups: the label of each cluster's group, such as its arm of an A/B test. None where
             there are no groups.
-        counts: observations by cluster and category, shape (clusters, k).
         notes: what reading the data guessed, merged or dropped, in sentences.
         ties: for each observation, whether it has the same time as the one before it.
             None where no times are known.
+
+    Attributes:
+        counts: observations by cluster and category, shape (clusters, k).
+
+    Example:
+        >>> data = rp.Sequences([0, 1, 1, 1, 0], [3, 2], ["dry", "wet"])
+        >>> data.counts.tolist()
+        [[1, 2], [1, 1]]
     """
 
     categories: tuple[Hashable, ...]
@@ -47,22 +58,30 @@ class Sequences(Ragged):
 
     def __init__(
         self,
-        codes: Any,
-        lengths: Any,
+        codes: ArrayLike,
+        lengths: ArrayLike,
         categories: Iterable[Hashable],
         clusters: Iterable[Hashable] | None = None,
         *,
-        groups: Any = None,
+        groups: GroupsLike | None = None,
         notes: Iterable[str] = (),
-        ties: Any = None,
+        ties: ArrayLike | None = None,
     ) -> None:
-        codes, lengths = np.asarray(codes), np.asarray(lengths)
+        codes, lengths = to_array("codes", codes), to_array("lengths", lengths)
+        if codes.ndim != 1:
+            raise ArgumentTypeError(f"codes must be a flat list of integers, got {quoted(codes)}.")
+        if lengths.ndim != 1 or pd.api.types.infer_dtype(lengths, skipna=False) not in _NUMBERS:
+            raise ArgumentTypeError(f"lengths must be a list of integers, got {quoted(lengths)}.")
         categories = distinct_labels("categories", categories)
         clusters = distinct_labels(
             "clusters", range(len(lengths)) if clusters is None else clusters
         )
         _check_sizes(codes, lengths, categories, clusters)
         check_codes("codes", codes, len(categories))
+        if ties is not None:
+            ties = to_array("ties", ties, bool).flatten()
+            if ties.size != codes.size:
+                raise ValueError(f"ties must mark each of the {codes.size} codes, got {ties.size}.")
         fields = {
             "codes": codes.astype(code_dtype(len(categories))),
             "lengths": lengths.astype(np.int64),
@@ -70,8 +89,8 @@ class Sequences(Ragged):
             "categories": categories,
             "clusters": clusters,
             "groups": None if groups is None else group_labels(groups, clusters),
-            "notes": tuple(notes),
-            "ties": None if ties is None else np.array(ties, bool).reshape(codes.shape),
+            "notes": to_tuple("notes", notes, "sentences"),
+            "ties": ties,
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -81,11 +100,11 @@ class Sequences(Ragged):
     @classmethod
     def from_arrays(
         cls,
-        arrays: Any,
+        arrays: ArrayLike | Iterable[Hashable | ArrayLike | Iterable[Hashable]],
         categories: Iterable[Hashable] | None = None,
         *,
         clusters: Iterable[Hashable] | None = None,
-        groups: Any = None,
+        groups: GroupsLike | None = None,
     ) -> "Sequences":
         """Build from one sequence of labels for each cluster.
 
@@ -97,11 +116,17 @@ class Sequences(Ragged):
             clusters: a label for each cluster. By default 0, 1, 2 and so on.
             groups: each cluster's group, as a sequence in the clusters' order, or as a mapping
                 or a labelled series by cluster label.
+
+        Returns:
+            The observations, with clusters in the order given. Labels keep their types.
+
+        Example:
+            >>> data = rp.Sequences.from_arrays({"Ada": ["win", "win", "loss"], "Ben": ["loss"]})
+            >>> data.clusters, data.categories, data.counts.tolist()
+            (('Ada', 'Ben'), ('loss', 'win'), [[1, 2], [1, 0]])
         """
-        if isinstance(arrays, Mapping):
-            clusters = arrays.keys() if clusters is None else clusters
-            arrays = list(arrays.values())
-        labels, lengths = _end_to_end(arrays)
+        labels, lengths, keys = _end_to_end("arrays", arrays)
+        clusters = keys if clusters is None else clusters
         try:
             codes, seen = pd.factorize(labels)
         except TypeError as error:
@@ -141,7 +166,10 @@ class Sequences(Ragged):
         )
 
 
-def as_sequences(data: Any) -> Sequences:
+SequencesLike: TypeAlias = Sequences | ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike]
+
+
+def as_sequences(data: SequencesLike) -> Sequences:
     """Accept `Sequences`, or codes of shape (steps,) or (clusters, steps).
 
     Codes keep their meaning: one that never occurs below the largest is a category too.
@@ -150,8 +178,7 @@ def as_sequences(data: Any) -> Sequences:
         return data
     if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
         raise ValueError("data must be Sequences or integer codes: pass files and frames to read.")
-    clusters = data.keys() if isinstance(data, Mapping) else None
-    codes, lengths = _end_to_end(data if clusters is None else list(data.values()))
+    codes, lengths, clusters = _end_to_end("data", data)
     if codes.dtype == object:
         codes = np.array(codes.tolist())
     if codes.size == 0:
@@ -160,7 +187,11 @@ def as_sequences(data: Any) -> Sequences:
     return Sequences(codes, lengths, range(int(codes.max()) + 1), clusters)
 
 
-def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
+def _end_to_end(name: str, arrays: Any) -> tuple[np.ndarray, list[int], list[Hashable] | None]:
+    """Return all the values in one array, each cluster's length, and a mapping's keys."""
+    keys = None
+    if isinstance(arrays, Mapping):
+        keys, arrays = list(arrays), list(arrays.values())
     if not is_sequence(arrays) or hasattr(arrays, "columns"):
         raise ValueError(
             f"Expected sequences of labels, got {type(arrays).__name__}. "
@@ -169,20 +200,20 @@ def _end_to_end(arrays: Any) -> tuple[np.ndarray, list[int]]:
     if isinstance(arrays, np.ndarray | jax.Array) and arrays.dtype != object:
         if arrays.ndim not in (1, 2):
             raise ValueError(f"Expected shape (steps,) or (clusters, steps), got {arrays.shape}.")
-        table = np.atleast_2d(np.asarray(arrays))
-        return table.ravel(), [table.shape[1]] * len(table)
+        table = np.atleast_2d(to_array(name, arrays))
+        return table.ravel(), [table.shape[1]] * len(table), keys
     rows = list(arrays)
     if not any(map(is_sequence, rows)):
         rows = [rows]
     if not all(map(is_sequence, rows)):
         raise ValueError("Expected a sequence for each cluster, but some are single labels.")
     # Lists become objects, or NumPy would turn [1, "a"] into text.
-    parts = [np.asarray(row, None if hasattr(row, "dtype") else object) for row in rows]
+    parts = [to_array(name, row, None if hasattr(row, "dtype") else object) for row in rows]
     if any(part.ndim != 1 for part in parts):
         raise ValueError("Each cluster must be a flat sequence of labels.")
     if len({part.dtype.kind for part in parts}) > 1:
         parts = [part.astype(object) for part in parts]
-    return np.concatenate(parts), [len(part) for part in parts]
+    return np.concatenate(parts), [len(part) for part in parts], keys
 
 
 def _check_sizes(
@@ -190,7 +221,7 @@ def _check_sizes(
 ) -> None:
     if codes.size == 0:
         raise ValueError("There are no observations.")
-    if codes.ndim != 1 or lengths.sum() != codes.size or (lengths < 0).any() or (lengths % 1).any():
+    if lengths.sum() != codes.size or (lengths < 0).any() or (lengths % 1).any():
         raise ValueError(
             f"lengths must be whole and add up to the {codes.size} codes, got {lengths}."
         )

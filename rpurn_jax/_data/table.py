@@ -1,14 +1,19 @@
 """Counts by cluster and category, from whatever holds them."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
+
+CountsLike: TypeAlias = (
+    Sequences | pd.DataFrame | ArrayLike | Mapping[Any, ArrayLike | Mapping[Any, float]]
+)
 
 
 class Table(NamedTuple):
@@ -35,7 +40,7 @@ class Table(NamedTuple):
         return Table(counts, self.clusters, (*self.categories, *new))
 
 
-def to_table(name: str, source: Any) -> Table:
+def to_table(name: str, source: CountsLike) -> Table:
     """Accept `Sequences`, a frame, a mapping, or an array of shape (k,) or (clusters, k)."""
     if isinstance(source, Sequences):
         return Table(source.counts.astype(float), source.clusters, source.categories)
@@ -53,6 +58,8 @@ def to_frame(name: str, source: Any) -> pd.DataFrame:
     """Return numbers with a row for each cluster, under the labels that `source` has."""
     try:
         source = source.to_pandas() if hasattr(source, "coords") else source
+        if np.iscomplexobj(source):
+            raise TypeError("these are complex")
         if isinstance(source, Mapping) and all(map(pd.api.types.is_list_like, source.values())):
             frame = pd.DataFrame([pd.Series(x) for x in source.values()], index=list(source))
         elif isinstance(source, Mapping | pd.Series):

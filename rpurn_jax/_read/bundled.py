@@ -44,6 +44,13 @@ def example_data(name: str) -> "Sequences":
     Args:
         name: "seattle_rain" (wet and dry days in 4 years, from NOAA) or "daily_flights"
             (a year's arrivals of 18 flights, from the US Bureau of Transportation Statistics).
+
+    Returns:
+        The observations, in time order within each year or flight.
+
+    Example:
+        >>> rp.example_data("seattle_rain")
+        Sequences(observations=1461, clusters=4, categories=['dry', 'wet'])
     """
     # Imported here so that the command's help can list EXAMPLES without loading JAX.
     from rpurn_jax._read.read import read

@@ -12,6 +12,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.messages import option
 from rpurn_jax._read.options import Options
 
@@ -44,7 +45,10 @@ def read_bytes(source: Any) -> bytes:
             check_bytes(os.fstat(file.fileno()).st_size)
             data = file.read() if os.path.isfile(file.name) else _drain(file)
     else:
-        data = _drain(source)
+        try:
+            data = _drain(source)
+        except TypeError as error:
+            raise ArgumentTypeError(f"source does not read as a file does: {error}.") from error
     for magic, module in _COMPRESSIONS.items():
         if re.match(magic, data):
             try:
@@ -92,7 +96,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _recode(data: bytes, encoding: str) -> bytes:
     try:
         return data.decode(encoding).encode()
-    except (LookupError, TypeError) as error:
+    except LookupError as error:
         raise ValueError(f"{option('encoding')} is not a known encoding: {encoding!r}.") from error
     except UnicodeError as error:
         raise ValueError(f"The input is not valid {encoding}: {error}. {_ASK_ENCODING}") from error

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from rpurn_jax._read.layout.counts import count_columns, split_header
 from rpurn_jax._read.layout.observations import EMPTY_LABEL, NEEDS_CLUSTER, ONLY_CLUSTER
 from rpurn_jax._read.options import ASK_COLUMNS, Options, check_categories
 from rpurn_jax._read.table.header import named_columns
-from rpurn_jax._read.table.sources import load_rows
+from rpurn_jax._read.table.sources import Source, load_rows
 from rpurn_jax._warnings import InputWarning, warn
 
 _MAX_COUNT = 10**12
@@ -26,7 +25,7 @@ _MAX_COUNT = 10**12
 _PERHAPS_TOTAL = ("all", "overall", "n", "count", EMPTY_LABEL)
 
 
-def read_counts(source: Any, options: Options) -> pd.DataFrame:
+def read_counts(source: Source, options: Options) -> pd.DataFrame:
     """Read counts, with a row for each cluster and a column for each category.
 
     The source has that shape already, or else a row for each count, with columns for its

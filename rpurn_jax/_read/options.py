@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._data.sequences import MAX_CATEGORIES
 
@@ -51,6 +52,8 @@ class Options:
             if hasattr(value, "__len__") and not isinstance(value, str):
                 raise ValueError(f"{name} must name one column, got a {type(value).__name__}.")
             setattr(self, name, None if value is None else str(value))
+        for name in ("encoding", "delimiter"):
+            check_type(option(name), getattr(self, name), str | None, "text")
         if self.delimiter in ("tab", r"\t"):
             self.delimiter = "\t"
         if self.delimiter is not None and not _can_delimit(self.delimiter):
@@ -73,8 +76,8 @@ class Options:
         return dataclasses.replace(self, notes=[])
 
 
-def _can_delimit(mark: Any) -> bool:
-    return isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
+def _can_delimit(mark: str) -> bool:
+    return len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
 
 
 def check_categories(name: str, distinct: int, observations: int | None = None) -> None:

@@ -1,7 +1,7 @@
 """Reading labelled observations from files and data frames."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ from rpurn_jax._read.layout.long import from_long
 from rpurn_jax._read.layout.wide import from_wide
 from rpurn_jax._read.options import Options, check_categories
 from rpurn_jax._read.order import arrange, read_times
-from rpurn_jax._read.table.sources import load_rows, load_table
+from rpurn_jax._read.table.sources import Source, load_rows, load_table
 from rpurn_jax._warnings import InputWarning, warn
 
 
 def read(
-    source: Any,
+    source: Source,
     category: str | None = None,
     cluster: str | None = None,
     order: str | None = None,
@@ -38,7 +38,7 @@ def read(
     """Read observations, and put each cluster's in time order.
 
     Labels are text. Whatever was guessed, merged or dropped is told in the result's `notes`, and
-    as a `UserWarning`. Options left at None are detected.
+    as an `InputWarning`. Options left at None are detected.
 
     Args:
         source: a path, "-" for standard input, or a file object, holding CSV, TSV, JSON Lines,
@@ -60,10 +60,21 @@ def read(
         group: the column that names each cluster's group, such as its arm of an A/B test.
             It is never guessed.
 
+    Returns:
+        The observations, with clusters sorted by their labels.
+
     Raises:
         ValueError: if the data is malformed, ambiguous or past a limit.
         OSError: if the file cannot be opened.
         ImportError: if the format needs an extra that is not installed.
+
+    Example:
+        >>> visits = {"shop": ["b", "a", "a"], "day": [1, 2, 1], "paid": ["cash", "card", "cash"]}
+        >>> data = rp.read(visits, category="paid", cluster="shop", order="day")
+        >>> data.clusters, data.categories
+        (('a', 'b'), ('card', 'cash'))
+        >>> [codes.tolist() for codes in data.to_arrays()]
+        [[1, 0], [1]]
     """
     options = Options(
         category=category,

@@ -8,6 +8,7 @@ import pytest
 
 from rpurn_jax import Sequences
 from rpurn_jax._data.sequences import as_sequences
+from rpurn_jax._data.table import to_table
 
 
 def test_from_arrays():
@@ -79,6 +80,11 @@ def test_it_is_immutable_and_owns_its_arrays():
         data.categories = ()
 
 
+def test_ties_mark_every_observation():
+    with pytest.raises(ValueError, match="ties must mark each of the 2 codes"):
+        Sequences([0, 1], [2], "ab", ties=[False])
+
+
 def test_it_is_a_constant_under_jit():
     data = Sequences.from_arrays([["a", "b", "b"]])
     assert jax.jit(lambda data: jnp.asarray(data.counts))(data).tolist() == [[1, 2]]
@@ -99,6 +105,11 @@ def test_bad_codes(data):
 def test_what_has_no_order_or_is_no_label_is_refused(arrays):
     with pytest.raises(ValueError, match="label"):
         Sequences.from_arrays(arrays)
+
+
+def test_complex_counts_are_refused():
+    with pytest.raises(ValueError, match=r"counts must be numbers.*complex"):
+        to_table("counts", np.array([1, 2j]))
 
 
 def test_a_copy_is_frozen_too():

@@ -4,22 +4,43 @@ import warnings
 import pytest
 
 import rpurn_jax as rp
+from rpurn_jax._read import counts
+from rpurn_jax._read.options import Options
+
+
+def heard(reader, source, *arguments, **options):
+    """Read text or bytes as a file, and return the result and its warnings about the input."""
+    source = source.encode() if isinstance(source, str) else source
+    source = io.BytesIO(source) if isinstance(source, bytes) else source
+    with warnings.catch_warnings(record=True) as caught:
+        # Any other kind of warning stays an error.
+        warnings.simplefilter("always", rp.InputWarning)
+        result = reader(source, *arguments, **options)
+    return result, tuple(str(warning.message) for warning in caught)
 
 
 @pytest.fixture(scope="session")
 def read():
-    """Read text or bytes as a file, and check that the warnings are exactly the notes."""
+    """`rp.read`, with a check that the warnings are exactly the notes."""
 
     def read(source, *columns, **options):
-        source = source.encode() if isinstance(source, str) else source
-        source = io.BytesIO(source) if isinstance(source, bytes) else source
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            data = rp.read(source, *columns, **options)
-        assert tuple(str(warning.message) for warning in caught) == data.notes
+        data, warned = heard(rp.read, source, *columns, **options)
+        assert warned == data.notes
         return data
 
     return read
+
+
+@pytest.fixture(scope="session")
+def read_counts():
+    """The same for a table of counts."""
+
+    def read_counts(source, **options):
+        table, warned = heard(counts.read_counts, source, Options(**options))
+        assert warned == table.attrs["notes"]
+        return table
+
+    return read_counts
 
 
 @pytest.fixture(scope="session")

@@ -1,20 +1,7 @@
-import io
-
 import pandas as pd
 import pytest
 
-from rpurn_jax._read.counts import read_counts
-from rpurn_jax._read.options import Options
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 TABLE = {"x": {"a": 4, "b": 1200}, "y": {"a": 7, "b": 0}}
-
-
-def counts(source, **options):
-    return read_counts(
-        io.StringIO(source) if isinstance(source, str) else source, Options(**options)
-    )
 
 
 @pytest.mark.parametrize(
@@ -36,8 +23,8 @@ def counts(source, **options):
     ],
     ids=range(13),
 )
-def test_forms_of_one_table(source, note):
-    table = counts(source)
+def test_forms_of_one_table(read_counts, source, note):
+    table = read_counts(source)
     assert table.to_dict("index") == TABLE
     assert (table.dtypes == "int64").all()
     assert note in " ".join(table.attrs["notes"]) if note else table.attrs["notes"] == ()
@@ -61,14 +48,15 @@ def test_forms_of_one_table(source, note):
     ],
     ids=range(12),
 )
-def test_layouts(source, options, expected):
-    table = counts(source, **options)
+def test_layouts(read_counts, source, options, expected):
+    table = read_counts(source, **options)
     pd.testing.assert_frame_equal(table, pd.DataFrame(expected).T, check_names=False)
 
 
-def test_an_unnamed_sum_is_kept_with_a_warning():
-    with pytest.warns(UserWarning, match="'c' equals the sum of the other categories"):
-        assert counts("a,b,c\n1,2,3\n").shape == (1, 3)
+def test_an_unnamed_sum_is_kept_with_a_warning(read_counts):
+    table = read_counts("a,b,c\n1,2,3\n")
+    assert table.shape == (1, 3)
+    assert "'c' equals the sum of the other categories" in table.attrs["notes"][0]
 
 
 @pytest.mark.parametrize(
@@ -86,6 +74,6 @@ def test_an_unnamed_sum_is_kept_with_a_warning():
         ("x,10,20\ny,4,7\n", "--no-header"),
     ],
 )
-def test_bad_counts(source, message):
+def test_bad_counts(read_counts, source, message):
     with pytest.raises(ValueError, match=message):
-        counts(source)
+        read_counts(source)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.messages import quoted
 
 # What programs write for a missing value, folded.
@@ -70,8 +71,11 @@ def cell_text(value: Any) -> str:
         return value.decode(errors="backslashreplace")
     if pd.api.types.is_list_like(value):
         raise ValueError(f"A cell must hold a single value, but one holds {quoted(value)}.")
-    if pd.isna(value):
-        return ""
+    try:
+        if pd.isna(value):
+            return ""
+    except TypeError as error:
+        raise ArgumentTypeError(f"{quoted(value)} cannot be a label or a cell.") from error
     return str(value).removesuffix(" 00:00:00" if isinstance(value, datetime.datetime) else "")
 
 

@@ -3,11 +3,13 @@
 import os
 import sys
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import IO, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from rpurn_jax._core.arguments import ArgumentTypeError
+from rpurn_jax._data.labels import to_array
 from rpurn_jax._data.messages import option
 from rpurn_jax._read.bytes import read_bytes, to_utf8
 from rpurn_jax._read.cells.text import cell_text, objects
@@ -25,7 +27,16 @@ from rpurn_jax._read.table.header import (
 )
 
 
-def load_table(source: Any, options: Options) -> pd.DataFrame:
+class _LazyFrame(Protocol):
+    """Polars is not a dependency, so its one source that is not iterable is known by its shape."""
+
+    def collect(self) -> object: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame | _LazyFrame | Iterable[Any]
+
+
+def load_table(source: Source, options: Options) -> pd.DataFrame:
     """Return the rows of data, indexed by their numbers in the source."""
     contents = _open(source, options)
     if isinstance(contents, Delimited):
@@ -41,7 +52,7 @@ def load_table(source: Any, options: Options) -> pd.DataFrame:
     return pd.DataFrame(padded, range(start + 1, len(contents) + 1), names, dtype=object)
 
 
-def load_rows(source: Any, options: Options) -> tuple[Row | None, Rows]:
+def load_rows(source: Source, options: Options) -> tuple[Row | None, Rows]:
     """Return the names of the columns, if the source marks them as such, and all other rows."""
     contents = _open(source, options)
     if isinstance(contents, pd.DataFrame):
@@ -49,7 +60,7 @@ def load_rows(source: Any, options: Options) -> tuple[Row | None, Rows]:
     return None, contents.rows() if isinstance(contents, Delimited) else contents
 
 
-def _open(source: Any, options: Options) -> Delimited | pd.DataFrame | Rows:
+def _open(source: Source, options: Options) -> Delimited | pd.DataFrame | Rows:
     is_file = isinstance(source, str | os.PathLike) or (
         hasattr(source, "read") and not isinstance(source, pd.DataFrame | pd.Series)
     )
@@ -73,7 +84,8 @@ def _open(source: Any, options: Options) -> Delimited | pd.DataFrame | Rows:
 
 def _from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
     """Return a frame whose columns are named by text, or rows if the source is lists of lists."""
-    if type(source).__module__.startswith("polars."):
+    kind = type(source)
+    if kind.__module__.startswith("polars.") and kind.__name__.endswith(("Frame", "Series")):
         return _from_polars(source)
     if isinstance(source, pd.Series):
         source = source.to_frame("category" if source.name is None else source.name)
@@ -83,15 +95,15 @@ def _from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
         if not all(map(pd.api.types.is_list_like, source.values())):
             raise ValueError("A mapping must give a list of values for each column.")
         return _from_pandas(pd.DataFrame({name: objects(x) for name, x in source.items()}))
-    if hasattr(source, "to_pandas"):
+    if hasattr(source, "to_pandas") and not isinstance(source, type):
         return _from_memory(source.to_pandas())
     if isinstance(source, bytes | bytearray | set | frozenset) or not isinstance(source, Iterable):
-        raise ValueError(
+        raise ArgumentTypeError(
             "source must be a path, a file object, a data frame or a list of labels, "
-            f"got {type(source).__name__}."
+            f"got {kind.__name__}."
         )
     if hasattr(source, "__array__"):
-        array = np.atleast_1d(np.asarray(source))
+        array = np.atleast_1d(to_array("source", source))
         return array.tolist() if array.ndim > 1 else _from_pandas(pd.DataFrame({"category": array}))
     return _from_items(list(source))
 
@@ -100,7 +112,9 @@ def _from_items(items: list[Any]) -> pd.DataFrame | list[list[Any]]:
     if items and isinstance(items[0], Mapping) and all(isinstance(x, Mapping) for x in items):
         return _from_pandas(pd.DataFrame(items, dtype=object))
     if items and all(map(pd.api.types.is_list_like, items)):
-        return [np.asarray(x).tolist() if hasattr(x, "__array__") else list(x) for x in items]
+        return [
+            to_array("source", x).tolist() if hasattr(x, "__array__") else list(x) for x in items
+        ]
     return _from_pandas(objects(items).to_frame("category"))
 
 
