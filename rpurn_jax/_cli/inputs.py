@@ -10,11 +10,11 @@ import pandas as pd
 import rpurn_jax as rp
 from rpurn_jax._cli import priors
 from rpurn_jax._data.messages import listed, quoted
-from rpurn_jax._read.count_layout import split_header
+from rpurn_jax._read.cells.numerals import is_number, number_readings
 from rpurn_jax._read.counts import read_counts
-from rpurn_jax._read.numerals import is_number, number_readings
+from rpurn_jax._read.layout.counts import split_header
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.sources import load_rows
+from rpurn_jax._read.table.sources import load_rows
 
 _FOR_ANY_TABLE = (
     *("category", "cluster", "group", "categories"),
@@ -23,7 +23,7 @@ _FOR_ANY_TABLE = (
 _FOR_SEQUENCES = ("order", "wide", "missing", "reverse", "date_order")
 
 
-def read_data(path: Path, flags: Namespace) -> Any:
+def read_data(path: Path, flags: Namespace) -> "rp.Sequences | pd.DataFrame":
     """Return `Sequences`, or with --counts a frame."""
     options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
     ordering = {name: value for name in _FOR_SEQUENCES if (value := getattr(flags, name))}
@@ -31,7 +31,7 @@ def read_data(path: Path, flags: Namespace) -> Any:
         return rp.read(str(path), **options, **ordering)
     for name in ordering:
         raise ValueError(f"--{name.replace('_', '-')} does not apply to a table of counts.")
-    return read_counts(str(path), count=flags.count, **options)
+    return read_counts(str(path), Options(count=flags.count, **options))
 
 
 def has_counts(flags: Namespace) -> bool:

@@ -1,19 +1,24 @@
 """Reading labelled observations from files and data frames."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Literal
+from typing import Literal
+
+import numpy as np
+import pandas as pd
 
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._read.long import from_long
-from rpurn_jax._read.observations import to_sequences
-from rpurn_jax._read.options import Options
-from rpurn_jax._read.sources import load_rows, load_table
-from rpurn_jax._read.wide import from_wide
+from rpurn_jax._read.labels.groups import fill_groups, groups_of
+from rpurn_jax._read.labels.spelling import label_observations
+from rpurn_jax._read.layout.long import from_long
+from rpurn_jax._read.layout.wide import from_wide
+from rpurn_jax._read.options import Options, check_categories
+from rpurn_jax._read.order import arrange, read_times
+from rpurn_jax._read.table.sources import Source, load_rows, load_table
 from rpurn_jax._warnings import InputWarning, warn
 
 
 def read(
-    source: Any,
+    source: Source,
     category: str | None = None,
     cluster: str | None = None,
     order: str | None = None,
@@ -33,7 +38,7 @@ def read(
     """Read observations, and put each cluster's in time order.
 
     Labels are text. Whatever was guessed, merged or dropped is told in the result's `notes`, and
-    as a `UserWarning`. Options left at None are detected.
+    as an `InputWarning`. Options left at None are detected.
 
     Args:
         source: a path, "-" for standard input, or a file object, holding CSV, TSV, JSON Lines,
@@ -55,16 +60,28 @@ def read(
         group: the column that names each cluster's group, such as its arm of an A/B test.
             It is never guessed.
 
+    Returns:
+        The observations, with clusters sorted by their labels.
+
     Raises:
         ValueError: if the data is malformed, ambiguous or past a limit.
         OSError: if the file cannot be opened.
         ImportError: if the format needs an extra that is not installed.
+
+    Example:
+        >>> visits = {"shop": ["b", "a", "a"], "day": [1, 2, 1], "paid": ["cash", "card", "cash"]}
+        >>> data = rp.read(visits, category="paid", cluster="shop", order="day")
+        >>> data.clusters, data.categories
+        (('a', 'b'), ('card', 'cash'))
+        >>> [codes.tolist() for codes in data.to_arrays()]
+        [[1, 0], [1]]
     """
     options = Options(
         category=category,
         cluster=cluster,
         order=order,
         wide=wide,
+        categories=categories,
         missing=missing,
         reverse=reverse,
         header=header,
@@ -75,10 +92,30 @@ def read(
         date_order=date_order,
         group=group,
     )
+    # Bytes, table and layout.
     if wide:
         found = from_wide(*load_rows(source, options), options)
     else:
         found = from_long(load_table(source, options), options)
-    data = to_sequences(found, categories, options)
+    check_categories(found.names["category"], len(pd.unique(found.category.codes)))
+    # Groups are settled early, as the one row that names a cluster's group may be dropped next.
+    fill_groups(found, options)
+    found.handle_empty("category", options)
+    found.handle_empty("cluster", options)
+
+    # Order and labels. Sorting waits for the labels, since two spellings may name one cluster.
+    times = read_times(found, options)
+    labels, clusters = label_observations(found, options)
+    rows, ties = arrange(found, clusters.codes, times, options)
+
+    data = Sequences(
+        labels.codes[rows],
+        np.bincount(clusters.codes),
+        labels.texts,
+        clusters.texts,
+        groups=groups_of(found, clusters),
+        notes=options.notes,
+        ties=ties,
+    )
     warn(map(InputWarning, data.notes))
     return data

@@ -1,4 +1,4 @@
-"""From a path or a stream to decompressed bytes, and from those to UTF-8."""
+"""Stage 1, bytes: from a path or a stream to decompressed bytes, and from those to UTF-8."""
 
 import bz2
 import codecs
@@ -12,10 +12,12 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.messages import option
-from rpurn_jax._read.limits import check_bytes
 from rpurn_jax._read.options import Options
 
+MAX_BYTES = 2**31
+ASK_LESS = "Keep only the columns needed, or pass a data frame."
 _BLOCK = 2**24
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 # The mark of UTF-32 begins with that of UTF-16, so it is tried first.
@@ -43,7 +45,10 @@ def read_bytes(source: Any) -> bytes:
             check_bytes(os.fstat(file.fileno()).st_size)
             data = file.read() if os.path.isfile(file.name) else _drain(file)
     else:
-        data = _drain(source)
+        try:
+            data = _drain(source)
+        except TypeError as error:
+            raise ArgumentTypeError(f"source does not read as a file does: {error}.") from error
     for magic, module in _COMPRESSIONS.items():
         if re.match(magic, data):
             try:
@@ -91,7 +96,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _recode(data: bytes, encoding: str) -> bytes:
     try:
         return data.decode(encoding).encode()
-    except (LookupError, TypeError) as error:
+    except LookupError as error:
         raise ValueError(f"{option('encoding')} is not a known encoding: {encoding!r}.") from error
     except UnicodeError as error:
         raise ValueError(f"The input is not valid {encoding}: {error}. {_ASK_ENCODING}") from error
@@ -107,9 +112,16 @@ def _guess_encoding(data: bytes, options: Options) -> bytes:
         if re.search(rb"[\x80-\xff]{4}|[\xc2-\xef][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", data):
             sample = data[error.start : error.start + 12]
             raise ValueError(f"Line {line} is not UTF-8, at {sample!r}. {_ASK_ENCODING}") from error
-        options.notes.append(
+        options.note(
             f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
             f"If labels look wrong, pass {option('encoding')}."
         )
         return _recode(data, "cp1252")
     return data
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"The input is past the limit of {MAX_BYTES:,} bytes, once decompressed. {ASK_LESS}"
+        )

@@ -1,17 +1,18 @@
-"""Finding where a table starts among rows of cells, and whether it has a header."""
+"""Where a table starts among rows of cells, whether it has a header, and its columns by name."""
 
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from rpurn_jax._data.messages import listed, option
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells import cell_text, fold, trim
-from rpurn_jax._read.columns import is_usual_name, name_key
-from rpurn_jax._read.dates import looks_like_date
-from rpurn_jax._read.numerals import is_number
-from rpurn_jax._read.options import Options
+from rpurn_jax._read.cells.dates import looks_like_date
+from rpurn_jax._read.cells.numerals import is_number
+from rpurn_jax._read.cells.text import cell_text, fold, is_usual_name, name_key, trim
+from rpurn_jax._read.options import ROLES, Options
 
+Rows = list[list[Any]]
+MAX_COLUMNS = 20_000
 HEAD_ROWS = 200
 Row = list[str]
 
@@ -37,7 +38,7 @@ def named_header(head: list[Row], options: Options) -> int | None:
     return scores.index(max(scores)) if max(scores)[0] else None
 
 
-def first_table_row(head: list[Row]) -> int:
+def _first_table_row(head: list[Row]) -> int:
     """Return the first row that is not a title, a comment or a detail of the export."""
     filled = [i for i, row in enumerate(head) if row and not row[0].startswith(("# ", "```"))]
     if not filled:
@@ -60,30 +61,31 @@ def _opens_table(above: list[Row], below: list[Row]) -> bool:
     return 2 * len(set(labels)) < len(labels) and set(labels).isdisjoint(_column(above, 0))
 
 
+def table_start(head: list[Row], options: Options) -> tuple[int, bool | None]:
+    """Return the table's first row, and whether it is a header: None if its cells must tell."""
+    if (start := named_header(head, options)) is not None:
+        return start, True
+    implied = options.header is None and options.column_names
+    return _first_table_row(head), True if implied else options.header
+
+
 def locate_table(head: list[Row], options: Options) -> tuple[int, Row | None]:
     """Return the first row of data, and the header if there is one."""
-    start = named_header(head, options)
-    if start is not None:
-        has_header = True
-    else:
-        start = first_table_row(head)
-        has_header = bool(options.column_names) if options.header is None else options.header
-        if options.header is None and not has_header:
-            has_header = _guess_header(head[start], head[start + 1 :], options)
+    start, has_header = table_start(head, options)
+    if has_header is None:
+        has_header = _guess_header(head[start], head[start + 1 :], options)
     note_skipped(head[:start], options)
     return (start + 1, head[start]) if has_header else (start, None)
 
 
 def note_skipped(rows: list[Row], options: Options) -> None:
     if titles := [" ".join(row).strip() for row in rows if row]:
-        options.notes.append(
-            f"Skipped {counted(len(titles), 'row')} above the table: {listed(titles, 2)}."
-        )
+        options.note(f"Skipped {counted(len(titles), 'row')} above the table: {listed(titles, 2)}.")
 
 
 def note_header(first: Row, is_header: bool, options: Options) -> None:
     taken, other = ("a header", "data") if is_header else ("data", "a header")
-    options.notes.append(
+    options.note(
         f"The first row ({listed(first, 3)}) was read as {taken}. "
         f"If it is {other}, pass {option('header', not is_header)}."
     )
@@ -131,3 +133,35 @@ def column_names(header: Row | None, width: int) -> Row:
     if header is None:
         return [str(position + 1) for position in range(width)]
     return header + [""] * (width - len(header))
+
+
+def find_column(names: Sequence[str], wanted: str, role: str) -> int:
+    found = [i for i, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
+    if len(found) > 1:
+        raise ValueError(f"{len(found)} columns are named {quoted(wanted)}. Rename all but one.")
+    if not found:
+        hint = f" If those are several, pass {option('delimiter')}." * (len(names) == 1)
+        raise ValueError(
+            f"There is no column {quoted(wanted)} for {option(role)}. "
+            f"The columns are {listed(names, 30)}.{hint}"
+        )
+    return found[0]
+
+
+def named_columns(names: Sequence[str], options: Options) -> dict[str, int]:
+    """Return the position of each column that the caller named, by its role."""
+    asked = {role: getattr(options, role) for role in ROLES}
+    found = {role: find_column(names, x, role) for role, x in asked.items() if x is not None}
+    if len(set(found.values())) < len(found):
+        roles = " and ".join(option(role) for role in found)
+        raise ValueError(f"{roles} must name different columns.")
+    return found
+
+
+def check_columns(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"The table has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. "
+            f"If each row is a cluster, pass {option('wide', True)}."
+        )

@@ -1,0 +1,148 @@
+"""Tables with a row for each observation, and guessing the columns that were not named."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._display import counted
+from rpurn_jax._read.cells.dates import looks_like_date
+from rpurn_jax._read.cells.text import (
+    Coded,
+    cell_text,
+    encode,
+    fold,
+    is_blank,
+    is_total,
+    is_usual_name,
+)
+from rpurn_jax._read.layout.observations import NEEDS_CLUSTER, Observations
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import named_columns
+
+_MOST_TO_WEIGH = 4
+
+
+def from_long(table: pd.DataFrame, options: Options) -> Observations:
+    if table.empty:
+        header = f" below the header {listed(list(table.columns))}" * bool(table.shape[1])
+        raise ValueError(f"There are no observations{header}.")
+    if len(table) == 1 and table.shape[1] > 3 and options.category is None:
+        raise ValueError(
+            f"There is only one row. If it is a sequence of labels, pass {option('wide', True)}."
+        )
+    if _ends_with_total(table):
+        options.note(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
+        table = table.iloc[:-1]
+    positions = _choose_columns(table, options)
+    if "group" in positions and "cluster" not in positions:
+        raise ValueError(f"{NEEDS_CLUSTER} The columns are {listed(list(table.columns), 30)}.")
+    unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
+    if counts := [x.name for x in unused if is_usual_name(str(x.name), "count")]:
+        options.note(
+            f"Each row was read as one observation, whatever its {quoted(counts[0])}. "
+            "A table of counts goes to chi2_test(counts=...) (rpurn test --counts)."
+        )
+    columns = {role: table.iloc[:, position] for role, position in positions.items()}
+    found = Observations(
+        rows=table.index,
+        names={role: str(column.name) for role, column in columns.items()},
+        category=encode(columns["category"]),
+        cluster=encode(columns["cluster"]) if "cluster" in columns else None,
+        group=encode(columns["group"]) if "group" in columns else None,
+        order=columns.get("order"),
+    )
+    if "order" not in columns:
+        found.unused_times = next(filter(_may_hold_times, unused), None)
+    if table.shape[1] > 1:
+        found.drop(_filler(table, found.category, positions["category"], options))
+    return found
+
+
+def _ends_with_total(table: pd.DataFrame) -> bool:
+    last = table.iat[-1, 0]
+    if min(table.shape) < 2 or not isinstance(last, str) or not is_total(last):
+        return False
+    return (table.iloc[:, 0] == last).sum() == 1
+
+
+def _filler(
+    table: pd.DataFrame, category: Coded, position: int, options: Options
+) -> NDArray[np.bool_]:
+    """Return the rows that are blank, or that repeat the header as joined files do."""
+    name = fold(table.columns[position])
+    blank = category.where(is_blank)
+    repeats = category.where(lambda text: fold(text) == name) & ~blank
+    for i, other in enumerate(table.columns):
+        for rows, expected in ((blank, ""), (repeats, fold(other))):
+            if rows.any():
+                rows[rows.copy()] = _holds(table.iloc[rows, i], expected)
+    if (blank | repeats).all():
+        raise ValueError("There are no observations: every row is blank or repeats the header.")
+    for rows, noun in ((blank, "blank row"), (repeats, "repeated header")):
+        if rows.any():
+            options.note(f"Skipped {counted(int(rows.sum()), noun)}.")
+    return blank | repeats
+
+
+def _holds(cells: pd.Series, expected: str) -> NDArray[np.bool_]:
+    texts = cells.astype(str).astype(object).where(cells.notna(), "")
+    return encode(texts).where(lambda text: fold(text) == expected)
+
+
+def _choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
+    """Return the position of each role's column, guessing only if no category was named."""
+    names = list(table.columns)
+    named = named_columns(names, options)
+    if "category" in named:
+        return named
+    free = [i for i in range(len(names)) if i not in named.values()]
+    free = [i for i in free if _is_filled(table, i)] or free
+    if len(free) == 1 and not named:
+        return {"category": free[0]}
+    guessed = _guess(table, free, named)
+    if "category" not in guessed:
+        raise ValueError(
+            f"Pass the column of categories as {option('category')}. The columns are "
+            f"{listed(names, 30)}. If each row is a cluster, pass {option('wide', True)}."
+        )
+    choices = ", ".join(option(role, names[i]) for role, i in sorted(guessed.items()))
+    unused = [names[i] for i in free if i not in guessed.values()]
+    options.note(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
+    return named | guessed
+
+
+def _may_hold_times(column: pd.Series) -> bool:
+    first = column.iloc[0]
+    dated = isinstance(first, str) and looks_like_date(first)
+    return dated or hasattr(first, "toordinal") or is_usual_name(str(column.name), "order")
+
+
+def _guess(table: pd.DataFrame, free: list[int], named: dict[str, int]) -> dict[str, int]:
+    guessed: dict[str, int] = {}
+    for role in ("category", "cluster", "order"):
+        fitting = [i for i in free if is_usual_name(table.columns[i], role)]
+        if role == "order":
+            fitting = [i for i in free if _may_hold_times(table.iloc[:, i])]
+        if role not in named and len(fitting) == 1:
+            guessed[role] = fitting[0]
+        free = [i for i in free if i not in fitting]
+    if len(free) > _MOST_TO_WEIGH:
+        return guessed
+    codes = {i: pd.factorize(encode(table.iloc[:, i]).codes)[0] for i in free}
+    if len(free) > 1 or "category" in guessed:
+        free = [i for i in free if codes[i].max() + 1 < len(table)]
+    # Codes count up as values first appear, so they never fall if each value has one run.
+    blocked = [i for i in free if codes[i].any() and (np.diff(codes[i]) >= 0).all()]
+    spare = len(free) - ("category" not in guessed)
+    if "cluster" not in named | guessed and len(blocked) == 1 and spare == 1:
+        guessed["cluster"] = blocked[0]
+        free.remove(blocked[0])
+    if "category" not in guessed and len(free) == 1:
+        guessed["category"] = free[0]
+    return guessed
+
+
+def _is_filled(table: pd.DataFrame, position: int) -> bool:
+    cells = table.iloc[:, position]
+    return any(pd.api.types.is_list_like(x) or not is_blank(cell_text(x)) for x in cells.array)
