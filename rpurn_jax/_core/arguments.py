@@ -2,12 +2,15 @@
 
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from types import UnionType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 
 class ArgumentTypeError(TypeError, ValueError):
@@ -20,7 +23,48 @@ def check_type(name: str, value: object, kind: type | UnionType, in_words: str) 
 
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    # JAX warns of generators and the like unless it is told that they are leaves.
+    leaves = jax.tree.leaves(
+        values, lambda x: isinstance(x, Iterable) and not isinstance(x, list | tuple | dict)
+    )
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def as_floats(name: str, value: Any, kinds: str = "biuf") -> Array | np.ndarray:
+    """Return numbers of these dtype kinds as floats. Those on the host stay there, unrounded."""
+    try:
+        if isinstance(value, Array) or is_traced(value):
+            array = jnp.asarray(value)
+            if jnp.issubdtype(array.dtype, jnp.floating):
+                return array
+            if array.dtype.kind != "c":
+                return array.astype(float)
+        host = np.array(value)
+        # NumPy would turn None into NaN.
+        if host.dtype.kind in kinds or (host.dtype == object and None not in host.flat):
+            host = host.astype(np.float32 if host.dtype == np.float32 else np.float64)
+            host.flags.writeable = False
+            return host
+    except (TypeError, ValueError, OverflowError, AttributeError):
+        pass
+    raise ArgumentTypeError(f"{name} must be a number or a regular array, got {value!r}.")
+
+
+def real_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
+    """Return numbers as a JAX array. A Python number adopts the precision of what it meets."""
+    floats = as_floats(name, value)
+    return jnp.asarray(float(value) if type(value) in (int, float) else floats, dtype)
+
+
+def common_batch(name: str, shape: tuple[int, ...], urn_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast the leading axes of an argument against the urn's."""
+    try:
+        return np.broadcast_shapes(shape, urn_shape)
+    except ValueError:
+        raise ValueError(
+            f"{name}, with the axes {shape}, does not broadcast against the cluster axes "
+            f"{urn_shape}. For every pair, give the urn's fields a trailing axis."
+        ) from None
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
@@ -41,9 +85,17 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
+def check_flag(name: str, value: Any) -> None:
+    if is_traced(value) or getattr(value, "ndim", 0) or value not in (True, False, None):
+        raise ArgumentTypeError(f"{name} must be True or False, and not traced, got {value!r}.")
+
+
 def check_probability(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, got {value!r}.")
+    message = f"{name} must lie between 0 and 1, got {value!r}."
+    if not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(f"{message} Give a plain number.")
+    if value <= 0 or not value < 1:
+        raise ValueError(message)
 
 
 def check_non_negative(name: str, value: Any) -> None:
@@ -57,8 +109,8 @@ def check_non_negative(name: str, value: Any) -> None:
 
 
 def check_codes(name: str, codes: Any, num_colours: int) -> None:
-    if not np.issubdtype(codes.dtype, np.integer):
-        raise ValueError(
+    if getattr(codes.dtype, "kind", None) not in ("i", "u"):
+        raise ArgumentTypeError(
             f"{name} must hold integer codes, got dtype {codes.dtype}. "
             "For labels, use Sequences.from_arrays."
         )

@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.ragged import code_dtype
-from rpurn_jax._core.randomness import cluster_keys
-from rpurn_jax._core.sharding import over_clusters
+from rpurn_jax._core.randomness import cluster_keys, threefry_key
+from rpurn_jax._core.sharding import check_mesh, over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
 from rpurn_jax._core.weights import rescaling
 
@@ -38,8 +38,14 @@ def simulate_coupled(
 
     Returns:
         Colour codes for each urn, both of shape (clusters, steps).
+
+    Example:
+        >>> urns = rp.Urn(1, 0.5, [1, 1]), rp.Urn(1, 0.5, [2, 1])
+        >>> print(*rp.simulate_coupled(jax.random.key(0), *urns, 8))
+        [[1 0 0 0 0 0 1 0]] [[0 0 0 0 0 0 1 0]]
     """
-    a, b = parameters(urn_a), parameters(urn_b)
+    a, b = parameters(urn_a, "urn_a"), parameters(urn_b, "urn_b")
+    check_mesh(mesh)
     if urn_a.num_colours != urn_b.num_colours:
         raise ValueError(
             f"urn_a has {urn_a.num_colours} colours and urn_b has {urn_b.num_colours}: "
@@ -50,7 +56,7 @@ def simulate_coupled(
     count = whole_number("num_clusters", num_clusters, minimum=1)
     for urn in (urn_a, urn_b):
         cluster_count(urn, count)
-    return _simulate(key, a, b, whole_number("num_steps", num_steps), count, mesh)
+    return _simulate(threefry_key(key), a, b, whole_number("num_steps", num_steps), count, mesh)
 
 
 @jax.jit(static_argnums=(3, 4, 5))

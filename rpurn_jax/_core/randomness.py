@@ -25,14 +25,16 @@ def threefry_key(key: Array) -> Array:
     The draws of other kinds, such as "rbg", change under `vmap` and with the devices.
     """
     try:
-        words = jax.random.key_data(key)
+        words = jax.random.key_data(key) if isinstance(key, Array | np.ndarray) else None
     except TypeError:
         words = None
     if words is None or words.ndim != 1:
         got = f"shape {np.shape(key)}" if words is not None else type(key).__name__
         raise ArgumentTypeError(f"key must be one key, such as jax.random.key(0), got {got}.")
-    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl=_THREEFRY)
-    return functools.reduce(jax.random.fold_in, words[2:], key)
+    key = jax.random.wrap_key_data(
+        words if len(words) == 2 else jnp.resize(words, 2), impl=_THREEFRY
+    )
+    return functools.reduce(jax.random.fold_in, words[2:], key) if len(words) > 2 else key
 
 
 def cluster_keys(key: Array, count: int, first: int | Array = 0) -> Array:

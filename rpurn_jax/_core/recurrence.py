@@ -1,4 +1,4 @@
-"""Solving x <- factor * x + term along lanes that continue one another."""
+"""Running x <- factor * x + term along lanes that continue one another."""
 
 from typing import Any
 

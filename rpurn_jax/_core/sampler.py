@@ -16,8 +16,8 @@ from jax.sharding import Mesh
 
 from rpurn_jax._core.arguments import is_traced, whole_number
 from rpurn_jax._core.ragged import code_dtype
-from rpurn_jax._core.randomness import cluster_keys, streams_of, uniforms_at
-from rpurn_jax._core.sharding import over_clusters
+from rpurn_jax._core.randomness import cluster_keys, streams_of, threefry_key, uniforms_at
+from rpurn_jax._core.sharding import check_mesh, over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
 from rpurn_jax._core.weights import rescaling
 
@@ -45,8 +45,12 @@ def simulate(
 
     Returns:
         Colour codes of shape (clusters, steps), in the smallest signed type that holds them.
+
+    Example:
+        >>> print(rp.simulate(jax.random.key(0), rp.Urn(1, 0.5, [1, 1]), 8))
+        [[0 0 0 1 0 0 0 0]]
     """
-    return _run(draw_paths, key, parameters(urn), *_sizes(urn, num_steps, num_clusters), mesh)
+    return _simulate(draw_paths, key, urn, num_steps, num_clusters, mesh)
 
 
 def simulate_counts(
@@ -59,25 +63,41 @@ def simulate_counts(
 ) -> Array:
     """Count the colours of the paths that `simulate` draws, without storing them.
 
+    Args:
+        key, urn, num_steps, num_clusters, mesh: as for `simulate`.
+
     Returns:
         Counts of shape (clusters, k).
+
+    Example:
+        >>> print(rp.simulate_counts(jax.random.key(0), rp.Urn(1, 0.5, [1, 1]), 8))
+        [[7 1]]
     """
-    return _run(_draw_counts, key, parameters(urn), *_sizes(urn, num_steps, num_clusters), mesh)
+    return _simulate(_draw_counts, key, urn, num_steps, num_clusters, mesh)
 
 
-def _sizes(urn: Urn, num_steps: int, num_clusters: int | None) -> tuple[int, int]:
+def _simulate(
+    draw: Callable,
+    key: Array,
+    urn: Urn,
+    num_steps: int,
+    num_clusters: int | None,
+    mesh: Mesh | None,
+) -> Array:
+    fields = parameters(urn)
+    check_mesh(mesh)
     num_steps = whole_number("num_steps", num_steps)
     if num_clusters is not None:
         num_clusters = whole_number("num_clusters", num_clusters, minimum=1)
     if num_steps >= 2**31 - 2**16:
         raise ValueError(f"num_steps must be below 2.147 billion, got {num_steps}.")
-    beyond_float32 = num_steps > 2**24 and parameters(urn).b0.dtype == jnp.float32
+    beyond_float32 = num_steps > 2**24 and fields.b0.dtype == jnp.float32
     if beyond_float32 and not is_traced(urn.beta) and np.isclose(urn.beta, 1, 1e-6).any():
         raise ValueError(
             f"With beta near 1, float32 cannot count past {2**24} steps, got num_steps = "
             f"{num_steps}. Enable jax_enable_x64."
         )
-    return num_steps, cluster_count(urn, num_clusters)
+    return _run(draw, threefry_key(key), fields, num_steps, cluster_count(urn, num_clusters), mesh)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3, 4, 5))

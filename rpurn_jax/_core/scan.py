@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import check_codes, is_traced
-from rpurn_jax._core.sharding import over_clusters
+from rpurn_jax._core.arguments import check_codes, common_batch, is_traced
+from rpurn_jax._core.sharding import check_mesh, over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, parameters
 from rpurn_jax._core.weights import fading, log_probability, rescaling, total_count
 
 
-def predictive_means(urn: Urn, draws: Any) -> Array:
+def predictive_means(urn: Urn, draws: ArrayLike) -> Array:
     """Return psi_0 .. psi_N, where psi_n[i] = P(draw n + 1 is i | the first n draws).
 
     Args:
@@ -25,6 +26,10 @@ def predictive_means(urn: Urn, draws: Any) -> Array:
 
     Returns:
         An array of shape (..., steps + 1, k).
+
+    Example:
+        >>> print(rp.predictive_means(rp.Urn(2, 0, [1, 1]), [0, 1]).tolist())
+        [[0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
     return along_paths(_path_means, urn, draws)
 
@@ -34,18 +39,9 @@ def along_paths(
 ) -> Array:
     """Apply a function of one urn and one path over the leading axes of both."""
     fields = parameters(urn)
-    if not isinstance(draws, Array):
-        draws = jnp.asarray(draws) if is_traced(draws) else _regular(draws)
-    check_codes("draws", draws, urn.num_colours)
-    if draws.ndim == 0:
-        raise ValueError("draws must have shape (..., steps), got a single code.")
-    try:
-        batch_shape = np.broadcast_shapes(urn.batch_shape, draws.shape[:-1])
-    except ValueError:
-        raise ValueError(
-            f"The urn has the cluster axes {urn.batch_shape}, but draws has {draws.shape[:-1]}."
-        ) from None
-    draws = jnp.broadcast_to(draws, (*batch_shape, draws.shape[-1]))
+    check_mesh(mesh)
+    draws = checked_draws(urn, draws)
+    batch_shape = draws.shape[:-1]
     # A shared urn stays unbatched, so that its totals are computed once.
     shared = mesh is None and not urn.batch_shape
     for _ in batch_shape:
@@ -54,12 +50,21 @@ def along_paths(
     return over_clusters(function, mesh if batch_shape else None, fields, draws)
 
 
-def _regular(draws: Any) -> np.ndarray:
-    try:
-        array = np.array(draws)
-    except ValueError:
-        raise ValueError("draws has rows of unequal lengths: use Sequences for those.") from None
-    return array if array.size else array.astype(int)
+def checked_draws(urn: Urn, draws: Any) -> Array:
+    """Return colour codes of shape (..., steps), with the urn's batch among their leading axes."""
+    if not isinstance(draws, Array):
+        try:
+            draws = jnp.asarray(draws) if is_traced(draws) else np.array(draws)
+        except ValueError:
+            raise ValueError(
+                "draws has rows of unequal lengths: use Sequences for those."
+            ) from None
+        draws = draws if draws.size else draws.astype(int)
+    check_codes("draws", draws, urn.num_colours)
+    if draws.ndim == 0:
+        raise ValueError("draws must have shape (..., steps), got a single code.")
+    batch_shape = common_batch("draws", draws.shape[:-1], urn.batch_shape)
+    return jnp.broadcast_to(draws, (*batch_shape, draws.shape[-1]))
 
 
 @jax.jit

@@ -11,9 +11,13 @@ from jax.sharding import Mesh, PartitionSpec
 from rpurn_jax._core.arguments import check_type
 
 
+def check_mesh(mesh: Mesh | None) -> None:
+    check_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh")
+
+
 def flat_mesh(mesh: Mesh) -> Mesh:
     """Return the mesh's devices along one axis, whatever its own axes are."""
-    check_type("mesh", mesh, Mesh, "a jax.sharding.Mesh")
+    check_mesh(mesh)
     return Mesh(np.ravel(mesh.devices), ("clusters",))
 
 

@@ -1,6 +1,7 @@
 """The urn's parameters, and the constants that follow from them."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import check_non_negative, check_type, is_traced
+from rpurn_jax._core.arguments import as_floats, check_non_negative, check_type, is_traced
 
 Floats: TypeAlias = Array | np.ndarray
 
@@ -28,6 +30,11 @@ class Urn:
         beta: the factor that rescales the added balls at each step, at least 0.
         b0: the permanent balls of each of the k colours, shape (..., k).
         B0: the rescaled balls at the start, shape (..., k). None means zeros.
+
+    Example:
+        >>> urn = rp.Urn(alpha=1, beta=0.5, b0=[1, 1])
+        >>> print(urn.p0, urn.gamma, urn.lam)
+        [0.5 0.5] 0.75 3.5
     """
 
     alpha: Floats
@@ -35,10 +42,13 @@ class Urn:
     b0: Floats
     B0: Floats
 
-    def __init__(self, alpha: Any, beta: Any, b0: Any, B0: Any = None) -> None:
-        b0 = _as_floats("b0", b0)
-        B0 = np.zeros(b0.shape, b0.dtype) if B0 is None else _as_floats("B0", B0)
-        self._set((_as_floats("alpha", alpha), _as_floats("beta", beta), b0, B0))
+    def __init__(
+        self, alpha: ArrayLike, beta: ArrayLike, b0: ArrayLike, B0: ArrayLike | None = None
+    ) -> None:
+        floats = functools.partial(as_floats, kinds="iuf")
+        b0 = floats("b0", b0)
+        B0 = np.zeros(b0.shape, b0.dtype) if B0 is None else floats("B0", B0)
+        self._set((floats("alpha", alpha), floats("beta", beta), b0, B0))
         _check(self)
 
     @property
@@ -99,9 +109,9 @@ class Parameters(NamedTuple):
         return Parameters(*map(jnp.broadcast_to, self, shapes))
 
 
-def parameters(urn: Urn) -> Parameters:
+def parameters(urn: Urn, name: str = "urn") -> Parameters:
     """Return the urn's fields in the caller's precision, not broadcast."""
-    check_type("urn", urn, Urn, "an Urn")
+    check_type(name, urn, Urn, "an Urn")
     # JAX remembers the precision in which it first saw a NumPy array, so it gets a copy.
     fields = [x if isinstance(x, Array) else np.array(x) for x in jax.tree.leaves(urn)]
     widest = max((x.dtype for x in fields), key=lambda dtype: dtype.itemsize)
@@ -147,21 +157,6 @@ def _gamma_and_lam(urn: Urn) -> tuple[Array, Array]:
     # A factor, unlike a `where`, makes the gradient NaN too.
     defined = jnp.where(applies, jnp.ones_like(total), jnp.nan)
     return gamma * defined, lam * defined
-
-
-def _as_floats(name: str, value: Any) -> Floats:
-    if isinstance(value, Array) or is_traced(value):
-        array = jnp.asarray(value)
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    try:
-        host = np.array(value)
-        if value is None or host.dtype.kind not in "iufO":
-            raise TypeError
-        host = host.astype(np.float32 if host.dtype == np.float32 else np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a number or a regular array, got {value!r}.") from None
-    host.flags.writeable = False
-    return host
 
 
 def _check(urn: Urn) -> None:

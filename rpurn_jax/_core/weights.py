@@ -1,5 +1,7 @@
 """The weight of a colour, computed so that it neither overflows nor underflows."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +25,17 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
         base, jnp.where(exponent == 0, 0, exponent - 1)
     )
     return integer_power(base, exponent), slope * tangents[0]
+
+
+@jax.jit
+def precise_power(rate: Array, gap: Array, steps: Array) -> Array:
+    """Return rate^steps, given gap = 1 - rate too, which holds more digits when it is small.
+
+    `integer_power` is the faster, but loses digits as its result nears 0.
+    """
+    slow = gap < 0.5
+    from_gap = jnp.exp(steps * jnp.log1p(-jnp.where(slow, gap, 0)))
+    return jnp.where(slow, from_gap, jax.lax.pow(*jnp.broadcast_arrays(rate, steps)))
 
 
 def rescaling(urn: Parameters) -> tuple[Array, Array]:
@@ -92,24 +105,28 @@ def _weight(
 
 def total_count(beta: Array, step: Array) -> tuple[Array, Array]:
     """Return 1 + beta + ... + beta^(step - 1) as (size, age)."""
-    return geometric_sum(fading(beta), step), jnp.where(beta > 1, jnp.maximum(step - 1, 0), 0)
+    rate = fading(beta)
+    return geometric_sum(rate, 1 - rate, step), jnp.where(beta > 1, jnp.maximum(step - 1, 0), 0)
 
 
-def geometric_sum(ratio: Array, terms: Array) -> Array:
-    """Return 1 + ratio + ... + ratio^(terms - 1), smoothly over 0 <= ratio <= 1."""
-    count = terms.astype(ratio.dtype)
-    small = ratio < 0.5
-    low = jnp.where(small, ratio, 0)
-    log_ratio = jnp.log(jnp.where(small, 1, ratio))
-    near_one = count * _exprel(count * log_ratio) / _exprel(log_ratio)
-    return jnp.where(small, (1 - integer_power(low, terms)) / (1 - low), near_one)
+@jax.jit
+def geometric_sum(rate: Array, gap: Array, terms: Array) -> Array:
+    """Return 1 + rate + ... + rate^(terms - 1), smoothly over 0 <= rate <= 1.
+
+    `gap` is 1 - rate, which holds more digits when it is small.
+    """
+    count, slow = terms.astype(rate.dtype), gap < 0.5
+    log_rate = jnp.log1p(-jnp.where(slow, gap, 0))
+    last = jnp.where(slow, jnp.exp(count * log_rate), integer_power(rate, terms))
+    # Until rate^terms has fallen, 1 - rate^terms cancels, and its derivatives still more.
+    early = slow & (count * log_rate > -2)
+    series = count * _exprel(jnp.where(early, count * log_rate, 0)) / _exprel(log_rate)
+    return jnp.where(early, series, (1 - last) / jnp.where(early, 1, gap))
 
 
 def _exprel(x: Array) -> Array:
-    """Return (e^x - 1) / x. Near 0 the quotient's derivatives cancel, so a series takes over."""
-    near = jnp.abs(x) < 0.25
-    small, large = jnp.where(near, x, 0), jnp.where(near, 1, x)
-    series = jnp.ones_like(x)
-    for order in range(13, 1, -1):
-        series = 1 + series * small * (1 / order)
-    return jnp.where(near, series, (jnp.exp(large) - 1) / large)
+    """Return (e^x - 1) / x for |x| <= 2, by its series."""
+    total = jnp.zeros_like(x)
+    for order in range(26 if x.dtype == jnp.float64 else 17, 0, -1):
+        total = 1 / math.factorial(order) + total * x
+    return total

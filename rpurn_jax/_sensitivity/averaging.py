@@ -59,7 +59,7 @@ class Batches(NamedTuple):
         return lax.scan(batch, start, jnp.arange(0, self.total, self.size))[0]
 
 
-def estimate(
+def average_terms(
     draw: Callable[[Array], Terms], key: Array, batches: Batches, like: Array
 ) -> Estimates:
     """Average the terms of all clusters. `like` has the shape and dtype of the gradient.
@@ -105,7 +105,9 @@ def estimate(
     )
 
 
-def average(draw: Callable[[Array], Array], key: Array, batches: Batches, like: Array) -> Array:
+def average_values(
+    draw: Callable[[Array], Array], key: Array, batches: Batches, like: Array
+) -> Array:
     """Average values of the shape and dtype of `like` over all clusters."""
 
     def update(carry: tuple, values: Array, wanted: Array, seen: Array) -> tuple:

@@ -8,7 +8,7 @@ from rpurn_jax._core.coupling import draw_pairs
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._sensitivity.averaging import Terms
 from rpurn_jax._sensitivity.score import paths
-from rpurn_jax._sensitivity.statistic import Statistic, pack, unpack
+from rpurn_jax._sensitivity.statistic import Statistic, from_vector, to_vector
 
 _FEWEST_PARTED = 10
 
@@ -29,7 +29,7 @@ def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Te
             low, high = jnp.where(central, at - width, at), at + (pair + 1) * width
             weight = jnp.where(central, 1, 2 - 3 * pair)
             ends = [theta.at[index].set(end) for end in (low, high)]
-            a, b = (unpack(end).broadcast_to((len(keys),)) for end in ends)
+            a, b = (from_vector(end).broadcast_to((len(keys),)) for end in ends)
             below, above = map(values, draw_pairs(keys, a, b, num_steps), ends)
             return total + weight * (above - below) / (high - low)
 
@@ -49,12 +49,12 @@ def resolution(f: Statistic, theta: Array, step: float, spread: Array, num_clust
 
 def differences_are_blind(f: Statistic, theta: Array, step: float, num_clusters: int) -> Array:
     """Mark the parameters so near a pole that their steps would part next to no pairs."""
-    share = _scales(f, theta) / pack(_scales_of_law(unpack(theta), f.draws.size))
+    share = _scales(f, theta) / to_vector(_scales_of_law(from_vector(theta), f.draws.size))
     return (share < 0.5) & (num_clusters * step * share < _FEWEST_PARTED)
 
 
 def _scales(f: Statistic, theta: Array) -> Array:
-    _, beta, b0, _ = urn = unpack(theta)
+    _, beta, b0, _ = urn = from_vector(theta)
     scales = _scales_of_law(urn, f.draws.size)
     if f.takes_urn:
         # f may hold lambda or 1 / p0, which have poles at beta = 1 and b0 = 0.
@@ -62,7 +62,7 @@ def _scales(f: Statistic, theta: Array) -> Array:
             beta=jnp.where(beta == 1, scales.beta, jnp.minimum(scales.beta, abs(1 - beta))),
             b0=jnp.where(b0 > 0, b0, scales.b0),
         )
-    return pack(scales)
+    return to_vector(scales)
 
 
 def _scales_of_law(urn: Parameters, num_steps: int) -> Parameters:

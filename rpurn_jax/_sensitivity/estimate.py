@@ -1,21 +1,26 @@
 """The gradient of an expectation over paths, with its standard error."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
-from rpurn_jax._core.urn import Urn, parameters
-from rpurn_jax._sensitivity.averaging import Estimates, estimate
+from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
+from rpurn_jax._core.randomness import threefry_key
+from rpurn_jax._core.sharding import check_mesh
+from rpurn_jax._core.urn import Parameters, Urn, parameters
+from rpurn_jax._sensitivity.averaging import Batches, Estimates, average_terms
 from rpurn_jax._sensitivity.differences import difference_terms, differences_are_blind, resolution
-from rpurn_jax._sensitivity.problem import Problem, pose
 from rpurn_jax._sensitivity.score import score_is_blind, score_terms
-from rpurn_jax._sensitivity.statistic import as_urn, pack
+from rpurn_jax._sensitivity.statistic import Statistic, as_urn, to_vector
 from rpurn_jax.theory._domain import pinned
+
+_NUMBERS_PER_BATCH = 2**21
 
 
 class Sensitivity(NamedTuple):
@@ -36,7 +41,7 @@ class Sensitivity(NamedTuple):
 
 def sensitivity(
     key: Array,
-    f: Callable[..., Any],
+    f: Callable[..., ArrayLike],
     urn: Urn,
     num_steps: int,
     num_clusters: int,
@@ -65,37 +70,96 @@ def sensitivity(
         step: for "coupled", the share of each parameter's scale by which it is moved.
         batch_size: the most clusters held in memory at once. It changes only the rounding.
         mesh: devices to spread each batch over. They change only the rounding.
+
+    Returns:
+        E[f] and its gradient, each with its standard error.
+
+    Example:
+        The second draw repeats the first with probability (1 + alpha) / (2 + alpha).
+
+        >>> key, urn = jax.random.key(0), rp.Urn(1, 0.5, [1, 1])
+        >>> found = rp.sensitivity(key, lambda x: x[0] == x[1], urn, 2, 100_000)
+        >>> print(f"{found.value:.2f}, with slope {found.grad.alpha:.2f}")
+        0.67, with slope 0.11
     """
-    problem = pose(f, urn, num_steps, num_clusters, method, step, batch_size, mesh)
-    shape = problem.f.shape
+    estimator = Estimator.of(f, urn, num_steps, num_clusters, method, step, batch_size, mesh)
+    shape = estimator.f.shape
 
     @jax.jit
-    def run(key: Array, theta: Array) -> Sensitivity:
-        found = solve(problem, key, theta)
+    def run(key: Array, urn: Parameters) -> Sensitivity:
+        theta = to_vector(urn)
+        found = estimator.estimate(key, theta)
         # Differentiating these estimates would hold the draws fixed.
         factor = pinned(theta.sum())
         value, value_stderr = (factor * x[:, 0].reshape(shape) for x in found[:2])
         grad, stderr = (as_urn(factor * x.reshape(*shape, len(theta))) for x in found[2:4])
         return Sensitivity(value, value_stderr, grad, stderr)
 
-    return run(key, pack(parameters(urn)))
+    return run(threefry_key(key), parameters(urn))
 
 
-def solve(problem: Problem, key: Array, theta: Array) -> Estimates:
-    """Run the estimator. Nothing is differentiated through the simulation."""
-    f, method, step, batches = problem
-    theta = lax.stop_gradient(theta)
-    like = jnp.zeros((f.size, len(theta)), theta.dtype)
-    if method == "coupled":
-        found = estimate(functools.partial(difference_terms, f, theta, step), key, batches, like)
-        spread = found.value_stderr * batches.total**0.5
-        least = resolution(f, theta, step, spread, batches.total)
-        found = found._replace(grad_stderr=jnp.hypot(found.grad_stderr, least))
-        blind = differences_are_blind(f, theta, step, batches.total)
-    else:
-        found = estimate(functools.partial(score_terms, f, theta), key, batches, like)
-        blind = score_is_blind(theta, found, f.draws.size, batches.total)
-    usable = jnp.where(blind, jnp.nan, 1.0)[None]
-    found = found._replace(grad=found.grad * usable, grad_stderr=found.grad_stderr * usable)
-    # Traced parameters have not been checked.
-    return jax.tree.map(lambda x: jnp.where((theta >= 0).all(), x, jnp.nan), found)
+class Estimator(NamedTuple):
+    """The checked arguments of `sensitivity` and `expectation`, but for the key and the urn."""
+
+    f: Statistic
+    method: str
+    step: float
+    batches: Batches
+
+    @classmethod
+    def of(
+        cls,
+        f: Callable[..., ArrayLike],
+        urn: Urn,
+        num_steps: int,
+        num_clusters: int,
+        method: str,
+        step: float,
+        batch_size: int | None,
+        mesh: Mesh | None,
+    ) -> "Estimator":
+        fields = parameters(urn)
+        if urn.batch_shape:
+            raise ValueError(
+                f"urn must be a single urn, but it has the axes {urn.batch_shape}. Use jax.vmap."
+            )
+        check_choice("method", method, ("score", "coupled"))
+        check_probability("step", step)
+        check_mesh(mesh)
+        num_steps = whole_number("num_steps", num_steps, minimum=1)
+        count = whole_number("num_clusters", num_clusters, minimum=2)
+        theta = jax.eval_shape(to_vector, fields)
+        statistic = Statistic.of(f, theta, num_steps)
+        if method == "score" and statistic.takes_urn and statistic.is_step_function(theta):
+            raise ValueError(
+                "f is a step function of the urn, such as a comparison with urn.lam, and the score "
+                'cannot see the steps move. Use method="coupled", or keep the threshold fixed by '
+                "giving f the draws alone."
+            )
+        if batch_size is None:
+            per_cluster = num_steps + 9 * statistic.size * theta.size
+            per_device = min(max(_NUMBERS_PER_BATCH // per_cluster, 1), 4096)
+            batch_size = per_device * (1 if mesh is None else mesh.size)
+        largest = whole_number("batch_size", batch_size, minimum=1)
+        # Batches of even size leave the fewest clusters drawn in vain.
+        size = -(-count // -(-count // largest))
+        return cls(statistic, method, float(step), Batches(count, size, mesh))
+
+    def estimate(self, key: Array, theta: Array) -> Estimates:
+        """Simulate, and average. Nothing is differentiated through the simulation."""
+        f, method, step, batches = self
+        theta = lax.stop_gradient(theta)
+        like = jnp.zeros((f.size, len(theta)), theta.dtype)
+        if method == "coupled":
+            found = average_terms(partial(difference_terms, f, theta, step), key, batches, like)
+            spread = found.value_stderr * batches.total**0.5
+            least = resolution(f, theta, step, spread, batches.total)
+            found = found._replace(grad_stderr=jnp.hypot(found.grad_stderr, least))
+            blind = differences_are_blind(f, theta, step, batches.total)
+        else:
+            found = average_terms(partial(score_terms, f, theta), key, batches, like)
+            blind = score_is_blind(theta, found, f.draws.size, batches.total)
+        usable = jnp.where(blind, jnp.nan, 1.0)[None]
+        found = found._replace(grad=found.grad * usable, grad_stderr=found.grad_stderr * usable)
+        # Traced parameters have not been checked.
+        return jax.tree.map(lambda x: jnp.where((theta >= 0).all(), x, jnp.nan), found)

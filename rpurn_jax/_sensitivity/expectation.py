@@ -1,25 +1,25 @@
 """A simulated expectation that `jax.grad` differentiates correctly."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
+from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.urn import Parameters, Urn, parameters
-from rpurn_jax._sensitivity.averaging import average
-from rpurn_jax._sensitivity.estimate import solve
-from rpurn_jax._sensitivity.problem import pose
+from rpurn_jax._sensitivity.averaging import average_values
+from rpurn_jax._sensitivity.estimate import Estimator
 from rpurn_jax._sensitivity.score import paths
-from rpurn_jax._sensitivity.statistic import pack, unpack
+from rpurn_jax._sensitivity.statistic import from_vector, to_vector
 from rpurn_jax.theory._domain import pinned
 
 
 def expectation(
     key: Array,
-    f: Callable[..., Any],
+    f: Callable[..., ArrayLike],
     urn: Urn,
     num_steps: int,
     num_clusters: int,
@@ -31,28 +31,39 @@ def expectation(
 ) -> Array:
     """Estimate E[f(draws)], with the gradient of `sensitivity` as its derivative in the urn.
 
-    Values that f closes over are differentiated as usual. Second derivatives are NaN. The
-    arguments are those of `sensitivity`.
+    Values that f closes over are differentiated as usual. Second derivatives are NaN.
+
+    Args:
+        key, f, urn, num_steps, num_clusters, method, step, batch_size, mesh: as for `sensitivity`.
+
+    Returns:
+        E[f], with the shape of f.
+
+    Example:
+        >>> key, urn = jax.random.key(0), rp.Urn(1, 0.5, [1, 1])
+        >>> print(f"{rp.expectation(key, lambda x: x[0] == x[1], urn, 2, 100_000):.2f}")
+        0.67
     """
-    problem = pose(f, urn, num_steps, num_clusters, method, step, batch_size, mesh)
-    statistic = problem.f
+    estimator = Estimator.of(f, urn, num_steps, num_clusters, method, step, batch_size, mesh)
+    statistic = estimator.f
 
     @jax.jit
     def run(key: Array, urn: Parameters) -> Array:
-        theta = lax.stop_gradient(pack(urn))
+        theta = lax.stop_gradient(to_vector(urn))
 
         def values(keys: Array) -> Array:
             return jax.vmap(statistic, (0, None))(paths(keys, theta, num_steps), theta)
 
-        value = average(values, key, problem.batches, jnp.zeros(statistic.size, theta.dtype))
+        like = jnp.zeros(statistic.size, theta.dtype)
+        value = average_values(values, key, estimator.batches, like)
         value = jnp.where((theta >= 0).all(), value, jnp.nan)
         # The compiler drops this estimate unless a derivative is taken.
-        slopes = unpack(lax.stop_gradient(solve(problem, key, theta).grad))
+        slopes = from_vector(lax.stop_gradient(estimator.estimate(key, theta).grad))
         # Field by field, so that a NaN in one does not reach the derivative in another.
         value += sum(map(_zero_with_slope, urn, slopes))
-        return _first_order(value, pack(urn)).reshape(statistic.shape)
+        return _first_order(value, to_vector(urn)).reshape(statistic.shape)
 
-    return run(key, parameters(urn))
+    return run(threefry_key(key), parameters(urn))
 
 
 @jax.custom_jvp

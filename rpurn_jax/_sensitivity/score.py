@@ -10,7 +10,7 @@ from rpurn_jax._core.sampler import draw_paths
 from rpurn_jax._core.scan import path_log_likelihood
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._sensitivity.averaging import Estimates, Terms
-from rpurn_jax._sensitivity.statistic import Statistic, pack, unpack
+from rpurn_jax._sensitivity.statistic import Statistic, from_vector, to_vector
 
 # The check that the score averages 0 needs a sample large enough for its own standard error.
 _FEWEST_CHECKED = 100
@@ -18,12 +18,12 @@ _LARGEST_DEVIATION = 8
 
 
 def paths(keys: Array, theta: Array, num_steps: int) -> Array:
-    return draw_paths(keys, unpack(theta).broadcast_to((len(keys),)), num_steps)
+    return draw_paths(keys, from_vector(theta).broadcast_to((len(keys),)), num_steps)
 
 
 def score_terms(f: Statistic, theta: Array, keys: Array) -> Terms:
     def terms(draws: Array) -> Terms:
-        score = pack(jax.grad(path_log_likelihood)(unpack(theta), draws))
+        score = to_vector(jax.grad(path_log_likelihood)(from_vector(theta), draws))
         return Terms(f(draws, theta), score, jax.jacfwd(f, argnums=1)(draws, theta))
 
     return jax.vmap(terms)(paths(keys, theta, f.draws.size))
@@ -35,7 +35,7 @@ def score_is_blind(theta: Array, found: Estimates, num_steps: int, num_clusters:
     The score only reweights the paths drawn. It misses those that a parameter would make
     possible, and those too rare to turn up.
     """
-    alpha, beta, b0, B0 = unpack(theta)
+    alpha, beta, b0, B0 = from_vector(theta)
     # These colours vanish after one step when beta = 0.
     fleeting = (beta == 0) & ((b0 == 0) & (B0 > 0)).any()
     # For beta > 1 the chance of these falls like beta^-n, while their effect does not.
@@ -47,9 +47,9 @@ def score_is_blind(theta: Array, found: Estimates, num_steps: int, num_clusters:
         B0=(b0 + B0 == 0) | outgrown,
     )
     if num_clusters < _FEWEST_CHECKED:
-        return pack(boundary)
+        return to_vector(boundary)
     # Near a boundary, the mass that is missed shows as a score that does not average 0.
     units = jnp.full_like(theta, (b0 + B0).sum()).at[1].set(1)
     rounding = 100 * jnp.finfo(theta.dtype).eps * num_steps / units
     off_centre = abs(found.score[0]) > _LARGEST_DEVIATION * found.score_stderr[0] + rounding
-    return pack(boundary) | off_centre
+    return to_vector(boundary) | off_centre

@@ -13,21 +13,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._core.urn import Parameters, Urn
 
 
-def pack(urn: Parameters) -> Array:
+def to_vector(urn: Parameters) -> Array:
     return jnp.concatenate([urn.alpha[None], urn.beta[None], urn.b0, urn.B0])
 
 
-def unpack(theta: Array) -> Parameters:
+def from_vector(theta: Array) -> Parameters:
     """Split the last axis into the urn's fields."""
     b0, B0 = jnp.split(theta[..., 2:], 2, axis=-1)
     return Parameters(theta[..., 0], theta[..., 1], b0, B0)
 
 
 def as_urn(theta: Array) -> Urn:
-    return Urn.tree_unflatten(None, unpack(theta))
+    return Urn.tree_unflatten(None, from_vector(theta))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,15 +41,12 @@ class Statistic:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, f: Callable[..., Any], theta: Array, num_steps: int) -> "Statistic":
-        if not callable(f):
-            raise TypeError(f"f must be a function of one cluster's draws, got {type(f).__name__}.")
+    def of(cls, f: Callable[..., Any], theta: jax.ShapeDtypeStruct, num_steps: int) -> "Statistic":
         draws = jax.ShapeDtypeStruct((num_steps,), jnp.int32)
         unshaped = cls(f, _takes_urn(f), draws, ())
-        result = jax.eval_shape(unshaped._call, draws, theta)
-        if not isinstance(result, jax.ShapeDtypeStruct) or result.dtype.kind == "c":
-            raise ValueError(f"f must return one real array, got {result}. Use jnp.stack.")
-        return dataclasses.replace(unshaped, shape=result.shape)
+        return dataclasses.replace(
+            unshaped, shape=jax.eval_shape(unshaped._call, draws, theta).shape
+        )
 
     @property
     def size(self) -> int:
@@ -57,29 +55,35 @@ class Statistic:
     def __call__(self, draws: Array, theta: Array) -> Array:
         return jnp.ravel(self._call(draws, theta)).astype(theta.dtype)
 
-    def is_step_function(self, theta: Array) -> bool:
+    def is_step_function(self, theta: jax.ShapeDtypeStruct) -> bool:
         """Whether f depends on the urn, but only in ways that have no derivative."""
 
-        def derivative(draws: Array, tangent: Array) -> Array:
+        def derivative(draws: Array, theta: Array, tangent: Array) -> Array:
             return jax.jvp(lambda x: self(draws, x), (theta,), (tangent,))[1]
 
-        return _uses(self, self.draws, theta) and not _uses(derivative, self.draws, theta)
+        return _uses(self, self.draws, theta) and not _uses(derivative, self.draws, theta, theta)
 
     def _call(self, draws: Array, theta: Array) -> Any:
         # Codes are widened, because arithmetic on int8 overflows without a word.
         draws = draws.astype(jnp.int32)
-        return self.f(draws, as_urn(theta)) if self.takes_urn else self.f(draws)
+        result = self.f(draws, as_urn(theta)) if self.takes_urn else self.f(draws)
+        if not isinstance(result, jax.typing.ArrayLike) or jnp.iscomplexobj(result):
+            raise ArgumentTypeError(f"f must return one real array, got {result!r}. Use jnp.stack.")
+        return result
 
 
 def _takes_urn(f: Callable[..., Any]) -> bool:
     """Whether f needs a second argument. One with a default is left alone."""
-    try:
-        inspect.signature(f).bind(None)
-    except TypeError:
-        return True
-    except ValueError:
-        pass
-    return False
+    for arguments in (["draws"], ["draws", "urn"]):
+        try:
+            inspect.signature(f).bind(*arguments)
+        except TypeError:
+            continue
+        except ValueError:
+            # Some built-in functions have no signature.
+            pass
+        return "urn" in arguments
+    raise ArgumentTypeError(f"f must be a function of (draws) or of (draws, urn), got {f!r}.")
 
 
 def _uses(function: Callable[..., Array], *arguments: Any) -> bool:

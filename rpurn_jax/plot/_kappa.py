@@ -3,12 +3,25 @@
 from matplotlib.figure import Figure
 
 from rpurn_jax._checks.check import ModelCheck
+from rpurn_jax._core.arguments import check_type
 from rpurn_jax.plot import _style as style
 
 
 def kappa(check: ModelCheck) -> Figure:
-    """Draw Cohen's kappa by lag, against the urn's 95% posterior predictive band."""
-    style.check_type("check", check, ModelCheck, "check")
+    """Draw Cohen's kappa by lag, against the urn's 95% posterior predictive band.
+
+    Args:
+        check: the result of `check`.
+
+    Returns:
+        A figure with one panel.
+
+    Example:
+        >>> fit = rp.fit(rp.example_data("seattle_rain"))
+        >>> rp.plot.kappa(rp.check(fit)).axes[0].get_ylabel()
+        "Cohen's kappa"
+    """
+    check_type("check", check, ModelCheck, "the result of check")
     table, figure = check.kappa, style.new_figure(3.6)
     ax, lags = figure.subplots(), table.index.to_numpy()
     ax.axhline(0, color=style.GREY, lw=0.8)

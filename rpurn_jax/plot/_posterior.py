@@ -19,6 +19,17 @@ def posterior(fit: Fit) -> Figure:
 
     Every histogram is scaled to its own peak, and titled with the posterior's median and 95%
     interval. Where clusters have their own parameters, it holds the draws of all of them.
+
+    Args:
+        fit: the result of `fit` or `load`.
+
+    Returns:
+        A figure with a panel for each parameter.
+
+    Example:
+        >>> fit = rp.fit(rp.example_data("seattle_rain"))
+        >>> [ax.get_title("left").split(":")[0] for ax in rp.plot.posterior(fit).axes]
+        ['alpha', 'beta', 'gamma', 'lambda', 'the common p0']
     """
     check_fit(fit)
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)

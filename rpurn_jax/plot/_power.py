@@ -5,15 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from rpurn_jax import theory
+from rpurn_jax._core.arguments import as_floats, check_type
 from rpurn_jax._core.urn import Urn
 from rpurn_jax.plot import _style as style
 
 _TARGET = 0.8
 
 
-def power(urn: Urn, alternative: Any, *, num_clusters: int = 1, level: float = 0.05) -> Figure:
+def power(
+    urn: Urn, alternative: ArrayLike, *, num_clusters: int = 1, level: float = 0.05
+) -> Figure:
     """Draw `theory.power` against N, for the urn and for independent draws.
 
     The N that gives 80% power is marked on each curve.
@@ -23,12 +27,21 @@ def power(urn: Urn, alternative: Any, *, num_clusters: int = 1, level: float = 0
         alternative: the true long-run frequencies, shape (k,).
         num_clusters: the clusters, each of N draws.
         level: the test's false-alarm rate.
+
+    Returns:
+        A figure with one panel.
+
+    Example:
+        >>> figure = rp.plot.power(rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2]), [0.42, 0.3, 0.28])
+        >>> figure.axes[0].lines[0].get_label()
+        'the urn: 80% at N = 3,211'
     """
-    style.check_type("urn", urn, Urn, "Urn")
-    if urn.batch_shape or np.ndim(alternative) != 1:
+    check_type("urn", urn, Urn, "an Urn")
+    alternative = as_floats("alternative", alternative)
+    if urn.batch_shape or alternative.ndim != 1:
         raise ValueError(
             f"Give one urn and one alternative, got the batch shape {urn.batch_shape} and "
-            f"an alternative of shape {np.shape(alternative)}."
+            f"an alternative of shape {alternative.shape}."
         )
     test: dict[str, Any] = {"num_clusters": num_clusters, "level": level}
     with jax.enable_x64(True):

@@ -1,9 +1,10 @@
 """psi_n along one cluster."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 from matplotlib.figure import Figure
 
+from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.table import required_positions
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit, check_fit
@@ -25,8 +26,18 @@ def psi(
         fit: gives the data and the posterior.
         cluster: its label. By default, the longest.
         categories: a panel for each. By default the cluster's four commonest, or the second of two.
+
+    Returns:
+        A figure with a panel for each category.
+
+    Example:
+        >>> fit = rp.fit(rp.example_data("seattle_rain"))
+        >>> rp.plot.psi(fit, "2014").axes[0].get_title("left")
+        'wet in 2014'
     """
     check_fit(fit)
+    check_type("cluster", cluster, Hashable, "one label")
+    check_type("categories", categories, Collection | None, "a list of labels")
     data = fit.data
     if cluster is None:
         cluster = data.clusters[data.lengths.argmax()]

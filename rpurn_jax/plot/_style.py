@@ -73,8 +73,3 @@ def log_x(ax: Axes) -> None:
 def commonest(counts: np.ndarray, most: int) -> np.ndarray:
     """Return the positions of the largest counts, in their own order."""
     return np.sort(np.argsort(-counts, kind="stable")[:most])
-
-
-def check_type(name: str, value: Any, expected: type, maker: str) -> None:
-    if not isinstance(value, expected):
-        raise TypeError(f"{name} must be the result of {maker}, got {type(value).__name__}.")

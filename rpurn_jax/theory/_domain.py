@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpurn_jax._core.arguments import is_traced
+from rpurn_jax._core.arguments import ArgumentTypeError, common_batch, is_traced
 from rpurn_jax._core.urn import Parameters, Urn, parameters
 
 MAX_STEPS = 2**31 - 1
@@ -35,6 +35,7 @@ def ergodic(urn: Urn, name: str) -> Parameters:
     return times(values, require((values.beta < 1) & (values.b0.sum(-1) > 0), message))
 
 
+@jax.jit
 def times(urn: Parameters, factor: Array) -> Parameters:
     """Multiply every field by a factor from `require`."""
     alpha, beta, b0, B0 = urn
@@ -45,20 +46,17 @@ def with_steps(
     urn: Parameters, value: Any, minimum: int = 0, name: str = "num_steps"
 ) -> tuple[Array, Array]:
     """Return step numbers as int32 with the rank of the result, and a factor for that result."""
-    steps = value if isinstance(value, Array) and is_traced(value) else np.asarray(value)
     message = f"{name} must hold whole numbers from {minimum} to {MAX_STEPS}, got {value!r}."
+    try:
+        steps = value if isinstance(value, Array) and is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(message) from None
     if isinstance(steps, np.ndarray) and steps.dtype.kind in "iuf":
         steps = steps.astype(np.float64)
         require((steps >= minimum) & (steps <= MAX_STEPS) & (steps == np.round(steps)), message)
     elif steps.dtype.kind not in "iu":
-        raise ValueError(message)
-    try:
-        rank = len(np.broadcast_shapes(steps.shape, urn.alpha.shape))
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {steps.shape}, which does not broadcast against the urn's batch "
-            f"shape {urn.alpha.shape}. For every pair, give the urn's fields a trailing axis."
-        ) from None
+        raise ArgumentTypeError(message)
+    rank = len(common_batch(name, steps.shape, urn.alpha.shape))
     steps = with_rank(steps, rank)
     whole = steps.astype(np.int32)
     return jnp.asarray(whole), require((whole >= minimum) & (whole == steps), message)

@@ -1,17 +1,17 @@
 """The urn's total weight, and the random limit of psi when that grows geometrically."""
 
-import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from rpurn_jax._core.arguments import check_codes, is_traced
+from rpurn_jax._core.arguments import check_flag, check_probability
+from rpurn_jax._core.scan import checked_draws
 from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax._core.weights import geometric_sum, precise_power
 from rpurn_jax.theory._domain import (
     fields,
     no_derivative,
@@ -20,7 +20,6 @@ from rpurn_jax.theory._domain import (
     with_batch_rank,
     with_steps,
 )
-from rpurn_jax.theory._series import decay, geometric_sum
 
 
 class PsiLimit(NamedTuple):
@@ -33,8 +32,19 @@ class PsiLimit(NamedTuple):
 def total_weight(urn: Urn, num_steps: ArrayLike, *, log: bool = False) -> Array:
     """r*_n = |b0| + beta^n |B0| + alpha (1 + beta + ... + beta^(n - 1)), the denominator of psi_n.
 
-    For beta > 1 it soon passes the largest float. Its logarithm, with `log=True`, does not.
+    Args:
+        urn: any urn.
+        num_steps: n, an integer or an array of them that broadcasts against the urn's batch.
+        log: give the logarithm. For beta > 1 the weight itself soon passes the largest float.
+
+    Returns:
+        r*_n, with the shape of the batch and the lengths broadcast together.
+
+    Example:
+        >>> print(f"{rp.theory.total_weight(rp.Urn(1, 0.5, [1, 1]), 2):.2f}")
+        3.50
     """
+    check_flag("log", log)
     values = fields(urn)
     steps, factor = with_steps(values, num_steps)
     alpha, beta, b0, B0 = with_batch_rank(values, steps.ndim)
@@ -46,12 +56,12 @@ def total_weight(urn: Urn, num_steps: ArrayLike, *, log: bool = False) -> Array:
     base = jnp.where(grows, beta, 1)
     rate = jnp.where(beta > 1, 1 / base, beta)
     gap = jnp.where(beta > 1, (base - 1) / base, 1 - beta)
-    faded, added = decay(rate, gap, steps), alpha * geometric_sum(gap, steps) / base
+    faded, added = precise_power(rate, gap, steps), alpha * geometric_sum(rate, gap, steps) / base
     scaled = (jnp.where(grows, faded * b0 + B0, b0 + faded * B0) + added) * factor
     return steps * jnp.log(base) + jnp.log(scaled) if log else base**steps * scaled
 
 
-def psi_limit(urn: Urn, draws: Any) -> PsiLimit:
+def psi_limit(urn: Urn, draws: ArrayLike) -> PsiLimit:
     """psi_infinity = (B0 + alpha sum_n beta^-n xi_n) / (|B0| + alpha / (beta - 1)), for beta > 1.
 
     The draws after the N given hold a share of that sum which shrinks like beta^-N. The
@@ -60,20 +70,41 @@ def psi_limit(urn: Urn, draws: Any) -> PsiLimit:
     Args:
         urn: an urn with beta > 1.
         draws: colour codes, shape (..., N), broadcast against the urn's batch.
+
+    Returns:
+        The estimate, shape (..., k), and the bound on its error.
+
+    Example:
+        >>> estimate, error = rp.theory.psi_limit(rp.Urn(1, 2, [1, 1]), [0, 1, 0, 0])
+        >>> print(f"{estimate[0]:.2f} within {error:.2f}")
+        0.73 within 0.06
     """
     values, draws = _growing(urn, draws)
     signature = "(),(),(k),(k),(n)->(k),()"
     return PsiLimit(*jnp.vectorize(_psi_limit, signature=signature)(*values, draws))
 
 
-def psi_limit_interval(urn: Urn, draws: Any, *, confidence: float = 0.95) -> tuple[Array, Array]:
+def psi_limit_interval(
+    urn: Urn, draws: ArrayLike, *, confidence: float = 0.95
+) -> tuple[Array, Array]:
     """The ends of Wilson's interval for each colour of psi_infinity, from the counts alone.
 
     It rests on sqrt(N) (counts / N - psi_infinity) -> Normal(0, diag(psi) - psi psi^T), so N
-    must be far beyond 1 / (beta - 1)^2. The arguments are those of `psi_limit`.
+    must be far beyond 1 / (beta - 1)^2.
+
+    Args:
+        urn, draws: as for `psi_limit`.
+        confidence: the chance that an interval covers its colour's limit.
+
+    Returns:
+        The lower and the upper ends, each of shape (..., k).
+
+    Example:
+        >>> low, high = rp.theory.psi_limit_interval(rp.Urn(1, 2, [1, 1]), [0, 1, 0, 0] * 100)
+        >>> print(f"{low[0]:.2f} to {high[0]:.2f}")
+        0.71 to 0.79
     """
-    if not isinstance(confidence, numbers.Real) or not 0 < confidence < 1:
-        raise ValueError(f"confidence must be a plain number between 0 and 1, got {confidence!r}.")
+    check_probability("confidence", confidence)
     values, draws = _growing(urn, draws)
     size, z = draws.shape[-1], float(ndtri((1 + confidence) / 2))
     if size == 0:
@@ -85,19 +116,15 @@ def psi_limit_interval(urn: Urn, draws: Any, *, confidence: float = 0.95) -> tup
     return jnp.maximum(centre - radius, 0), jnp.minimum(centre + radius, 1)
 
 
-def _growing(urn: Urn, draws: Any) -> tuple[Parameters, Array]:
+def _growing(urn: Urn, draws: ArrayLike) -> tuple[Parameters, Array]:
     values = fields(urn)
     grows = (values.beta > 1) & (values.alpha + values.B0.sum(-1) > 0)
     message = "This limit of psi needs beta > 1, and alpha > 0 or |B0| > 0."
     values = times(values, require(grows, message))
-    draws = draws if is_traced(draws) else np.asarray(draws)
-    if draws.ndim == 0:
-        raise ValueError("draws must have shape (..., steps), got a single number.")
-    check_codes("draws", draws, urn.num_colours)
-    batch = np.broadcast_shapes(values.alpha.shape, draws.shape[:-1])
-    draws = jnp.broadcast_to(jnp.asarray(draws, jnp.int32), (*batch, draws.shape[-1]))
+    draws = checked_draws(urn, draws).astype(jnp.int32)
     known = ((draws >= 0) & (draws < urn.num_colours)).all(-1)
-    return times(values.broadcast_to(batch), require(known, "draws holds an unknown code.")), draws
+    values = values.broadcast_to(draws.shape[:-1])
+    return times(values, require(known, "draws holds an unknown code.")), draws
 
 
 @jax.jit

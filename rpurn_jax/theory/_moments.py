@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import is_traced
+from rpurn_jax._core.arguments import check_flag, is_traced
 from rpurn_jax._core.urn import Parameters, Urn
 from rpurn_jax.theory._domain import (
     ergodic,
@@ -21,7 +21,7 @@ from rpurn_jax.theory._domain import (
     with_batch_rank,
     with_steps,
 )
-from rpurn_jax.theory._recursion import State, Totals, solve
+from rpurn_jax.theory._recursion import State, Totals, propagate
 
 
 class Moments(NamedTuple):
@@ -37,12 +37,30 @@ def count_moments(urn: Urn, num_steps: ArrayLike) -> Moments:
     Args:
         urn: any urn.
         num_steps: N, an integer or an array of them that broadcasts against the urn's batch.
+
+    Returns:
+        The mean, shape (..., k), and the covariance, shape (..., k, k).
+
+    Example:
+        >>> print(f"{rp.theory.count_moments(rp.Urn(1, 0.5, [1, 1]), 100).covariance[0, 0]:.1f}")
+        85.1
     """
     return _checked_moments(urn, num_steps, "counts")
 
 
 def psi_moments(urn: Urn, num_steps: ArrayLike) -> Moments:
-    """E[psi_N] and Cov(psi_N). The arguments are those of `count_moments`."""
+    """E[psi_N] and Cov(psi_N).
+
+    Args:
+        urn, num_steps: as for `count_moments`.
+
+    Returns:
+        The mean, shape (..., k), and the covariance, shape (..., k, k).
+
+    Example:
+        >>> print(f"{rp.theory.psi_moments(rp.Urn(1, 0.5, [1, 1]), 100).covariance[0, 0]:.3f}")
+        0.031
+    """
     return _checked_moments(urn, num_steps, "psi")
 
 
@@ -56,7 +74,15 @@ def finite_lam(urn: Urn, num_steps: ArrayLike, *, stationary: bool = False) -> A
         urn: an urn with any beta. It starts from its own B0.
         num_steps: N, an integer or an array of them that broadcasts against the urn's batch.
         stationary: start from the stationary law instead, which needs beta < 1.
+
+    Returns:
+        lambda_N, with the shape of the batch and the lengths broadcast together.
+
+    Example:
+        >>> print(f"{rp.theory.finite_lam(rp.Urn(1, 0.5, [1, 1]), 100):.2f}")
+        3.40
     """
+    check_flag("stationary", stationary)
     values = ergodic(urn, "The stationary start") if stationary else fields(urn)
     start = "stationary" if stationary else start_of(urn)
     steps, factor = with_steps(values, num_steps, minimum=1)
@@ -77,7 +103,7 @@ def start_of(urn: Urn) -> str:
 def lam_after(urn: Parameters, steps: Array, start: str) -> Array:
     """`finite_lam`, for checked arguments."""
     urn = _rescaled(urn, steps.ndim)
-    state, _ = _solve_batch(urn, steps, start)
+    state, _ = _propagate_batch(urn, steps, start)
     if state.mean is None:
         return state.counts / steps
     present = urn.b0 > 0
@@ -98,7 +124,7 @@ def lam_after(urn: Parameters, steps: Array, start: str) -> Array:
 def moments_after(urn: Parameters, steps: Array, start: str, of: str) -> Moments:
     """The moments `of` "counts" or "psi", for checked arguments."""
     urn = _rescaled(urn, steps.ndim)
-    state, inverse = _solve_batch(urn, steps, start)
+    state, inverse = _propagate_batch(urn, steps, start)
     b0, B0, spread = urn.b0, urn.B0, getattr(state, of)
     if state.mean is None:
         x = jnp.broadcast_to(steps if of == "counts" else 1, spread.shape)
@@ -139,35 +165,37 @@ def _rescaled(urn: Parameters, rank: int) -> Parameters:
     return Parameters(alpha / total, beta, b0 / total[..., None], B0 / total[..., None])
 
 
-def _solve_batch(urn: Parameters, steps: Array, start: str) -> tuple[State, Array]:
+def _propagate_batch(urn: Parameters, steps: Array, start: str) -> tuple[State, Array]:
     """Run the recursion once for each urn, however many lengths it is broadcast against."""
+    if not steps.size:
+        raise ValueError("num_steps must hold at least one length.")
     batch = urn.alpha.shape
     shape = np.broadcast_shapes(batch, steps.shape)
     axes = sorted(range(len(shape)), key=lambda axis: batch[axis] == 1)
     lengths = math.prod(size for size, own in zip(shape, batch, strict=True) if own == 1)
     table = jnp.broadcast_to(steps, shape).transpose(axes).reshape(math.prod(batch), lengths)
     totals = jnp.stack([urn.alpha, urn.beta, urn.b0.sum(-1), urn.B0.sum(-1)], -1)
-    solved = jax.vmap(lambda x, steps: _solve(x, steps, start))(totals.reshape(-1, 4), table)
+    states = jax.vmap(lambda x, steps: _propagate(x, steps, start))(totals.reshape(-1, 4), table)
 
     def restore(x: Array) -> Array:
         x = x.reshape(tuple(shape[axis] for axis in axes) + x.shape[2:])
         return jnp.moveaxis(x, range(len(axes)), axes)
 
-    return jax.tree.map(restore, solved)
+    return jax.tree.map(restore, states)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _solve(totals: Array, steps: Array, start: str) -> tuple[State, Array]:
-    return solve(Totals(*totals), steps, start)
+def _propagate(totals: Array, steps: Array, start: str) -> tuple[State, Array]:
+    return propagate(Totals(*totals), steps, start)
 
 
-@_solve.defjvp
-def _solve_jvp(start: str, primals: tuple, tangents: tuple) -> tuple:
+@_propagate.defjvp
+def _propagate_jvp(start: str, primals: tuple, tangents: tuple) -> tuple:
     # Reverse mode cannot pass a loop of unknown length, so the four derivatives go forwards.
     totals, steps = primals
 
     def twice(totals: Array) -> tuple:
-        return (solve(Totals(*totals), steps, start),) * 2
+        return (propagate(Totals(*totals), steps, start),) * 2
 
-    jacobian, solved = jax.jacfwd(twice, has_aux=True)(totals)
-    return solved, jax.tree.map(lambda x: jnp.dot(x, tangents[0], precision="highest"), jacobian)
+    jacobian, states = jax.jacfwd(twice, has_aux=True)(totals)
+    return states, jax.tree.map(lambda x: jnp.dot(x, tangents[0], precision="highest"), jacobian)

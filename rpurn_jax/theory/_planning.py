@@ -2,16 +2,15 @@
 
 import functools
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.scipy.special import gammaincc, gammaln
+from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from rpurn_jax._core.arguments import is_traced, whole_number
+from rpurn_jax._core.arguments import common_batch, real_array, whole_number
 from rpurn_jax._core.urn import Parameters, Urn, parameters
 from rpurn_jax.theory._domain import (
     ergodic,
@@ -21,15 +20,15 @@ from rpurn_jax.theory._domain import (
     with_steps,
 )
 from rpurn_jax.theory._moments import lam_after, moments_after, start_of
-from rpurn_jax.theory._quadratic_form import squared_length_sf
 
 _LONGEST = 2**30
 _MOST_DF_IN_FLOAT32 = 20_000
+_POISSON_TERMS = 64
 
 
 def power(
     urn: Urn,
-    alternative: Any,
+    alternative: ArrayLike,
     num_steps: ArrayLike,
     *,
     num_clusters: int = 1,
@@ -47,6 +46,14 @@ def power(
         num_steps: N, the draws in each cluster. It broadcasts against the other two.
         num_clusters: L.
         level: the test's false-alarm rate.
+
+    Returns:
+        The chance of rejection, with the first three arguments broadcast together.
+
+    Example:
+        >>> urn = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2])
+        >>> print(f"{rp.theory.power(urn, [0.42, 0.3, 0.28], 2000):.2f}")
+        0.60
     """
     null, truth = _hypotheses(urn, alternative)
     steps, factor = with_steps(truth, num_steps, minimum=1)
@@ -55,7 +62,7 @@ def power(
 
 def sample_size(
     urn: Urn,
-    alternative: Any,
+    alternative: ArrayLike,
     power: ArrayLike = 0.8,
     *,
     num_clusters: int = 1,
@@ -63,31 +70,41 @@ def sample_size(
 ) -> Array:
     """The number of draws N in each cluster at which `theory.power` reaches `power`.
 
-    The result is a whole number held as a float. Its gradient is that of the smooth curve
-    through those whole numbers. The other arguments are those of `theory.power`.
+    Args:
+        urn, alternative, num_clusters, level: as for `theory.power`.
+        power: the chance of rejection wanted. It broadcasts against the urn and the alternative.
+
+    Returns:
+        A whole number held as a float. Its gradient is that of the smooth curve through them.
+
+    Example:
+        >>> urn = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2])
+        >>> print(rp.theory.sample_size(urn, [0.42, 0.3, 0.28]))
+        3211.0
     """
     null, truth = _hypotheses(urn, alternative)
     test = _test(urn, num_clusters, level)
-    target = jnp.asarray(power, null.alpha.dtype)
+    target = real_array("power", power, null.alpha.dtype)
     message = f"power must lie between the level, {level}, and 1, got {power}."
     target *= require((target > level) & (target < 1), message)
-    target = jnp.broadcast_to(target, np.broadcast_shapes(target.shape, truth.alpha.shape))
+    require(target.size > 0, message)
+    target = jnp.broadcast_to(target, common_batch("power", target.shape, truth.alpha.shape))
     size = _sample_size(null, truth, target, test)
     message = f"No N up to {_LONGEST:,} reaches that power: the alternative is too close to p0."
     return size * require(size <= _LONGEST, message)
 
 
-def _hypotheses(urn: Urn, alternative: Any) -> tuple[Parameters, Parameters]:
+def _hypotheses(urn: Urn, alternative: ArrayLike) -> tuple[Parameters, Parameters]:
     null = ergodic(urn, "The lambda test")
     message = "The lambda test needs b0 > 0 for each of two or more colours. Drop the others."
     null = times(null, require((null.b0 > 0).all(-1) & (urn.num_colours > 1), message))
-    shares = jnp.asarray(alternative if is_traced(alternative) else np.array(alternative, float))
+    shares = real_array("alternative", alternative)
     if shares.shape[-1:] != (urn.num_colours,):
         raise ValueError(
             f"alternative must hold a frequency for each of the urn's {urn.num_colours} colours, "
             f"got shape {shares.shape}."
         )
-    batch = np.broadcast_shapes(null.alpha.shape, shares.shape[:-1])
+    batch = common_batch("alternative", shares.shape[:-1], null.alpha.shape)
     truth = null.broadcast_to(batch)
     shares = jnp.broadcast_to(shares.astype(null.b0.dtype), truth.b0.shape)
     valid = (shares >= 0).all(-1) & (jnp.abs(shares.sum(-1) - 1) <= 0.01)
@@ -122,7 +139,7 @@ def _rejection_rate(
     # In these units Q / lambda_N is the squared length of a Gaussian vector.
     unit = jnp.sqrt(expected * lam_after(null, steps, start)[..., None])
     covariance /= unit[..., :, None] * unit[..., None, :]
-    tail = jnp.vectorize(squared_length_sf, excluded={2, 3}, signature="(k),(k,k)->()")
+    tail = jnp.vectorize(_squared_length_sf, excluded={2, 3}, signature="(k),(k,k)->()")
     return tail((mean - expected) / unit, covariance, count, critical)
 
 
@@ -161,3 +178,36 @@ def _sample_size_jvp(test: tuple, primals: tuple, tangents: tuple) -> tuple[Arra
     )
     slope = (powers[2] - powers[0]) / (around[2] - around[0])
     return size, (tangents[2] - change[1]) / slope
+
+
+def _squared_length_sf(mean: Array, covariance: Array, count: int, x: float) -> Array:
+    """P(sum of `count` independent |Normal(mean, covariance)|^2 > x).
+
+    A shifted and scaled non-central chi-squared law is matched to three cumulants. That is
+    exact when the covariance has one non-zero eigenvalue, however often repeated.
+    """
+    dot = functools.partial(jnp.matmul, precision="highest")
+    # The ridge keeps an alternative that has no variance from dividing 0 by 0.
+    covariance += jnp.finfo(mean.dtype).eps * jnp.eye(len(mean), dtype=mean.dtype)
+    squared, pushed = dot(covariance, covariance), dot(covariance, mean)
+    noise, signal = jnp.trace(covariance), dot(mean, mean)
+    second = jnp.trace(squared) + 2 * dot(mean, pushed)
+    third = (squared * covariance).sum() + 3 * dot(pushed, pushed)
+    scale = third / second * (noise + 2 * signal) / (noise + 3 * signal)
+    copies = count * second / (scale**2 * (noise + 2 * signal))
+    threshold = x / scale + (copies - count / scale) * (noise + signal)
+    return _noncentral_sf(threshold, copies * noise, copies * signal)
+
+
+def _noncentral_sf(x: Array, df: Array, noncentrality: Array) -> Array:
+    """The non-central chi-squared tail, as a Poisson mixture of central ones."""
+    tiny = jnp.finfo(x.dtype).eps ** 2
+    rate = jnp.maximum(noncentrality / 2, tiny)
+    # A wide Poisson law is smooth, so every few terms of it give the same average.
+    centre = lax.stop_gradient(rate)
+    stride = jnp.ceil(jnp.sqrt(centre) / 3)
+    first = jnp.floor(jnp.maximum(centre - 9 * jnp.sqrt(centre), 0))
+    terms = first + stride * jnp.arange(_POISSON_TERMS, dtype=x.dtype)
+    weights = jax.nn.softmax(terms * jnp.log(rate) - gammaln(terms + 1))
+    tails = gammaincc(df / 2 + terms, jnp.maximum(x, tiny) / 2)
+    return jnp.minimum((weights * jnp.where(x <= 0, 1, tails)).sum(), 1)

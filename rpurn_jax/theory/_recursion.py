@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from rpurn_jax._core.urn import gamma_and_lam, long_run_shares
+
 
 class Totals(NamedTuple):
     """All that the recursion needs of an urn: alpha, beta, |b0| and |B0|."""
@@ -52,7 +54,14 @@ class State(NamedTuple):
     mean: Mean | None
 
 
-def solve(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
+def stationary_spread(alpha: Array, beta: Array, b0_total: Array) -> Array:
+    """Return the limit of Cov(psi_n) over diag(p0) - p0 p0^T, for beta < 1."""
+    memory, permanent = long_run_shares(alpha, beta, b0_total)
+    noise = (1 - beta) * memory**2
+    return noise / (noise + permanent * (1 + gamma_and_lam(alpha, beta, b0_total)[0]))
+
+
+def propagate(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
     """Return the state and 1 / r_n after each of `steps`, for one urn with r_0 = 1.
 
     `start` is "any", "empty" for B0 = 0, or "stationary".
@@ -61,8 +70,7 @@ def solve(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
     gap = jnp.where(urn.beta < 1, 1 - urn.beta, 0)
     limit = gap / jnp.where(urn.beta < 1, gap * urn.b0 + urn.alpha, 1)
     if start == "stationary":
-        a, e = urn.alpha * limit, gap * urn.b0 * limit
-        state = State(one, a**2 / (e * (2 - e) + a**2), zero, zero, None)
+        state = State(one, stationary_spread(urn.alpha, urn.beta, urn.b0), zero, zero, None)
         states, inverse = jax.tree.map(lambda x: jnp.full(steps.shape, x), (state, limit))
         return _leap(urn, limit, states, steps), inverse
     if start == "empty":

@@ -3,14 +3,14 @@
 Each has a derivative of NaN in the parameter that it fixes.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax._core.arguments import common_batch, real_array
+from rpurn_jax._core.urn import Parameters, Urn, long_run_shares
+from rpurn_jax._core.weights import geometric_sum, precise_power
 from rpurn_jax.theory._domain import (
     fields,
     no_derivative,
@@ -21,39 +21,55 @@ from rpurn_jax.theory._domain import (
     with_rank,
     with_steps,
 )
-from rpurn_jax.theory._limits import shares
-from rpurn_jax.theory._series import decay, geometric_sum
 
 
 def transition_matrix(urn: Urn, num_steps: ArrayLike = 1) -> Array:
     """P^n = gamma^n I + (1 - gamma^n) 1 p0^T, for beta = 0.
 
-    Entry (i, j) is the probability that colour j is drawn n steps after colour i.
+    Args:
+        urn: an urn with beta = 0.
+        num_steps: n, an integer or an array of them that broadcasts against the urn's batch.
+
+    Returns:
+        Shape (..., k, k). Entry (i, j) is P(colour j is drawn n steps after colour i).
+
+    Example:
+        >>> print(f"{rp.theory.transition_matrix(rp.Urn(2, 0, [1, 1]))[0, 0]:.2f}")
+        0.75
     """
     values = fields(urn)
     factor = require(values.beta == 0, "The draws are a Markov chain only when beta = 0.")
     steps, whole = with_steps(values, num_steps)
     values = with_batch_rank(times(values, factor * pinned(values.beta)), steps.ndim)
-    memory, permanent = shares(values)
+    alpha, b0_total = values.alpha, values.b0.sum(-1)
+    memory, permanent = long_run_shares(alpha, values.beta, b0_total)
     # (1 - gamma^n) p0, in a form that holds at b0 = 0 too.
-    fresh = geometric_sum(permanent, steps) * whole / (values.alpha + values.b0.sum(-1))
-    kept = decay(memory, permanent, steps)[..., None, None]
+    fresh = geometric_sum(memory, permanent, steps) * whole / (alpha + b0_total)
+    kept = precise_power(memory, permanent, steps)[..., None, None]
     identity = with_rank(jnp.eye(urn.num_colours, dtype=kept.dtype), kept.ndim)
     return kept * identity + (fresh[..., None] * values.b0)[..., None, :]
 
 
-def polya_log_pmf(urn: Urn, counts: Any) -> Array:
+def polya_log_pmf(urn: Urn, counts: ArrayLike) -> Array:
     """log DirichletMultinomial(counts | (b0 + B0) / alpha), the law of the counts for beta = 1.
 
     Args:
         urn: an urn with beta = 1 and alpha > 0.
         counts: shape (..., k), broadcast against the urn's batch.
+
+    Returns:
+        The log-probability of each row of counts.
+
+    Example:
+        >>> print(f"{rp.theory.polya_log_pmf(rp.Urn(1, 1, [1, 1]), [3, 0]):.2f}")
+        -1.39
     """
     values = _polya(urn)
     values = times(values, require(values.alpha > 0, "The Dirichlet law needs alpha > 0."))
-    counts = jnp.asarray(counts, values.b0.dtype)
+    counts = real_array("counts", counts, values.b0.dtype)
     if counts.shape[-1:] != (urn.num_colours,):
         raise ValueError(f"counts must have shape (..., {urn.num_colours}), got {counts.shape}.")
+    common_batch("counts", counts.shape[:-1], urn.batch_shape)
     whole = ((counts >= 0) & (counts == jnp.round(counts))).all(-1)
     counts *= require(whole, "counts must be whole numbers of at least 0.")[..., None]
     weights = (values.b0 + values.B0) / values.alpha[..., None]
@@ -70,7 +86,16 @@ def polya_log_pmf(urn: Urn, counts: Any) -> Array:
 def polya_variance_factor(urn: Urn, num_steps: ArrayLike) -> Array:
     """1 + (N - 1) alpha / (|b0| + |B0| + alpha): Cov(counts) over the multinomial's.
 
-    It needs beta = 1.
+    Args:
+        urn: an urn with beta = 1.
+        num_steps: N, an integer or an array of them that broadcasts against the urn's batch.
+
+    Returns:
+        The factor, with the shape of the batch and the lengths broadcast together.
+
+    Example:
+        >>> print(f"{rp.theory.polya_variance_factor(rp.Urn(1, 1, [1, 1]), 100):.1f}")
+        34.0
     """
     values = _polya(urn)
     steps, factor = with_steps(values, num_steps, minimum=1)
@@ -82,6 +107,16 @@ def independent_limit(urn: Urn) -> Array:
     """The long-run frequencies for alpha = 0: b0, b0 + B0 or B0, normalised, as beta <, = or > 1.
 
     If the vector named is 0, the other one stands in.
+
+    Args:
+        urn: an urn with alpha = 0.
+
+    Returns:
+        Shape (..., k).
+
+    Example:
+        >>> print(rp.theory.independent_limit(rp.Urn(0, 2, [1, 1], [1, 3])))
+        [0.25 0.75]
     """
     alpha, beta, b0, B0 = fields(urn)
     factor = require(alpha == 0, "The draws are independent only when alpha = 0.") * pinned(alpha)
@@ -94,7 +129,18 @@ def independent_limit(urn: Urn) -> Array:
 
 
 def absorption_probabilities(urn: Urn) -> Array:
-    """B0 / |B0|: the chance that each colour takes over, for b0 = 0, beta < 1 and alpha > 0."""
+    """B0 / |B0|: the chance that each colour takes over.
+
+    Args:
+        urn: an urn with b0 = 0, beta < 1 and alpha > 0.
+
+    Returns:
+        Shape (..., k).
+
+    Example:
+        >>> print(rp.theory.absorption_probabilities(rp.Urn(1, 0.5, [0, 0], [1, 3])))
+        [0.25 0.75]
+    """
     alpha, beta, b0, B0 = fields(urn)
     absorbs = (b0.sum(-1) == 0) & (beta < 1) & (alpha > 0)
     factor = require(absorbs, "One colour takes over only when b0 = 0, beta < 1 and alpha > 0.")
