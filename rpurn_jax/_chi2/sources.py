@@ -11,7 +11,8 @@ from rpurn_jax import theory
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
-from rpurn_jax._data.table import Table, has_labels, required_positions
+from rpurn_jax._data.labels import has_labels, required_positions
+from rpurn_jax._data.table import Table
 from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 

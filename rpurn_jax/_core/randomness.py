@@ -15,7 +15,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def seeded_key(seed: int) -> Array:
+def seeded_key(seed: int | Array) -> Array:
     return jax.random.key(seed, impl=_THREEFRY)
 
 
@@ -31,10 +31,9 @@ def threefry_key(key: Array) -> Array:
     if words is None or words.ndim != 1:
         got = f"shape {np.shape(key)}" if words is not None else type(key).__name__
         raise ArgumentTypeError(f"key must be one key, such as jax.random.key(0), got {got}.")
-    key = jax.random.wrap_key_data(
-        words if len(words) == 2 else jnp.resize(words, 2), impl=_THREEFRY
-    )
-    return functools.reduce(jax.random.fold_in, words[2:], key) if len(words) > 2 else key
+    if len(words) == 2:
+        return jax.random.wrap_key_data(words, impl=_THREEFRY)
+    return functools.reduce(jax.random.fold_in, words, seeded_key(0))
 
 
 def cluster_keys(key: Array, count: int, first: int | Array = 0) -> Array:

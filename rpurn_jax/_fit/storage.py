@@ -89,6 +89,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             notes=about.pop("notes"),
             ties=observed.get("ties"),
         )
+        fit: dict[str, Any]
         fit = {group: labelled(tree[group].to_dataset().drop_encoding(), data) for group in GROUPS}
         fit |= {x: tuple(about[x]) if isinstance(about[x], list) else about[x] for x in _ABOUT}
         return fit | {"data": data} | _details(tree.attrs, about["priors"])

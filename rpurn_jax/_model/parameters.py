@@ -85,7 +85,9 @@ def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> Parameters
     if "b0" not in sites.values:
         sites.record("b0", b0)
     B0: Any = _scaled(p0, alpha / (1 - beta)) if spec.long_run else spec.B0
-    return Parameters(alpha, beta, b0, B0 if B0 is None else sites.record("B0", B0))
+    if B0 is not None:
+        B0 = sites.record("B0", B0)
+    return Parameters(alpha, beta, b0, B0)
 
 
 def search_hints(spec: Specification, free: list[str]) -> Hints:

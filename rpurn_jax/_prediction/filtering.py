@@ -12,8 +12,8 @@ from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.scan import predictive_means
 from rpurn_jax._core.urn import Urn, each_urn
+from rpurn_jax._data.labels import required_positions
 from rpurn_jax._data.messages import listed
-from rpurn_jax._data.table import required_positions
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._prediction.bands import band, band_dataset

@@ -61,9 +61,8 @@ def sample(
             for records, block in zip((values, statistics), blocks, strict=True):
                 for name, x in block.items() if first >= 0 else ():
                     empty = np.empty((num_chains, num_draws, *x.shape[1:]), x.dtype)
-                    records.setdefault(name, empty)[index, first : first + kept] = np.array(x)[
-                        :kept
-                    ]
+                    record = records.setdefault(name, empty)
+                    record[index, first : first + kept] = np.array(x)[:kept]
             progress.update(kept)
             yield
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Sequence
 from matplotlib.figure import Figure
 
 from rpurn_jax._core.arguments import check_type
-from rpurn_jax._data.table import required_positions
+from rpurn_jax._data.labels import required_positions
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.filtering import filtered

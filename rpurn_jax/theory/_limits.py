@@ -181,7 +181,7 @@ def urn_with_lam(lam: ArrayLike, beta: ArrayLike, b0: ArrayLike) -> Urn:
     common_batch("lam", wanted.shape, Urn(1, beta, b0).batch_shape)
     values = ergodic(Urn(np.zeros(wanted.shape, np.float32), beta, b0), "urn_with_lam")
     wanted = with_rank(wanted, values.beta.ndim)
-    wanted *= require((wanted >= 1) & jnp.isfinite(wanted), f"lam must be at least 1, got {lam}.")
+    wanted *= require((wanted >= 1) & jnp.isfinite(wanted), f"lam must be at least 1, got {lam!s}.")
     gap = 1 - values.beta
     linear, constant = 3 + values.beta - wanted * gap, (1 + values.beta) * (wanted - 1)
     # The positive root of 2 t^2 + linear t - constant, in whichever form does not cancel.

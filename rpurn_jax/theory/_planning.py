@@ -85,7 +85,7 @@ def sample_size(
     null, truth = _hypotheses(urn, alternative)
     test = _test(urn, num_clusters, level)
     target = real_array("power", power, null.alpha.dtype)
-    message = f"power must lie between the level, {level}, and 1, got {power}."
+    message = f"power must lie between the level, {level!s}, and 1, got {power!s}."
     target *= require((target > level) & (target < 1), message)
     require(target.size > 0, message)
     target = jnp.broadcast_to(target, common_batch("power", target.shape, truth.alpha.shape))
@@ -108,7 +108,7 @@ def _hypotheses(urn: Urn, alternative: ArrayLike) -> tuple[Parameters, Parameter
     truth = null.broadcast_to(batch)
     shares = jnp.broadcast_to(shares.astype(null.b0.dtype), truth.b0.shape)
     valid = (shares >= 0).all(-1) & (jnp.abs(shares.sum(-1) - 1) <= 0.01)
-    factor = require(valid, f"alternative must be at least 0 and sum to 1, got {alternative}.")
+    factor = require(valid, f"alternative must be at least 0 and sum to 1, got {alternative!s}.")
     b0 = shares * (truth.b0.sum(-1) / shares.sum(-1))[..., None]
     return null, times(truth._replace(b0=b0), factor)
 
