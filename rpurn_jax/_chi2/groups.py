@@ -11,9 +11,10 @@ from rpurn_jax._chi2.permutation import groups_pvalue, smallest_pvalue
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._chi2.sandwich import Sandwich, sandwich, satterthwaite
 from rpurn_jax._chi2.small_counts import chi2_tail
+from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import sorted_labels
-from rpurn_jax._data.table import Table, positions
+from rpurn_jax._data.table import Table
 from rpurn_jax._warnings import RpurnWarning, SmallSampleWarning
 
 _MOST_GROUPS_IN_PAIRS = 10

@@ -8,9 +8,9 @@ import pandas as pd
 
 from rpurn_jax._chi2.nulls import Benchmark, Common, Given, Null, Paired
 from rpurn_jax._core.arguments import check_choice, check_non_negative
-from rpurn_jax._data.labels import has_labels, required_positions
+from rpurn_jax._data.labels import has_labels, positions, required_positions
 from rpurn_jax._data.messages import listed, quoted
-from rpurn_jax._data.table import Table, positions, to_frame
+from rpurn_jax._data.table import Table, to_frame
 
 
 def check_one_null(**given: Any) -> None:

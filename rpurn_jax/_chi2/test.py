@@ -17,8 +17,9 @@ from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.groups import group_labels
+from rpurn_jax._data.labels import positions
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
-from rpurn_jax._data.table import CountsLike, Table, positions, to_table
+from rpurn_jax._data.table import CountsLike, Table, to_table
 from rpurn_jax._fit.fit import quick_fit
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._warnings import InputWarning, sentences, warn

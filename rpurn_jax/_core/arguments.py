@@ -86,7 +86,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_flag(name: str, value: Any) -> None:
-    if is_traced(value) or getattr(value, "shape", ()) or value not in (True, False, None):
+    if is_traced(value) or getattr(value, "ndim", 0) > 0 or value not in (True, False, None):
         raise ArgumentTypeError(f"{name} must be True or False, and not traced, got {value!r}.")
 
 

@@ -1,0 +1,104 @@
+"""Each example runs, saves its figure, and the figure shows what the example claims."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.image
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import signal, stats
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def example(request, tmp_path, monkeypatch):
+    """Run the script that the test is named after, and return its variables and its axes."""
+    script, saved, savefig = request.node.name.removeprefix("test_") + ".py", [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda *x, **y: saved.append(x[0]) or savefig(*x, **y))
+    monkeypatch.setattr(sys, "argv", [script, "--small", "--out", str(tmp_path / "figure.png")])
+
+    def run():
+        with jax.numpy_rank_promotion("allow"):
+            names = runpy.run_path(str(EXAMPLES / script), run_name="__main__")
+        assert matplotlib.image.imread(tmp_path / "figure.png").ndim == 3
+        return names, saved[0].axes
+
+    yield run
+    plt.close("all")
+
+
+def test_every_example_has_a_test():
+    assert [x.name for x in EXAMPLES.glob("*.py") if f"test_{x.stem}" not in globals()] == []
+
+
+def test_why_pearson_fails(example):
+    names, (ax,) = example()
+    lam, count = float(names["urn"].lam), names["num_clusters"]
+    # With two degrees of freedom, the statistic's tail is exp(-x / (2 lambda)).
+    for line, rate in zip(ax.lines, (0.05 ** (1 / lam), 0.05), strict=True):
+        shown = float(line.get_label().split()[-1].rstrip("%")) / 100
+        assert abs(shown - rate) < 4 * np.sqrt(rate * (1 - rate) / count) + 0.005
+    shares, edges, _ = ax.patches[0].get_data()
+    curve = np.interp(np.sqrt(edges[1:] * edges[:-1]), *ax.lines[1].get_data())
+    assert (abs(shares - curve) < 4 * np.sqrt((curve + 1 / count) / count)).all()
+
+
+def test_paper_figure(example):
+    names, axes = example()
+    for ax, draws, alpha, beta in zip(
+        axes, names["draws"], (199, 1, 1, 0.5), (0, 0.975, 1, 1.0001), strict=True
+    ):
+        weights = 0.5 + signal.lfilter([alpha], [1, -beta], [draws == 0, draws == 1])
+        psi, frequency = (line.get_ydata() for line in ax.lines)
+        np.testing.assert_allclose(psi, weights[0] / weights.sum(0), atol=1e-4)
+        assert frequency[-1] == (draws == 0).mean()
+
+
+def test_parameter_grid(example):
+    names, axes = example()
+    simulated, exact = (ax.collections[0].get_array() for ax in axes[:2])
+    errors = stats.sem(names["statistic"].reshape(*exact.shape, -1) / 2, axis=-1)
+    assert (abs(simulated - exact) < 4 * errors).all()
+    assert exact.max() > 50 * exact.min()
+
+
+def test_sensitivity_study(example):
+    names, axes = example()
+    for index, ax in enumerate(axes):
+        tangents = np.array([x.get_xydata() for x in ax.lines[:14:2]])
+        x, y = tangents.mean(1).T
+        slopes = np.divide(*np.diff(tangents, axis=1)[:, 0, ::-1].T)
+        # The tangents, integrated along the axis, must give the rise of the points.
+        rise, integral = y[-1] - y[0], np.trapezoid(slopes, x)
+        assert rise > 0
+        if index < 2:
+            # Each rate is a share of the clusters, and the slopes' noise adds about as much again.
+            assert abs(integral - rise) < 4 * np.sqrt(2 * 0.5 / names["num_clusters"])
+        else:
+            assert integral == pytest.approx(rise, rel=0.05)
+
+
+def test_own_model(example):
+    names, (ax,) = example()
+    for name, value in names["truth"].items():
+        draws = names["result"].posterior[name]
+        assert abs(draws.mean() - value) < 3 * draws.std()
+    assert names["result"].posterior["slope"].quantile(0.025) > 0
+    discount, curve = ax.lines[0].get_data()
+    band = ax.collections[0].get_paths()[0]
+    assert band.contains_points(np.column_stack([discount, curve])[1:-1]).all()
+
+
+def test_real_data(example, capsys):
+    names, (ax,) = example()
+    assert "not rejected at 5%" in capsys.readouterr().out
+    wet = names["data"].to_arrays()[2] == 1
+    psi, frequency = (line.get_ydata() for line in ax.lines)
+    assert frequency[-1] == wet.mean()
+    assert psi[1:][wet].min() > psi[1:][~wet].max()
