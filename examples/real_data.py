@@ -11,7 +11,7 @@ parser.add_argument("--out", default="real_data.png")
 options = parser.parse_args()
 
 # NOAA's daily observations for 2012 to 2015. Any file with a row for each observation will do.
-path = resources.files("rpurn_jax") / "_data" / "examples" / "seattle_rain.csv"
+path = resources.files("rpurn_jax") / "_read" / "examples" / "seattle_rain.csv"
 data = rp.read(path, category="weather", cluster="year", order="date")
 
 # Partial pooling lets the years differ, so that their differences are not taken for memory.

@@ -3,6 +3,8 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Each worker has one core. Idle BLAS threads spin, and make the other workers three times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the tests' time is compilation, which workers, subprocesses and later runs thus share.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.abspath(".pytest_cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,15 +1,26 @@
 """The code in the README and the docs runs, and prints what they say."""
 
 import re
+import warnings
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
+import rpurn_jax as rp
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+# Real data gives real doubts.
+WARNINGS = {
+    "README.md": {rp.MisfitWarning},
+    "input.md": {rp.InputWarning},
+    "plots.md": {rp.MisfitWarning},
+    "prediction.md": {rp.MisfitWarning},
+    "testing.md": {rp.SmallSampleWarning},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -23,11 +34,14 @@ def as_a_user(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=lambda x: x.name
 )
+@pytest.mark.slow
 def test_code_prints_what_the_page_shows(page, capsys):
     names = {}
-    for code, expected in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(code, page.name, "exec"), names)
-        assert capsys.readouterr().out == expected
+    with warnings.catch_warnings(record=True, action="always", category=rp.RpurnWarning) as caught:
+        for code, expected in BLOCK.findall(page.read_text("utf-8")):
+            exec(compile(code, page.name, "exec"), names)
+            assert capsys.readouterr().out == expected
+    assert {x.category for x in caught} == WARNINGS.get(page.name, set())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

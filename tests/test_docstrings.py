@@ -1,5 +1,6 @@
 """Every public function says what it takes and returns, and shows an example that runs."""
 
+import contextlib
 import doctest
 import inspect
 import re
@@ -42,7 +43,9 @@ def test_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     text, names = inspect.getdoc(WITH_EXAMPLES[name]), {"jax": jax, "np": np, "rp": rp}
     example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     assert any(x.want for x in example.examples)
-    with jax.numpy_rank_promotion("allow"):
+    # Seattle's rain has a season, which the urn lacks.
+    expected = pytest.warns(rp.MisfitWarning) if "rp.check(" in text else contextlib.nullcontext()
+    with jax.numpy_rank_promotion("allow"), expected:
         failed, _ = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     plt.close("all")
     assert not failed

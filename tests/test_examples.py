@@ -10,7 +10,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import signal, stats
+from scipy import integrate, signal, stats
+
+import rpurn_jax as rp
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 pytestmark = pytest.mark.slow
@@ -54,7 +56,7 @@ def test_paper_figure(example):
     for ax, draws, alpha, beta in zip(
         axes, names["draws"], (199, 1, 1, 0.5), (0, 0.975, 1, 1.0001), strict=True
     ):
-        weights = 0.5 + signal.lfilter([alpha], [1, -beta], [draws == 0, draws == 1])
+        weights = 0.5 + signal.lfilter([alpha], [1.0, -beta], [draws == 0, draws == 1])
         psi, frequency = (line.get_ydata() for line in ax.lines)
         np.testing.assert_allclose(psi, weights[0] / weights.sum(0), atol=1e-4)
         assert frequency[-1] == (draws == 0).mean()
@@ -75,7 +77,7 @@ def test_sensitivity_study(example):
         x, y = tangents.mean(1).T
         slopes = np.divide(*np.diff(tangents, axis=1)[:, 0, ::-1].T)
         # The tangents, integrated along the axis, must give the rise of the points.
-        rise, integral = y[-1] - y[0], np.trapezoid(slopes, x)
+        rise, integral = y[-1] - y[0], integrate.simpson(slopes, x)
         assert rise > 0
         if index < 2:
             # Each rate is a share of the clusters, and the slopes' noise adds about as much again.
@@ -96,7 +98,8 @@ def test_own_model(example):
 
 
 def test_real_data(example, capsys):
-    names, (ax,) = example()
+    with pytest.warns(rp.MisfitWarning):
+        names, (ax,) = example()
     assert "not rejected at 5%" in capsys.readouterr().out
     wet = names["data"].to_arrays()[2] == 1
     psi, frequency = (line.get_ydata() for line in ax.lines)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rpurn_jax._chi2.nulls import Benchmark, Common, Given, Null, Paired
 from rpurn_jax._core.arguments import check_choice, check_non_negative
-from rpurn_jax._data.labels import has_labels, positions, required_positions
+from rpurn_jax._data.labels import chosen_positions, has_labels, positions, required_positions
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.table import Table, to_frame
 
@@ -93,7 +93,7 @@ def _labelled_axes(p0: Any, frame: pd.DataFrame, table: Table) -> tuple[bool, bo
 
 
 def _like_benchmark(table: Table, benchmark: Hashable) -> Benchmark:
-    (row,) = required_positions([benchmark], table.clusters, "As a benchmark, the data")
+    (row,) = chosen_positions("benchmark", [benchmark], table.clusters)
     others = np.delete(np.arange(len(table.counts)), row)
     if not len(others):
         raise ValueError("A benchmark is compared with other clusters, but there are none.")

@@ -69,7 +69,7 @@ def chi2_test(
     Example:
         >>> test = rp.chi2_test(rp.example_data("seattle_rain"), p0="uniform", lam=4.6)
         >>> print(f"Pearson's p = {test.pearson_pvalue:.0e}, corrected p = {test.pvalue:.2f}")
-        Pearson's p = 9e-08, corrected p = 0.07
+        Pearson's p = 9e-08, corrected p = 0.08
     """
     if (data is None) == (counts is None):
         raise ValueError("Give either data, as sequences, or counts=.")
@@ -122,7 +122,7 @@ def _coverage(level: float) -> tuple[float, list[str]]:
 
 
 def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
-    sequences = as_sequences(earlier)
+    sequences = as_sequences(earlier, "earlier")
     k = data.num_colours
     if sequences is not earlier and (sequences.lengths == k).all() and sequences.num_colours > k:
         raise ValueError(

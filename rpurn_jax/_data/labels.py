@@ -79,6 +79,12 @@ def positions(labels: Sequence[Hashable], among: Sequence[Hashable]) -> np.ndarr
     return np.array([exact.get(x, spelled.get(str(x), -1)) for x in labels], int)
 
 
+def chosen_positions(name: str, labels: Iterable[Any], among: Sequence[Hashable]) -> np.ndarray:
+    """Return where the labels that the argument `name` chooses stand, each once."""
+    plain = dict.fromkeys(plain_label(name, label) for label in to_tuple(name, labels, "labels"))
+    return required_positions(list(plain), among, f"For {name}, the data")
+
+
 def required_positions(
     labels: Sequence[Hashable], among: Sequence[Hashable], owner: str
 ) -> np.ndarray:

@@ -169,7 +169,7 @@ class Sequences(Ragged):
 SequencesLike: TypeAlias = Sequences | ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike]
 
 
-def as_sequences(data: SequencesLike) -> Sequences:
+def as_sequences(data: SequencesLike, name: str = "data") -> Sequences:
     """Accept `Sequences`, or codes of shape (steps,) or (clusters, steps).
 
     Codes keep their meaning: one that never occurs below the largest is a category too.
@@ -177,13 +177,15 @@ def as_sequences(data: SequencesLike) -> Sequences:
     if isinstance(data, Sequences):
         return data
     if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
-        raise ValueError("data must be Sequences or integer codes: pass files and frames to read.")
-    codes, lengths, clusters = _end_to_end("data", data)
+        raise ValueError(
+            f"{name} must be Sequences or integer codes. For a file or frame, use read."
+        )
+    codes, lengths, clusters = _end_to_end(name, data)
     if codes.dtype == object:
         codes = np.array(codes.tolist())
     if codes.size == 0:
-        raise ValueError("data holds no observations.")
-    check_codes("data", codes, MAX_CATEGORIES)
+        raise ValueError(f"{name} holds no observations.")
+    check_codes(name, codes, MAX_CATEGORIES)
     return Sequences(codes, lengths, range(int(codes.max()) + 1), clusters)
 
 
@@ -194,7 +196,7 @@ def _end_to_end(name: str, arrays: Any) -> tuple[np.ndarray, list[int], list[Has
         keys, arrays = list(arrays), list(arrays.values())
     if not is_sequence(arrays) or hasattr(arrays, "columns"):
         raise ValueError(
-            f"Expected sequences of labels, got {type(arrays).__name__}. "
+            f"{name} must hold sequences of labels, got {type(arrays).__name__}. "
             "For a file or a data frame, use read."
         )
     if isinstance(arrays, np.ndarray | jax.Array) and arrays.dtype != object:

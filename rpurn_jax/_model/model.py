@@ -44,9 +44,9 @@ def model(
             in the shape (clusters, longest), with -1 after each cluster's own length.
 
     Example:
-        >>> from numpyro.infer import Predictive
+        >>> from numpyro import infer
         >>> data = rp.example_data("seattle_rain")
-        >>> predictive = Predictive(rp.model, rp.fit(data).get_samples(10))
+        >>> predictive = infer.Predictive(rp.model, rp.fit(data).get_samples(10))
         >>> predictive(jax.random.key(0), data, observed=False)["draws"].shape
         (10, 4, 366)
     """

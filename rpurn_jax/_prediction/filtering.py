@@ -12,7 +12,7 @@ from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.scan import predictive_means
 from rpurn_jax._core.urn import Urn, each_urn
-from rpurn_jax._data.labels import required_positions
+from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.draws import coordinate
@@ -52,9 +52,9 @@ def filtered(
     data = fit.data
     if cluster is None and len(data.clusters) > 1:
         raise ValueError(f"Give a cluster, from among {listed(data.clusters)}.")
-    row = 0 if cluster is None else required_positions([cluster], data.clusters, "The fit")[0]
-    labels = data.categories if categories is None else list(dict.fromkeys(categories))
-    colours = required_positions(labels, data.categories, "The fit")
+    row = 0 if cluster is None else chosen_positions("cluster", [cluster], data.clusters)[0]
+    labels = data.categories if categories is None else categories
+    colours = chosen_positions("categories", labels, data.categories)
     steps = np.arange(0, data.lengths[row] + 1, whole_number("every", every, minimum=1))
     urns = jax.tree.map(lambda x: x[:, row % x.shape[1]], fit.urns(num_draws))
     if (size := len(urns.alpha) * len(steps) * len(colours)) > _MOST_VALUES:

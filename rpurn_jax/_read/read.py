@@ -69,7 +69,7 @@ def read(
         ImportError: if the format needs an extra that is not installed.
 
     Example:
-        >>> visits = {"shop": ["b", "a", "a"], "day": [1, 2, 1], "paid": ["cash", "card", "cash"]}
+        >>> visits = {"shop": ["b", "a", "a"], "day": [1, 1, 2], "paid": ["cash", "cash", "card"]}
         >>> data = rp.read(visits, category="paid", cluster="shop", order="day")
         >>> data.clusters, data.categories
         (('a', 'b'), ('card', 'cash'))

@@ -10,7 +10,7 @@ from rpurn_jax._checks.check import ModelCheck
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._read.numerals import is_number
+from rpurn_jax._read.cells.numerals import is_number
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.parameters import SCALARS, memory_estimates, p0_estimates
 from rpurn_jax._version import __version__

@@ -27,6 +27,8 @@ from rpurn_jax._warnings import ConvergenceWarning
 
 _BLOCK = 25
 _DENSE_DIMENSIONS = 32
+# Further out the kinetic energy can overflow to -inf. NUTS then accepts the point, and stays there.
+_LARGEST_POTENTIAL = 1e100
 
 
 def sample(
@@ -101,9 +103,8 @@ def start_in_modes(
 def _initialised(density: LogDensity, key: Array, position: Array, warm_up: int) -> tuple[Any, Any]:
     @jax.jit
     def potential(position: Array) -> Array:
-        # An overflow far out in the tails would hold a chain for ever.
         log_density = density(position).shared
-        return jnp.where(log_density < jnp.inf, -log_density, jnp.inf)
+        return jnp.where(abs(log_density) < _LARGEST_POTENTIAL, -log_density, jnp.inf)
 
     dense = len(position) <= _DENSE_DIMENSIONS
     kernel = infer.NUTS(potential_fn=potential, dense_mass=dense, target_accept_prob=0.85)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Sequence
 from matplotlib.figure import Figure
 
 from rpurn_jax._core.arguments import check_type
-from rpurn_jax._data.labels import required_positions
+from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.filtering import filtered
@@ -36,12 +36,11 @@ def psi(
         'wet in 2014'
     """
     check_fit(fit)
-    check_type("cluster", cluster, Hashable, "one label")
     check_type("categories", categories, Collection | None, "a list of labels")
     data = fit.data
     if cluster is None:
         cluster = data.clusters[data.lengths.argmax()]
-    (row,) = required_positions([cluster], data.clusters, "The fit")
+    (row,) = chosen_positions("cluster", [cluster], data.clusters)
     if categories is None:
         colours = [1] if data.num_colours == 2 else style.commonest(data.counts[row], _MOST_PANELS)
         categories = [data.categories[colour] for colour in colours]

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -7,10 +8,13 @@ from rpurn_jax._checks.dependence import Kappa, batch_lam
 from rpurn_jax._checks.scores import _learning, held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 
+KEY = jax.random.key(1)
+
 
 def checked(data, codes):
     fit = rp.fit(rp.Sequences(codes, data.lengths, data.categories), "partial", num_draws=200)
-    return " ".join(rp.check(fit).warnings)
+    with pytest.warns(rp.MisfitWarning):
+        return " ".join(rp.check(fit).warnings)
 
 
 def test_an_urn_passes(partial_fit):
@@ -21,10 +25,16 @@ def test_an_urn_passes(partial_fit):
         result.scores.loc["independent", "against_urn"]
         < -2 * result.scores.loc["independent", "stderr"]
     )
-    assert (
-        result.kappa["observed"].between(result.kappa["lower"], result.kappa["upper"]).mean() > 0.8
-    )
     assert "its best rival" in " ".join(repr(result).split())
+
+
+def test_the_band_holds_the_kappa_of_95_percent_of_the_urns_own_data(data, partial_fit):
+    band, kappa, count = rp.check(partial_fit).kappa, Kappa(data), 400
+    fresh = np.array([kappa(x) for x in rp.posterior_predictive(KEY, partial_fit, count)])
+    inside = (fresh >= band["lower"].to_numpy()) & (fresh <= band["upper"].to_numpy())
+    # The band's own edges come from 200 data sets.
+    assert (abs(inside.mean(0) - 0.95) < 4 * np.sqrt(0.05 * 0.95 * (1 / count + 1 / 200))).all()
+    assert inside.mean() < 0.98
 
 
 def test_alternating_data_loses_and_is_called_outside_the_model(data):

@@ -19,7 +19,8 @@ ARMS = np.repeat(["a", "b", "c"], [6, 7, 5])
 
 def test_shares_and_differences_are_clubsandwichs():
     order = np.random.default_rng(0).permutation(18)
-    test = rp.chi2_test(counts=COUNTS[order], groups=ARMS[order])
+    with pytest.warns(rp.SmallSampleWarning, match="hold most of the observations in 'c'"):
+        test = rp.chi2_test(counts=COUNTS[order], groups=ARMS[order])
     np.testing.assert_allclose(
         test.intervals.xs(0, level="category")[["frequency", "stderr", "df"]],
         [
@@ -42,7 +43,6 @@ def test_shares_and_differences_are_clubsandwichs():
     totals = pd.DataFrame(COUNTS).groupby(ARMS).sum()
     pearson = stats.chi2_contingency(totals)
     assert (test.statistic, test.pearson_pvalue, test.df) == pytest.approx(pearson[:3])
-    assert "one or two clusters hold most of the observations in 'c'" in test.warnings[0].lower()
 
 
 def test_with_two_categories_the_f_law_is_clubsandwichs_htz():
@@ -77,6 +77,7 @@ def studentised(counts, members):
     return ((shares[0] - shares[1]) ** 2 / pooled).sum() / variance
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_the_pvalue_counts_every_deal_or_samples_them(monkeypatch):
     counts, first = COUNTS[6:], np.arange(12) < 7
     ratios = [
@@ -91,6 +92,7 @@ def test_the_pvalue_counts_every_deal_or_samples_them(monkeypatch):
     assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / dealt)
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_size_with_five_unequal_and_differing_clusters_a_group():
     rng, count = np.random.default_rng(0), 600
     lengths = np.exp(rng.uniform(np.log(20), np.log(1000), (count, 10))).astype(int)
@@ -101,6 +103,7 @@ def test_size_with_five_unequal_and_differing_clusters_a_group():
     assert sum(x.pearson_pvalue < 0.05 for x in tests) > 0.9 * count
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_a_small_group_that_varies_more_keeps_the_size():
     rng, count, p0 = np.random.default_rng(0), 400, np.array([0.4, 0.3, 0.2, 0.1])
     shares = [rng.dirichlet(x * p0, (count, size)) for x, size in ((5, 4), (50, 16))]
@@ -116,10 +119,11 @@ def test_a_large_difference_goes_past_the_deals():
     assert "since none of 20,000 random deals" in test.method
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_data_with_groups_is_tested_for_them_unless_a_null_is_given(data):
     arms = {"west": "x", "north": "y", "east": "x", "south": "y"}
     grouped = rp.Sequences(data.codes, data.lengths, data.categories, data.clusters, groups=arms)
-    with pytest.warns(UserWarning, match="no p-value can be under 0.33"):
+    with pytest.warns(rp.SmallSampleWarning, match="no p-value can be under 0.33"):
         test = rp.chi2_test(grouped)
     assert test.groups["n"].tolist() == [550, 950]
     assert test.pvalue == rp.chi2_test(data, groups=arms).pvalue
@@ -136,6 +140,7 @@ def test_clusters_that_do_not_vary_and_a_category_never_seen():
     assert apart.intervals.loc[(0, 2), "upper"] > 0.05
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_short_clusters_that_miss_a_rare_category_prove_nothing():
     counts = [[3, 0]] * 10 + [[285, 15], [280, 20], [290, 10]] * 10
     test = rp.chi2_test(counts=counts, groups=[0] * 10 + [1] * 30)

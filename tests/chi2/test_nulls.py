@@ -38,7 +38,7 @@ def test_earlier_period_is_matched_by_label():
     expected = [contingency([TABLE.loc[x], EARLIER.loc[x, list("abc")]])[0] for x in "xyz"]
     np.testing.assert_allclose(test.clusters["statistic"], expected)
     assert (test.statistic, test.df) == (pytest.approx(sum(expected)), 6)
-    with pytest.warns(UserWarning, match="one period only: the clusters 'z'"):
+    with pytest.warns(rp.InputWarning, match="one period only: the clusters 'z'"):
         assert list(rp.chi2_test(counts=TABLE, earlier=EARLIER[1:], lam=1).clusters.index) == [
             "x",
             "y",
@@ -89,16 +89,16 @@ def test_rounded_p0_is_rescaled():
 
 def test_categories_of_probability_zero():
     assert rp.chi2_test(counts=[5, 5, 0], p0=[0.5, 0.5, 0], lam=1).df == 1
-    with pytest.warns(UserWarning, match="probability 0 to '2'"):
+    with pytest.warns(rp.MisfitWarning, match="probability 0 to '2'"):
         assert rp.chi2_test(counts=[5, 5, 1], p0=[0.5, 0.5, 0], lam=1).pvalue == 0
     assert rp.chi2_test(counts=[[50, 40, 0], [30, 60, 0]], lam=1).df == 1
 
 
 def test_categories_that_one_side_lacks():
-    with pytest.warns(UserWarning, match="never shows '2'"):
+    with pytest.warns(rp.SmallSampleWarning, match="never shows '2'"):
         test = rp.chi2_test(counts=[[50, 40, 0], [30, 60, 20]], benchmark=0, lam=1)
     assert test.pvalue == pytest.approx(contingency([[50, 40, 0], [30, 60, 20]])[1])
-    with pytest.warns(UserWarning, match="'c', which the data lacks"):
+    with pytest.warns(rp.InputWarning, match="'c', which the data lacks"):
         test = rp.chi2_test(counts={"a": 50, "b": 50}, p0={"c": 0.2, "a": 0.4, "b": 0.4}, lam=1)
     assert (test.statistic, test.df) == (pytest.approx(25), 2)
 

@@ -11,6 +11,10 @@ from benchmarks.cells import SPARSE
 
 P0 = np.array([0.7, 0.25, 0.05])
 URN = rp.Urn(0.3, 0.8, SPARSE)
+# Every table here is sparse, and most of its clusters are short.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::rpurn_jax.SmallSampleWarning", "ignore::rpurn_jax.IdentifiabilityWarning"
+)
 
 
 def outcomes(length):
@@ -111,4 +115,5 @@ def test_large_counts_keep_the_chi_squared_law_beside_small_ones():
 
 
 def test_the_floor_of_a_simulation_is_shown_as_a_bound():
-    assert "p <= 1e-12, rejected" in repr(rp.chi2_test(counts=[0, 0, 40], p0=P0, lam=1))
+    with pytest.warns(rp.SmallSampleWarning, match="expected counts are under 5"):
+        assert "p <= 1e-12, rejected" in repr(rp.chi2_test(counts=[0, 0, 40], p0=P0, lam=1))

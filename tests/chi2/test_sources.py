@@ -18,7 +18,10 @@ def test_an_urn_gives_its_limit_or_its_finite_inflation():
     test = rp.chi2_test(counts=[44, 74, 48], lam=urn)
     assert test.lam == pytest.approx(2.503378378378, abs=1e-11)
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic / test.lam, 2))
-    with pytest.warns(UserWarning, match="short against the memory|under 5"):
+    with (
+        pytest.warns(rp.IdentifiabilityWarning, match="short against the memory"),
+        pytest.warns(rp.SmallSampleWarning, match="under 5"),
+    ):
         test = rp.chi2_test(counts=[1, 2, 3], lam=urn, finite=True)
     assert test.lam == pytest.approx(3.398003842233 / 2, abs=1e-11)
     assert len(test.warnings) == 2
@@ -52,7 +55,7 @@ def test_unusable_sources_are_refused(lam, message):
 
 def test_the_papers_estimator():
     counts = np.random.default_rng(0).multinomial([100, 200, 300, 400], P0) * 5
-    with pytest.warns(UserWarning, match="no overall p-value"):
+    with pytest.warns(rp.IdentifiabilityWarning, match="no overall p-value"):
         test = rp.chi2_test(counts=counts, p0=P0, lam="clusters")
     Q = stats.chisquare(counts, np.outer(counts.sum(1), P0), axis=1).statistic
     lam = Q.sum() / 8
@@ -65,6 +68,7 @@ def test_the_papers_estimator():
 
 
 @pytest.mark.parametrize("null", [{"p0": P0}, {"p0": "common"}, {"benchmark": 1}])
+@pytest.mark.filterwarnings("ignore:There is no overall p-value")
 def test_beta_law_is_calibrated_for_three_clusters(null):
     tables = 7 * np.random.default_rng(1).multinomial([3000, 500, 1500], P0, (300, 3))
     found = [rp.chi2_test(counts=x, lam="clusters", **null).clusters["pvalue"][0] for x in tables]
@@ -92,7 +96,7 @@ def test_a_fit_averages_the_pvalue_over_the_finite_lambda(x64, data, partial_fit
 
 
 def test_complete_pooling_warns(data, complete_fit):
-    with pytest.warns(UserWarning, match="hides the differences"):
+    with pytest.warns(rp.MisfitWarning, match="hides the differences"):
         rp.chi2_test(data, lam=complete_fit)
 
 
@@ -114,7 +118,7 @@ def test_the_quick_fits_chains_agree():
 
 def test_a_quick_fit_that_cannot_mix_says_so(monkeypatch):
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
-    with pytest.warns(UserWarning, match="The chains"):
+    with pytest.warns(rp.ConvergenceWarning, match="The chains"):
         rp.chi2_test(trial(CELLS[3], 0, True)[0], lam="fit")
 
 
@@ -127,21 +131,37 @@ def test_earlier_sequences_with_other_categories(data):
     assert test.lam == pytest.approx(rp.chi2_test(data, lam="fit").lam)
 
 
-@pytest.mark.parametrize(("cell", "count"), [(CELLS[2], 60), (CELLS[10], 20)])
-def test_a_fit_keeps_its_size_where_pearson_does_not(cell, count):
-    def rejections(true_null, **source):
-        trials = (trial(cell, 2 * seed, true_null) for seed in range(count))
-        tests = [rp.chi2_test(data, **null, **source) for data, null in trials]
-        return np.less([(x.pvalue, x.pearson_pvalue) for x in tests], 0.05).sum(0)
+def beside_the_known_lambda(cell, count, true_null):
+    for seed in range(count):
+        data, null = trial(cell, 2 * seed, true_null)
+        yield [rp.chi2_test(data, **null, **x) for x in ({"lam": "fit"}, known_lambda(cell))]
 
-    size, pearson = rejections(True, lam="fit")
-    assert size <= stats.binom.ppf(0.999, count, 0.05) < pearson
-    power, known = (rejections(False, **x)[0] for x in ({"lam": "fit"}, known_lambda(cell)))
-    assert abs(power - known) <= 3 * np.sqrt(count * 0.1)
+
+def assert_unbiased(log_ratios):
+    # A lambda 8% too small would take the size from 5% to over 6%.
+    assert abs(np.mean(log_ratios)) < 3 * stats.sem(log_ratios) < 0.08
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
+@pytest.mark.parametrize(("cell", "count"), [(CELLS[2], 50), (CELLS[10], 20)])
+def test_a_fit_gives_the_pvalues_of_the_true_lambda_where_pearson_does_not(cell, count):
+    pairs = list(beside_the_known_lambda(cell, count, true_null=True))
+    assert sum(x.pearson_pvalue < 0.05 for x, _ in pairs) > count / 2
+    # Pairing takes out the statistic's own noise, which counting rejections would leave in.
+    quantiles = [[stats.chi2.isf(x.pvalue, x.df) for x in pair] for pair in pairs]
+    assert_unbiased(np.diff(np.log(quantiles)).ravel())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
+def test_a_real_difference_does_not_raise_a_fits_lambda():
+    pairs = beside_the_known_lambda(CELLS[10], 20, true_null=False)
+    assert_unbiased([np.log(fitted.lam / known.lam) for fitted, known in pairs])
 
 
 def test_a_significance_level_is_not_taken_for_a_coverage():
-    with pytest.warns(UserWarning, match="significance level.*level=0.95"):
+    with pytest.warns(rp.InputWarning, match="significance level.*level=0.95"):
         test = rp.chi2_test(counts=[52, 48], lam=1, level=0.05)
     assert test.level == 0.95
     assert "p = 0.689, not rejected at 5%" in repr(test)
@@ -155,12 +175,14 @@ def test_a_given_start_is_judged_against_the_nulls_p0(x64, data, partial_fit):
     fit = dataclasses.replace(partial_fit, posterior=posterior)
     urns = fit.urns()
     expected = rp.theory.finite_lam(rp.Urn(urns.alpha, urns.beta, p0, [20, 0, 5]), data.lengths)
-    np.testing.assert_allclose(rp.chi2_test(data, p0, fit).clusters["lam"], expected.mean(0))
+    with pytest.warns(rp.MisfitWarning, match="probability 0 to 'fair'"):
+        test = rp.chi2_test(data, p0, fit)
+    np.testing.assert_allclose(test.clusters["lam"], expected.mean(0))
 
 
 def test_a_fixed_concentration_warns(data, partial_fit):
     posterior = partial_fit.posterior.assign(concentration=0 * partial_fit.posterior["beta"] + 1e4)
-    with pytest.warns(UserWarning, match="concentration fixed"):
+    with pytest.warns(rp.MisfitWarning, match="concentration fixed"):
         rp.chi2_test(data, lam=dataclasses.replace(partial_fit, posterior=posterior))
 
 

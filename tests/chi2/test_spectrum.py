@@ -74,6 +74,8 @@ def test_a_real_difference_is_not_taken_for_memory():
 @pytest.mark.parametrize(
     "cell", [Cell("two scales", (3000,)), Cell("stickiness", (600,) * 8, "common")], ids=str
 )
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+@pytest.mark.filterwarnings("ignore::rpurn_jax.IdentifiabilityWarning")
 def test_the_default_keeps_its_size_and_its_power(cell):
     # At a size of 10% each of these cells would fail four times in five.
     count = 300
@@ -94,6 +96,8 @@ def test_sticky_categories_and_clusters_get_their_own_lambda():
     assert lam[6:].min() > 2 * lam[:6].max()
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+@pytest.mark.filterwarnings("ignore::rpurn_jax.IdentifiabilityWarning")
 def test_it_compiles_nothing_and_follows_the_seed(data, compilations):
     short = rp.Sequences.from_arrays([x[:12] for x in data.to_arrays()])
     for x in (data, short):
@@ -102,16 +106,19 @@ def test_it_compiles_nothing_and_follows_the_seed(data, compilations):
     assert "spectrum" in rp.chi2_test(data, finite=True).lam_source
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+@pytest.mark.filterwarnings("ignore::rpurn_jax.IdentifiabilityWarning")
 def test_memory_as_long_as_a_cluster_points_to_groups():
     tests = [rp.chi2_test(sequences("two scales", [100] * 30, seed=seed)) for seed in range(10)]
     misled = [x.warnings[0] for x in tests if x.pvalue < 0.05]
     assert len(misled) >= 3
     assert all("as long as a cluster" in x and "groups=" in x for x in misled)
-    with pytest.warns(UserWarning, match="as long as a cluster"):
+    with pytest.warns(rp.IdentifiabilityWarning, match="as long as a cluster"):
         rp.chi2_test([[0] * 50, [1] * 50, [0] * 50])
     assert rp.chi2_test(sequences(worlds.stickiness([0.3] * 4), [300] * 10)).warnings == ()
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_single_observations_have_no_memory():
     test = rp.chi2_test(np.arange(600)[:, None] % 3, "uniform")
     assert test.lam == pytest.approx(1)
@@ -124,7 +131,8 @@ def test_the_earlier_period_is_matched_by_label():
     expected = rp.chi2_test(now, earlier=before)
     shuffled = {"b": paths[3], "c": paths[4], "a": paths[2]}
     other = rp.Sequences.from_arrays(shuffled, categories=[3, 0, 2, 1])
-    assert rp.chi2_test({"z": paths[4], **now}, earlier=other).pvalue == expected.pvalue
+    with pytest.warns(rp.InputWarning, match="one period only"):
+        assert rp.chi2_test({"z": paths[4], **now}, earlier=other).pvalue == expected.pvalue
     counts = pd.DataFrame(rp.Sequences.from_arrays(before).counts, ["a", "b"])
     test = rp.chi2_test(now, earlier=counts)
     assert test.statistic == expected.statistic
@@ -133,7 +141,7 @@ def test_the_earlier_period_is_matched_by_label():
 
 def test_a_fit_warns_of_memory_that_the_urn_missed():
     data = sequences("two scales", [1000] * 8)
-    with pytest.warns(UserWarning, match="more memory than the urn has taken up"):
+    with pytest.warns(rp.MisfitWarning, match="more memory than the urn has taken up"):
         rp.chi2_test(data, lam="fit")
-    with pytest.warns(UserWarning, match="more memory than the urn has taken up"):
+    with pytest.warns(rp.MisfitWarning, match="more memory than the urn has taken up"):
         rp.chi2_test(counts=data.counts, lam=rp.fit(data, "partial", num_draws=200))

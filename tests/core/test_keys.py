@@ -34,7 +34,7 @@ def test_a_sensitivity_does_not_depend_on_its_batches():
     whole, parts = (
         rp.sensitivity(key, lambda x: x.sum(), URN, 5, 100, batch_size=size) for size in (100, 30)
     )
-    assert whole.value == pytest.approx(parts.value, rel=1e-5)
+    assert whole.value == pytest.approx(float(parts.value), rel=1e-5)
 
 
 def test_an_old_style_key_is_the_same_key():

@@ -72,8 +72,8 @@ def test_two_processes_from_simulation_to_a_fit(x64):
     assert first["numbers"] == second["numbers"]
     held = np.delete(draws, 3, axis=0)
     value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, held)
-    *exact, mean, sd = first["numbers"]
+    *exact, beta = first["numbers"]
     np.testing.assert_allclose(exact, [value, gradient.beta, rp.log_likelihood(urn, draws)])
-    beta = rp.fit(held).posterior["beta"]
-    assert abs(mean - beta.mean()) < 4 * beta.std() / np.sqrt(60)
-    assert sd == pytest.approx(float(beta.std()), rel=4 / np.sqrt(2 * 60))
+    with pytest.warns(rp.ConvergenceWarning):
+        fit = rp.fit(held, mesh=jax.make_mesh((3,), ("x",)), num_chains=2, num_draws=60)
+    np.testing.assert_allclose(beta, fit.posterior["beta"])

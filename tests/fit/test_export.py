@@ -61,6 +61,8 @@ def test_each_predictive_data_set_comes_from_the_draw_that_labels_it(complete_fi
     assert not hasattr(fit.to_arviz(predictive_draws=0), "posterior_predictive")
 
 
+# ArviZ 1.3 says so of a table of its own, inside the rootogram.
+@pytest.mark.filterwarnings("ignore:Found chain dimension to be longer")
 def test_arviz_plots_the_predictive_check_and_the_prior(complete_fit):
     tree = complete_fit.to_arviz()
     if hasattr(az, "plot_ppc"):

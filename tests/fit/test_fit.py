@@ -14,6 +14,8 @@ from rpurn_jax._sampling.diagnostics import ess_bulk
 
 PATHS = [[0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 2, 0], [1, 1, 1, 1, 0, 1, 1], [2, 0, 0]]
 SMALL = rp.Sequences.from_arrays(PATHS)
+# So little data leaves room for a concentration near 0, where NUTS diverges now and then.
+FEW_DIVERGENCES = pytest.mark.filterwarnings(r"ignore:NUTS diverged in \d\d? of 4000")
 
 
 @functools.cache
@@ -41,6 +43,7 @@ def importance_sample(pooling, count=400_000):
     ("pooling", "sampler"),
     [("complete", "laplace"), ("partial", "laplace"), ("none", "laplace"), ("partial", "nuts")],
 )
+@FEW_DIVERGENCES
 def test_posterior_is_exact(pooling, sampler):
     fit = rp.fit(SMALL, pooling, sampler=sampler)
     assert fit.sampler == sampler
@@ -128,9 +131,11 @@ def test_memory_by_cluster_falls_to_nuts():
     assert (
         abs(alpha.mean(("chain", "draw")) - urns.alpha) < 3 * alpha.std(("chain", "draw"))
     ).all()
-    assert rp.chi2_test(draws, lam=fit).clusters["lam"].diff().iloc[1] > 5
+    with pytest.warns(rp.MisfitWarning, match="complete pooling"):
+        assert rp.chi2_test(draws, lam=fit).clusters["lam"].diff().iloc[1] > 5
 
 
+@FEW_DIVERGENCES
 def test_poor_mixing_falls_back_on_nuts(monkeypatch):
     monkeypatch.setattr(metropolis, "_mixed_well", lambda *_: False)
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)

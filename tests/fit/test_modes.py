@@ -90,7 +90,7 @@ def test_the_heavier_mode_wins_though_the_other_is_found_first():
 
 
 def test_chains_stuck_in_two_modes_say_so(monkeypatch):
-    monkeypatch.setattr(proposals, "_JUMP_RATE", 0)
+    monkeypatch.setattr(proposals, "_JUMP_RATE", 1e-9)
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
     with pytest.warns(rp.ConvergenceWarning, match="2 modes|chains disagree|worth only"):
         fit = rp.fit(paths(1.2, 0.9, seed=1), "partial", priors=EVEN, num_draws=200)

@@ -77,7 +77,8 @@ def test_format_1_opens():
     assert fit.data.clusters == ("2012", "2013", "2014", "2015")
     assert fit.posterior["p0"].shape == (2, 50, 4, 2)
     assert float(fit.posterior["alpha"].mean()) == pytest.approx(0.8027634942, abs=1e-9)
-    assert rp.chi2_test(fit.data, lam=fit).statistic == pytest.approx(6.9177, abs=1e-4)
+    with pytest.warns(rp.RpurnWarning, match="chains disagree|more memory"):
+        assert rp.chi2_test(fit.data, lam=fit).statistic == pytest.approx(6.9177, abs=1e-4)
     assert fit.prior["beta"].size == 1000
     assert fit._default_memory_prior
 

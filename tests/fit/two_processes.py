@@ -26,5 +26,5 @@ own = np.concatenate([shard.data for shard in draws.addressable_shards])
 data = rp.Sequences.from_arrays(own[: 3 + number], categories=range(3))
 value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, data, mesh=mesh)
 beta = rp.fit(data, mesh=mesh, num_chains=2, num_draws=60).posterior["beta"]
-found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta.mean(), beta.std()]
-print(json.dumps({"draws": own.tolist(), "numbers": [float(x) for x in found]}))
+found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta]
+print(json.dumps({"draws": own.tolist(), "numbers": [np.asarray(x).tolist() for x in found]}))

@@ -59,5 +59,8 @@ def test_beta_on_its_boundaries(data):
 
 
 def test_constant_clusters_have_no_maximum(data):
-    with pytest.warns(rp.ConvergenceWarning, match="no clear maximum"):
+    with (
+        pytest.warns(rp.IdentifiabilityWarning, match="beta is at 1"),
+        pytest.warns(rp.ConvergenceWarning, match="no clear maximum"),
+    ):
         assert not rp.fit_mle(like(data, np.repeat([0, 1, 2, 0], data.lengths))).converged

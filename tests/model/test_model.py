@@ -111,7 +111,7 @@ def test_predictive_and_log_likelihood_follow_a_fit(x64, data, partial_fit):
     samples, count = partial_fit.get_samples(200), 200
     predictive = Predictive(rp.model, samples, return_sites=["lam", "draws", "observations"])
     found = predictive(KEY, data, "partial", observed=False)
-    np.testing.assert_allclose(found["lam"], samples["lam"])
+    np.testing.assert_allclose(found["lam"].T, [samples["lam"]] * 4)
     np.testing.assert_array_equal((found["draws"] >= 0).sum(-1), [data.lengths] * count)
     np.testing.assert_array_equal(found["draws"][:, 1, :300], found["observations"][:, 500:800])
     ours = np.array([x.codes for x in rp.posterior_predictive(KEY, partial_fit, count)])

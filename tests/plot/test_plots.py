@@ -76,6 +76,7 @@ def test_kappa_marks_what_is_outside_the_band(lags):
 
 
 @pytest.mark.parametrize(("count", "lam"), [(600, 3.0), (5, "clusters")])
+@pytest.mark.filterwarnings("ignore:There is no overall p-value")
 def test_clusters_past_the_corrected_threshold_are_those_rejected(count, lam):
     rng = np.random.default_rng(0)
     # The threshold is the chi-squared law's, which needs large counts.
@@ -89,6 +90,7 @@ def test_clusters_past_the_corrected_threshold_are_those_rejected(count, lam):
     assert len(ax.lines[0].get_xdata()) == (test.clusters["pvalue"] >= 0.05).sum()
 
 
+@pytest.mark.filterwarnings("ignore:The null gives probability 0")
 def test_clusters_keeps_labels_and_an_infinite_statistic():
     counts = pd.DataFrame([[50, 50, 0], [60, 40, 1], [55, 45, 0]], LABELS)
     (ax,) = drawn(rp.plot.clusters(rp.chi2_test(counts=counts, p0=[0.5, 0.5, 0], lam=2))).axes
@@ -126,6 +128,7 @@ def test_groups_are_drawn_with_their_intervals_and_clusters(k, count):
         np.testing.assert_allclose(np.array(bars.get_segments())[..., 0], expected)
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_with_small_counts_the_threshold_says_that_it_is_for_large_ones():
     figure = drawn(rp.plot.clusters(rp.chi2_test(counts=[[9, 1], [4, 6], [5, 0]], lam=2)))
     assert "corrected threshold, 5%, for large counts" in [

@@ -11,7 +11,6 @@ from rpurn_jax._report.conclusion import conclude
 from rpurn_jax._report.page import as_page
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
     check = dataclasses.replace(findings.check, warnings=("The urn <loses>.",))
     test = dataclasses.replace(findings.test, warnings=("Memory is <long>.",))

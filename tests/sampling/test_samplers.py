@@ -61,6 +61,15 @@ def test_nuts_starts_in_every_mode_or_says_that_it_cannot():
     assert "has 3 modes" in str(two.doubts[0])
 
 
+def test_nuts_does_not_enter_where_its_kinetic_energy_could_overflow():
+    def wall(blocks):
+        return Evaluation(-jnp.exp(blocks["x"]).sum(), {})
+
+    target = LogDensity(jax.tree_util.Partial(wall), (("x", 1),))
+    near, far = (nuts._start(target, 0, np.array([x]), 25).potential_energy for x in (1.0, 450.0))
+    assert (near, far) == (pytest.approx(np.e), np.inf)
+
+
 def test_threads_keep_the_callers_device_and_precision():
     found, device = [], jax.devices()[2]
 
