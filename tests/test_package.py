@@ -97,6 +97,7 @@ numpyro.handlers.seed(lambda: numpyro.factor("x", 0.0), 0)()
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_loads_little():
     script = """
 import sys

@@ -12,7 +12,7 @@ KEY = jax.random.key(1)
 
 
 def checked(data, codes):
-    fit = rp.fit(rp.Sequences(codes, data.lengths, data.categories), "partial", num_draws=200)
+    fit = rp.fit(rp.Sequences(codes, data.lengths, data.categories), "partial")
     with pytest.warns(rp.MisfitWarning):
         return " ".join(rp.check(fit).warnings)
 

@@ -92,6 +92,7 @@ def test_the_pvalue_counts_every_deal_or_samples_them(monkeypatch):
     assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / dealt)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_size_with_five_unequal_and_differing_clusters_a_group():
     rng, count = np.random.default_rng(0), 600
@@ -103,6 +104,7 @@ def test_size_with_five_unequal_and_differing_clusters_a_group():
     assert sum(x.pearson_pvalue < 0.05 for x in tests) > 0.9 * count
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_a_small_group_that_varies_more_keeps_the_size():
     rng, count, p0 = np.random.default_rng(0), 400, np.array([0.4, 0.3, 0.2, 0.1])

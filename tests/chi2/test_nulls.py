@@ -45,6 +45,7 @@ def test_earlier_period_is_matched_by_label():
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", [{"p0": [0.5, 0.3, 0.2]}, {}, {"benchmark": 0}, {"earlier": None}])
 def test_pvalues_are_uniform_with_unequal_sizes_and_lambdas(null):
     # Counts scaled up by lambda have exactly lambda times the multinomial's variance.

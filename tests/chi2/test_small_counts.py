@@ -46,6 +46,7 @@ def test_the_overall_tail_is_that_of_the_sum():
         assert "simulation" in test.method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [8, 40, 200])
 def test_the_tail_is_as_good_as_simulating_the_urn(length):
     counts = np.asarray(rp.simulate_counts(jax.random.key(0), URN, length, 200_000))
@@ -57,6 +58,7 @@ def test_the_tail_is_as_good_as_simulating_the_urn(length):
     assert (chi_squared <= 0.001).sum() > 10 * upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p0", [SPARSE, "common"])
 def test_many_short_clusters_keep_the_size(p0):
     count = 250

@@ -27,6 +27,7 @@ def test_an_urn_gives_its_limit_or_its_finite_inflation():
     assert len(test.warnings) == 2
 
 
+@pytest.mark.slow
 def test_an_urn_for_each_cluster(x64):
     urns = rp.Urn([1.0, 3.0], 0.5, [1, 2], [[4, 0], [0, 1]])
     test = rp.chi2_test(counts=[[40, 60], [300, 500]], lam=urns, finite=True)
@@ -67,6 +68,7 @@ def test_the_papers_estimator():
     np.testing.assert_allclose(test.clusters["pvalue"], stats.beta.sf(Q / Q.sum(), 1, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", [{"p0": P0}, {"p0": "common"}, {"benchmark": 1}])
 @pytest.mark.filterwarnings("ignore:There is no overall p-value")
 def test_beta_law_is_calibrated_for_three_clusters(null):
@@ -75,6 +77,7 @@ def test_beta_law_is_calibrated_for_three_clusters(null):
     assert stats.kstest(found, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_fit_averages_the_pvalue_over_the_finite_lambda(x64, data, partial_fit):
     test, urns = rp.chi2_test(data, P0, lam=partial_fit), partial_fit.urns(2000)
     alpha, beta = urns.alpha[:, 0], urns.beta[:, 0]
@@ -100,6 +103,7 @@ def test_complete_pooling_warns(data, complete_fit):
         rp.chi2_test(data, lam=complete_fit)
 
 
+@pytest.mark.slow
 def test_the_quick_fit_is_deterministic_and_compiles_once(data, partial_fit, compilations):
     first = rp.chi2_test(data, lam="fit")
     assert first.lam == pytest.approx(rp.chi2_test(data, lam=partial_fit).lam, rel=0.05)
@@ -110,12 +114,14 @@ def test_the_quick_fit_is_deterministic_and_compiles_once(data, partial_fit, com
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_the_quick_fits_chains_agree():
     for seed in range(6):
         posterior = quick_fit(trial(CELLS[6], seed, True)[0], "partial", seed).posterior
         assert r_hat(posterior["beta"].to_numpy()[..., None]) <= 1.05
 
 
+@pytest.mark.slow
 def test_a_quick_fit_that_cannot_mix_says_so(monkeypatch):
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)
     with pytest.warns(rp.ConvergenceWarning, match="The chains"):

@@ -71,6 +71,7 @@ def test_a_real_difference_is_not_taken_for_memory():
     np.testing.assert_allclose([x.lam for x in tests], 3, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell", [Cell("two scales", (3000,)), Cell("stickiness", (600,) * 8, "common")], ids=str
 )
@@ -139,6 +140,7 @@ def test_the_earlier_period_is_matched_by_label():
     assert test.lam_interval[0] < expected.lam < test.lam_interval[1]
 
 
+@pytest.mark.slow
 def test_a_fit_warns_of_memory_that_the_urn_missed():
     data = sequences("two scales", [1000] * 8)
     with pytest.warns(rp.MisfitWarning, match="more memory than the urn has taken up"):

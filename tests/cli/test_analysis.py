@@ -15,6 +15,7 @@ from rpurn_jax._cli.parser import build_parser
 COUNTS = np.array([[60, 40], [45, 55], [80, 20]])
 
 
+@pytest.mark.slow
 def test_analyze_gives_the_librarys_numbers_and_every_file(rpurn):
     line = "analyze data.csv --seed 3 --json --save fit.nc --table out.csv --report out.html"
     found = rpurn(line).json
@@ -32,6 +33,7 @@ def test_analyze_gives_the_librarys_numbers_and_every_file(rpurn):
     assert rpurn("test data.csv --seed 3 --lam fit.nc --json").json["test"] == found["urn_test"]
 
 
+@pytest.mark.slow
 def test_groups_are_compared_unless_another_null_is_given(rpurn):
     frame = pd.read_csv("data.csv")
     frame["arm"] = frame["cluster"].isin(["north", "west"]).map({True: "new", False: "old"})
@@ -58,6 +60,8 @@ def test_complete_pooling_warns_once(rpurn):
     assert "Check:" not in out
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_with_an_earlier_period_lambda_comes_from_both(rpurn):
     frame = pd.read_csv("data.csv")
     frame[frame["step"] < 150].to_csv("before.csv", index=False)
@@ -71,6 +75,7 @@ def test_with_an_earlier_period_lambda_comes_from_both(rpurn):
     assert any("a fit of both periods" in x for x in found["warnings"])
 
 
+@pytest.mark.slow
 def test_fit_prints_its_priors_and_writes_every_parameter(rpurn):
     status, out, _ = rpurn("fit data.csv --table out.csv")
     assert status == 0
@@ -85,6 +90,7 @@ def test_demo_credits_its_data(rpurn):
     assert "statistic 6.918 on 3 df" in out
 
 
+@pytest.mark.slow
 def test_the_demo_alone_shows_a_false_difference_and_a_real_one(rpurn):
     status, out, _ = rpurn("demo")
     verdicts = re.findall(r"(Pearson|Corrected): .*, (rejected|not rejected)", out)

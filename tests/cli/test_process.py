@@ -43,6 +43,7 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"jax", "numpy", "pandas", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly():
     line = "-m rpurn_jax simulate --alpha 1 --beta .5 --b0 1,1 --steps 1e5"
     with python(*line.split()) as process:

@@ -20,7 +20,7 @@ def test_batches_make_the_draws_of_simulate_and_read_back(rpurn, monkeypatch):
     labels = ["--b0", '"a, b"=5,c=3,été=2', "--B0", "c=4"]
     status, out, err = rpurn(LINE, *labels)
     assert (status, err) == (0, "")
-    data = rp.read(io.StringIO(out))
+    data = rp.read(io.StringIO(out), "category", "cluster", "step")
     expected = rp.simulate(jax.random.key(5), rp.Urn(0.6, 0.7, [5, 3, 2], [0, 4, 0]), 30, 11)
     assert data.categories == ("a, b", "c", "été")
     np.testing.assert_array_equal(data.to_arrays(), expected)

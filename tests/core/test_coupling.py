@@ -38,6 +38,7 @@ def test_equal_urns_never_part():
     np.testing.assert_array_equal(*rp.simulate_coupled(KEY, urn, urn, STEPS, CLUSTERS))
 
 
+@pytest.mark.slow
 def test_long_paths_do_not_overflow_and_devices_change_nothing():
     growing, fading = rp.Urn(1, [1.5] * 7, [1, 1, 1], [9, 9, 9]), rp.Urn(0, 0.5, [0] * 3, [0, 1, 1])
     a, b = map(np.asarray, rp.simulate_coupled(KEY, growing, fading, 3000))

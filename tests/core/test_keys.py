@@ -16,6 +16,7 @@ SIMULATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIMULATORS)
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_batch_devices_and_vmap_change_nothing(name, kind):

@@ -33,6 +33,7 @@ def no_ones(form):
     return form([0, 0, 2, 0, 2, 2, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "beta", "B0", "expected"),
     [
@@ -63,6 +64,7 @@ def test_predictive_means(x64, regime):
     np.testing.assert_allclose(psi, np.array(expected, float), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_polya_urn_is_dirichlet_multinomial(x64, form):
     draws = np.random.default_rng(0).integers(3, size=3000)
     counts = np.bincount(draws)
@@ -72,6 +74,7 @@ def test_polya_urn_is_dirichlet_multinomial(x64, form):
     assert value + orderings == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regime", REGIMES)
 def test_derivatives_match_exact_differences(x64, no_ones, regime):
     urn = rp.Urn(*REGIMES[regime])
@@ -97,6 +100,7 @@ def long_and_ragged():
     return sequences(draws, draws[:1], draws[500:1800], draws[7:9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [0.0, 0.5, 0.97, 0.9999, 1.0, 1.001])
 def test_kernel_matches_the_scan_across_lanes(x64, long_and_ragged, beta):
     urn = rp.Urn(0.4, beta, [1, 2, 0.5], [3, 0, 1])
@@ -106,6 +110,7 @@ def test_kernel_matches_the_scan_across_lanes(x64, long_and_ragged, beta):
     assert rp.log_likelihood(urn, long_and_ragged) == pytest.approx(float(packed[0]), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_kernel_without_B0_in_float32_and_under_vmap(long_and_ragged):
     def total(beta):
         return rp.log_likelihood(rp.Urn(0.4, beta, [1, 2, 0.5]), long_and_ragged)
@@ -118,6 +123,7 @@ def test_kernel_without_B0_in_float32_and_under_vmap(long_and_ragged):
     np.testing.assert_allclose(found, expected.T, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_parameters_by_cluster(x64):
     urns = rp.Urn([0.5, 0, 2], [0.3, 1, 1.5], [[1, 2, 3], [3, 2, 1], [1, 1, 1]], [1, 0, 2])
     draws = np.random.default_rng(0).integers(3, size=(3, 30))
@@ -128,14 +134,18 @@ def test_parameters_by_cluster(x64):
     np.testing.assert_allclose(ravel_pytree(packed)[0], ravel_pytree(scanned)[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("urn", [(1, 2, [1, 1, 1], [0, 0, 0]), (1, 0.5, [0, 0, 0], [1, 1, 1])])
-def test_probabilities_too_small_for_a_float(x64, form, urn):
+def test_probabilities_too_small_for_a_float(x64, urn):
     draws = [1] + [0] * 1500 + [2, 1, 2]
-    value, gradient = value_and_grad(rp.Urn(*urn), form(draws))
-    assert value == pytest.approx(exact_log_likelihood(*urn, draws), rel=1e-12)
-    assert np.isfinite(ravel_pytree(gradient)[0]).all()
+    expected = exact_log_likelihood(*urn, draws)
+    for form in (np.array, sequences):
+        value, gradient = value_and_grad(rp.Urn(*urn), form(draws))
+        assert value == pytest.approx(expected, rel=1e-12)
+        assert np.isfinite(ravel_pytree(gradient)[0]).all()
 
 
+@pytest.mark.slow
 def test_impossible_and_out_of_range_draws(form):
     assert rp.log_likelihood(rp.Urn(1, 0.5, [1, 0, 2]), form(DRAWS)) == -np.inf
     urn = rp.Urn(1, 0.5, [1, 1, 1])

@@ -22,6 +22,7 @@ def test_paths_have_their_exact_probabilities(regime):
     assert stats.chisquare(observed[expected > 0], expected[expected > 0]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_path_depends_on_its_key_and_number_alone():
     many = rp.simulate(KEY, URN, 5000, 300)
     np.testing.assert_array_equal(rp.simulate(KEY, URN, 5000, 1), many[:1])
@@ -29,6 +30,7 @@ def test_a_path_depends_on_its_key_and_number_alone():
     assert (many[0] != many[1]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_steps", [0, 1, 37, 700])
 def test_counts_are_those_of_the_paths(num_steps):
     draws = np.asarray(rp.simulate(KEY, URN, num_steps, 7))
@@ -58,6 +60,7 @@ def test_smallest_type_holds_every_colour(k, dtype):
     np.testing.assert_array_equal(np.unique(draws), np.arange(k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize(("alpha", "beta"), [(0.001, 0.9999), (0.3, 1.0)])
 def test_a_million_steps_follow_psi(double, alpha, beta):
@@ -71,6 +74,7 @@ def test_a_million_steps_follow_psi(double, alpha, beta):
     assert (abs((drawn - psi).sum(0)) <= 4 * np.sqrt((psi * (1 - psi)).sum(0))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_growing_urn_settles_on_its_limit(double):
     with jax.enable_x64(double):

@@ -17,6 +17,7 @@ def mesh_of(size):
     return jax.make_mesh((size,), ("any name",), devices=jax.devices()[:size])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulate", [rp.simulate, rp.simulate_counts])
 def test_draws_are_the_same_on_any_number_of_devices(simulate):
     expected = simulate(KEY, URNS, 3000)
@@ -29,6 +30,7 @@ def test_each_device_holds_its_own_clusters():
     assert [shard.data.shape for shard in draws.addressable_shards] == [(2, 10)] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("urn", "lengths"),
     [
@@ -49,6 +51,7 @@ def test_likelihood_and_gradient_are_the_same_on_a_mesh(x64, urn, lengths):
     np.testing.assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -14,6 +14,7 @@ import rpurn_jax as rp
 from rpurn_jax._sampling import batches
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts_as_large", [False, True])
 def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit, monkeypatch, counts_as_large):
     if counts_as_large:
@@ -23,6 +24,7 @@ def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit, monkeypatch, counts
     assert abs(beta.mean() - expected.mean()) < 4 * expected.std() / np.sqrt(250)
 
 
+@pytest.mark.slow
 def test_fits_in_two_threads_are_the_fits_made_alone(data):
     def fit(pooling):
         return rp.fit(data, pooling, pin={"alpha": 3.0}, num_draws=500)
@@ -50,6 +52,7 @@ def test_a_fit_computes_on_the_default_device(data, monkeypatch):
     assert used == {jax.devices()[1]}
 
 
+@pytest.mark.slow
 def test_two_processes_from_simulation_to_a_fit(x64):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

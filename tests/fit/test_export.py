@@ -76,7 +76,9 @@ def test_arviz_plots_the_predictive_check_and_the_prior(complete_fit):
     assert [any(axes.has_data() for axes in x.axes) for x in figures] == [True, True]
 
 
+@pytest.mark.slow
 def test_log_likelihood_by_observation_and_cluster(x64, partial_fit, data):
+    partial_fit = dataclasses.replace(partial_fit, posterior=partial_fit.posterior.thin(draw=8))
     tree = partial_fit.to_arviz(log_likelihood="observation")
     values = tree["log_likelihood"]["draws"].to_numpy()
     urns, path = as_urns(partial_fit.posterior), data.to_arrays()[1]

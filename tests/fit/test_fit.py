@@ -39,6 +39,7 @@ def importance_sample(pooling, count=400_000):
     return means, np.sqrt(weights**2 @ (values - means) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pooling", "sampler"),
     [("complete", "laplace"), ("partial", "laplace"), ("none", "laplace"), ("partial", "nuts")],
@@ -50,6 +51,7 @@ def test_posterior_is_exact(pooling, sampler):
     assert_exact(fit)
 
 
+@pytest.mark.slow
 def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
     monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
     monkeypatch.setattr(moves, "_move_position", None)
@@ -91,6 +93,7 @@ def test_summary_prints_its_context(complete_fit):
     assert "<table" in complete_fit._repr_html_()
 
 
+@pytest.mark.slow
 def test_same_seed_same_draws_and_no_new_compilation(data, partial_fit, compilations):
     assert rp.fit(data, "partial").posterior.identical(partial_fit.posterior)
     shorter = rp.Sequences.from_arrays([x[5:] for x in data.to_arrays()])
@@ -107,6 +110,7 @@ def test_a_pin_changes_the_units_alone(data, complete_fit):
     np.testing.assert_allclose(fit.posterior["lam"], complete_fit.posterior["lam"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_priors_on_everything_and_beta_past_one():
     priors = {"alpha": dist.LogNormal(), "b0": dist.Gamma(2, 1), "beta": dist.Uniform(0.5, 1.5)}
     with pytest.warns(rp.IdentifiabilityWarning, match="lambda is undefined"):
@@ -122,6 +126,8 @@ def test_priors_on_everything_and_beta_past_one():
     assert abs(fit.prior["beta"].mean() - 1) < 4 * np.sqrt(1 / 12 / 1000)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_memory_by_cluster_falls_to_nuts():
     urns = rp.Urn([0.1, 5.0], 0.3, [0.5, 0.5])
     draws = rp.simulate(jax.random.key(0), urns, 300)
@@ -135,6 +141,7 @@ def test_memory_by_cluster_falls_to_nuts():
         assert rp.chi2_test(draws, lam=fit).clusters["lam"].diff().iloc[1] > 5
 
 
+@pytest.mark.slow
 @FEW_DIVERGENCES
 def test_poor_mixing_falls_back_on_nuts(monkeypatch):
     monkeypatch.setattr(metropolis, "_mixed_well", lambda *_: False)

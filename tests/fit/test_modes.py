@@ -69,6 +69,7 @@ def apart(fit):
     return ((1 + fit.posterior["concentration"].to_numpy()) ** -0.5 > VALLEY).astype(float)
 
 
+@pytest.mark.slow
 def test_two_modes_get_their_exact_shares():
     draws = paths(1.2, 0.9, seed=1)
     fit = rp.fit(draws, "partial", priors=EVEN, sampler="laplace")
@@ -80,6 +81,7 @@ def test_two_modes_get_their_exact_shares():
     assert fit.warnings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior is piled")
 def test_the_heavier_mode_wins_though_the_other_is_found_first():
     draws = paths(1.0, 0.95, seed=0)

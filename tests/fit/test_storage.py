@@ -35,6 +35,7 @@ def test_labels_notes_and_ties_keep_their_types(complete_fit, data, tmp_path):
     np.testing.assert_array_equal(loaded.ties, odd.ties)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels", [("a", "a\0", "a\0b", "\udc80"), (1, 2**64, 2**70, 3), (-1, 2**63, 2**63 + 1, 0)]
 )
@@ -77,7 +78,7 @@ def test_format_1_opens():
     assert fit.data.clusters == ("2012", "2013", "2014", "2015")
     assert fit.posterior["p0"].shape == (2, 50, 4, 2)
     assert float(fit.posterior["alpha"].mean()) == pytest.approx(0.8027634942, abs=1e-9)
-    with pytest.warns(rp.RpurnWarning, match="chains disagree|more memory"):
+    with pytest.warns(rp.RpurnWarning, match="The chains|more memory"):
         assert rp.chi2_test(fit.data, lam=fit).statistic == pytest.approx(6.9177, abs=1e-4)
     assert fit.prior["beta"].size == 1000
     assert fit._default_memory_prior

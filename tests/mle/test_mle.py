@@ -17,6 +17,7 @@ def test_reaches_the_reference_values(name, alpha, beta, log_likelihood):
     assert (mle.urn.alpha, mle.urn.beta) == pytest.approx((alpha, beta), abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pooling", "groups"), [("complete", 1), ("none", 4)])
 def test_standard_errors_invert_the_hessian(x64, data, pooling, groups):
     mle, draws = rp.fit_mle(data, pooling), data.to_arrays()

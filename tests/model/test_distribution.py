@@ -46,6 +46,7 @@ def test_wrong_length_is_refused():
         rp.RescaledPolya(URNS, 6).log_prob(np.zeros(5, int))
 
 
+@pytest.mark.slow
 def test_in_a_plate_and_with_predictive():
     def model(draws=None):
         urn = rp.Urn(numpyro.sample("alpha", dist.Exponential()), 0.6, [1, 2, 3])

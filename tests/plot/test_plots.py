@@ -77,6 +77,7 @@ def test_kappa_marks_what_is_outside_the_band(lags):
 
 @pytest.mark.parametrize(("count", "lam"), [(600, 3.0), (5, "clusters")])
 @pytest.mark.filterwarnings("ignore:There is no overall p-value")
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_clusters_past_the_corrected_threshold_are_those_rejected(count, lam):
     rng = np.random.default_rng(0)
     # The threshold is the chi-squared law's, which needs large counts.

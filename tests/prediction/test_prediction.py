@@ -66,6 +66,7 @@ def test_predictive_data_sets_keep_groups():
     assert replicate.groups == ("A", "B")
 
 
+@pytest.mark.slow
 def test_prior_predictive_of_a_flat_p0_gives_uniform_counts():
     sets = rp.prior_predictive(KEY, [0, 1, 1, 0], 500, priors={"alpha": 0, "beta": 0})
     assert stats.chisquare(np.bincount([x.counts[0, 0] for x in sets], minlength=5)).pvalue > 1e-3

@@ -86,6 +86,7 @@ def expected(frame):
     return {who: " ".join(rows.label) for who, rows in frame.groupby("who")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=10)
 @given(frame=data_sets())

@@ -56,7 +56,9 @@ def test_intervals_follow_the_level_and_the_labels(findings):
 def test_undefined_and_infinite_numbers_are_null(findings):
     posterior = findings.fit.posterior
     fit = dataclasses.replace(findings.fit, posterior=posterior.assign(lam=posterior.lam * np.nan))
-    found = parsed(findings, fit=fit, test=rp.chi2_test(counts=[5, 5, 1], p0=[0.5, 0.5, 0], lam=1))
+    with pytest.warns(rp.MisfitWarning, match="probability 0"):
+        test = rp.chi2_test(counts=[5, 5, 1], p0=[0.5, 0.5, 0], lam=1)
+    found = parsed(findings, fit=fit, test=test)
     assert set(found["parameters"]["lam"].values()) == {None}
     assert (found["test"]["statistic"], found["test"]["pvalue"]) == (None, 0)
 

@@ -27,6 +27,7 @@ class LogGammas:
         return Points(position, None, Evaluation(density, {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("looks_ahead", "stride", "moves", "calls"),
     [(True, 1.0, 200_000, 10_000), (True, 0.6, 20_000, 20_000), (False, 1.0, 20_000, 20_000)],
@@ -38,6 +39,7 @@ def test_moves_keep_the_target_under_a_poor_proposal(looks_ahead, stride, moves,
     assert target.calls == calls + 1
 
 
+@pytest.mark.slow
 def test_jumps_between_unlike_regions_keep_the_target():
     warp = Warp(1, np.array([-1e6, 1.5, 1e6]), np.array([-3e6, 0, 2e6]), np.zeros((3, 2)))
     narrow = StudentT(np.array([1.0, 0]), np.diag([0.1, 1]), warp, freedom=THIN_TAILS)

@@ -51,6 +51,7 @@ def assert_within_four_errors(estimates, errors, truth):
     assert np.all(abs(estimates.mean(0) - truth) <= 4 * pooled + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("method", METHODS)
 def test_both_methods_match_enumeration(method, name):
@@ -63,6 +64,7 @@ def test_both_methods_match_enumeration(method, name):
     assert_within_four_errors(grad[..., ~blind], stderr[..., ~blind], true_grad[:, ~blind])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_intervals_cover(method):
     _, _, grad, stderr = replicate(method, rp.Urn(*CASES["markov"]), 200)
@@ -84,6 +86,7 @@ def test_an_effect_too_faint_to_part_a_pair_is_not_reported_as_exactly_zero():
     assert np.all(found.stderr.beta[:2] > 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_batches_and_devices_change_only_the_rounding(method):
     urn = rp.Urn(*CASES["fluctuating"])
@@ -92,6 +95,7 @@ def test_batches_and_devices_change_only_the_rounding(method):
         assert_allclose(a, b, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_long_paths_match_the_exact_moments(method):
     urn, expected = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2]), 2000 * np.array([0.5, 0.3, 0.2])
@@ -111,6 +115,7 @@ def test_long_paths_match_the_exact_moments(method):
     assert_within_four_errors(as_vector(found.grad)[None], as_vector(found.stderr)[None], slopes)
 
 
+@pytest.mark.slow
 def test_a_million_clusters_keep_their_digits_in_float32():
     def offset(draws, by=1_000_000):
         return by + (draws[0] == 0)

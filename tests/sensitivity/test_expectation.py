@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import rpurn_jax as rp
@@ -13,6 +14,7 @@ def repeats(alpha, weight, **options):
     return rp.expectation(KEY, lambda x: weight * (x[0] == x[1]), urn, 2, CLUSTERS, **options)
 
 
+@pytest.mark.slow
 def test_grad_reaches_the_urn_and_what_f_closes_over():
     value, slopes = jax.jit(jax.value_and_grad(repeats, (0, 1)))(2.0, 3.0)
     error = np.sqrt(3 / 16 / CLUSTERS)
@@ -22,6 +24,7 @@ def test_grad_reaches_the_urn_and_what_f_closes_over():
     assert_allclose(slopes[0], slopes[1] * (1 - slopes[1]) * CLUSTERS / (CLUSTERS - 1), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_not_passed_off_as_zero():
     hessian = jax.jit(jax.hessian(lambda x: repeats(x[0], x[1], method="coupled")))(
         np.array([2.0, 3.0])

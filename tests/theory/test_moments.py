@@ -53,6 +53,7 @@ def slow_count_moments(alpha, beta, b0, B0, num_steps):
 
 @pytest.mark.usefixtures("x64")
 class TestExactly:
+    @pytest.mark.slow
     def test_moments_match_enumeration(self):
         counts, psi = theory.count_moments(batch(), STEPS), theory.psi_moments(batch(), STEPS)
         for row, name in enumerate(CASES):
@@ -73,6 +74,7 @@ class TestExactly:
         assert_allclose(theory.psi_moments(batch(), 0).mean, start / start.sum(1, keepdims=True))
         assert not np.any(theory.count_moments(batch(), 0).covariance)
 
+    @pytest.mark.slow
     def test_finite_lam_and_its_gradient_match_enumeration(self):
         names = [name for name, case in CASES.items() if min(case[2]) > 0]
 

@@ -12,6 +12,7 @@ ALTERNATIVES = np.array([[0.42, 0.3, 0.28], [0.55, 0.33, 0.12], P0])
 URN = rp.Urn(0.3, 0.9, P0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("urn", "reach", "num_clusters", "allowance"),
     [
@@ -34,6 +35,7 @@ def test_power_matches_simulation(urn, reach, num_clusters, allowance):
     assert_allclose(found[2], 0.05, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("num_steps", "num_clusters"), [(50, 1), (3, 30), (10**6, 1), (2, 3000)])
 def test_two_colours_follow_the_noncentral_law(num_steps, num_clusters):
     shares = np.array([[0.5, 0.5], [0.501, 0.499], [0.65, 0.35], [0.95, 0.05]])
@@ -44,6 +46,7 @@ def test_two_colours_follow_the_noncentral_law(num_steps, num_clusters):
     assert_allclose(found, exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_sample_size_is_the_first_to_reach_the_power():
     wanted, shares = np.array([0.8, 0.5, 0.99]), ALTERNATIVES[[0, 0, 1]]
     size = np.asarray(theory.sample_size(URN, shares, wanted))
@@ -54,6 +57,7 @@ def test_sample_size_is_the_first_to_reach_the_power():
         theory.sample_size(URN, ALTERNATIVES, wanted)
 
 
+@pytest.mark.slow
 def test_sample_size_has_the_slope_of_its_curve():
     def size(alpha):
         return theory.sample_size(rp.Urn(alpha, 0.9, P0), ALTERNATIVES[0])
