@@ -28,6 +28,7 @@ def test_an_urn_passes(partial_fit):
     assert "its best rival" in " ".join(repr(result).split())
 
 
+@pytest.mark.slow
 def test_the_band_holds_the_kappa_of_95_percent_of_the_urns_own_data(data, partial_fit):
     band, kappa, count = rp.check(partial_fit).kappa, Kappa(data), 400
     fresh = np.array([kappa(x) for x in rp.posterior_predictive(KEY, partial_fit, count)])
@@ -37,6 +38,7 @@ def test_the_band_holds_the_kappa_of_95_percent_of_the_urns_own_data(data, parti
     assert inside.mean() < 0.98
 
 
+@pytest.mark.slow
 def test_alternating_data_loses_and_is_called_outside_the_model(data):
     moves = np.random.default_rng(0).choice(3, 1500, p=[0.1, 0.45, 0.45])
     found = checked(data, np.cumsum(moves) % 3)
@@ -44,6 +46,7 @@ def test_alternating_data_loses_and_is_called_outside_the_model(data):
     assert "worse than a Markov chain" in found
 
 
+@pytest.mark.slow
 def test_slow_drift_beneath_short_runs_makes_the_lambdas_disagree(data):
     rng = np.random.default_rng(0)
     season = np.arange(500) // 42 % 3

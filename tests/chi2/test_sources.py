@@ -128,6 +128,7 @@ def test_a_quick_fit_that_cannot_mix_says_so(monkeypatch):
         rp.chi2_test(trial(CELLS[3], 0, True)[0], lam="fit")
 
 
+@pytest.mark.slow
 def test_earlier_sequences_with_other_categories(data):
     now, before = data.to_arrays()[:2], data.to_arrays()[2:]
     expected = rp.chi2_test(now, earlier=before, lam="fit")
@@ -174,6 +175,7 @@ def test_a_significance_level_is_not_taken_for_a_coverage():
     assert test.intervals.equals(rp.chi2_test(counts=[52, 48], lam=1).intervals)
 
 
+@pytest.mark.slow
 def test_a_given_start_is_judged_against_the_nulls_p0(x64, data, partial_fit):
     posterior = partial_fit.posterior.thin(draw=50)
     posterior["B0"] = 0 * posterior["p0_mean"] + [20, 0, 5]

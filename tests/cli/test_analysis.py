@@ -83,6 +83,7 @@ def test_fit_prints_its_priors_and_writes_every_parameter(rpurn):
     assert "p0[north, good]" in pd.read_csv("out.csv", index_col="parameter").index
 
 
+@pytest.mark.slow
 def test_demo_credits_its_data(rpurn):
     status, out, _ = rpurn("demo --no-check --pooling complete")
     assert status == 0

@@ -169,6 +169,7 @@ def test_poor_sampling_is_put_in_words():
     assert "worth only" in str(sampling_doubts(draws_of(alpha=noise[:1, :200]), draws_of()))
 
 
+@pytest.mark.slow
 def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
     def refit(urn):
         draws = np.asarray(rp.simulate(jax.random.key(1), urn, 500, 4))

@@ -91,6 +91,7 @@ def test_the_heavier_mode_wins_though_the_other_is_found_first():
     assert abs(found.mean() - expected) < 4 * np.sqrt(expected / 300)
 
 
+@pytest.mark.slow
 def test_chains_stuck_in_two_modes_say_so(monkeypatch):
     monkeypatch.setattr(proposals, "_JUMP_RATE", 1e-9)
     monkeypatch.setattr(metropolis, "_MAX_THINNING", 1)

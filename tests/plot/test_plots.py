@@ -99,6 +99,7 @@ def test_clusters_keeps_labels_and_an_infinite_statistic():
     assert ax.lines[-1].get_xydata().tolist() == [[ax.get_xlim()[1], 0]]
 
 
+@pytest.mark.slow
 def test_power_marks_where_each_curve_reaches_80_percent():
     (ax,) = drawn(rp.plot.power(rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2]), [0.42, 0.3, 0.28])).axes
     sizes = [ax.lines[i].get_xdata()[0] for i in (1, 3)]

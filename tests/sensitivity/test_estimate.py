@@ -74,6 +74,7 @@ def test_the_intervals_cover(method):
     assert abs(covered.mean() - 0.95) < error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_colour_too_rare_to_turn_up_gives_nan_and_not_zero(method):
     found = estimator(method)(KEY, rp.Urn(1, 0.5, [1, 1e-9, 2]))
