@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from rpurn_jax import theory as theory
     from rpurn_jax._checks.check import ModelCheck as ModelCheck
     from rpurn_jax._checks.check import check as check
+    from rpurn_jax._checks.comparison import compare as compare
     from rpurn_jax._chi2.result import Chi2Result as Chi2Result
     from rpurn_jax._chi2.test import chi2_test as chi2_test
     from rpurn_jax._core.coupling import simulate_coupled as simulate_coupled
     from rpurn_jax._core.likelihood import log_likelihood as log_likelihood
+    from rpurn_jax._core.multiscale import MultiscaleUrn as MultiscaleUrn
     from rpurn_jax._core.sampler import simulate as simulate
     from rpurn_jax._core.sampler import simulate_counts as simulate_counts
     from rpurn_jax._core.scan import predictive_means as predictive_means
@@ -49,12 +51,14 @@ _HOMES = {
     "Fit": "_fit.result",
     "MLE": "_mle.mle",
     "ModelCheck": "_checks.check",
+    "MultiscaleUrn": "_core.multiscale",
     "RescaledPolya": "_model.distribution",
     "Sensitivity": "_sensitivity.estimate",
     "Sequences": "_data.sequences",
     "Urn": "_core.urn",
     "check": "_checks.check",
     "chi2_test": "_chi2.test",
+    "compare": "_checks.comparison",
     "example_data": "_read.bundled",
     "expectation": "_sensitivity.expectation",
     "filtered": "_prediction.filtering",

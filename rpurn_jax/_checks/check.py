@@ -14,6 +14,7 @@ from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.replicates import replicates
+from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._warnings import InputWarning, MisfitWarning, sentences, warn
 
 _BUDGET = 20_000_000
@@ -56,8 +57,8 @@ class ModelCheck(Displayed):
 def check(fit: Fit, seed: int = 0) -> ModelCheck:
     """Ask whether the urn fits: where it does not, lambda misleads.
 
-    The held-out scores refit the urn with the fit's pooling and the default priors. The bands come
-    from the fit's posterior predictive.
+    The held-out scores refit the urn with the fit's pooling, memories and formula, and the default
+    priors. The bands come from the fit's posterior predictive.
 
     Args:
         fit: the fit to check, with its data.
@@ -78,22 +79,20 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     memory = 1 / max(1 - float(fit.posterior["gamma"].fillna(1).median()), 1e-12)
     length = length if length >= max(20, 2 * memory) else 0
 
-    urns = fit.urns(min(max(_BUDGET // len(data.codes), 20), 200))
-    data_sets = itertools.chain([data], replicates(seeded_key(seed), urns, data))
+    draws = single_draws(fit.posterior, min(max(_BUDGET // len(data.codes), 20), 200))
+    data_sets = itertools.chain([data], replicates(seeded_key(seed), draws, data, fit._design))
     measured = [(kappa(x), np.log(batch_lam(x, length) + 1e-9) if length else 0) for x in data_sets]
     kappas, log_lams = map(np.array, zip(*measured, strict=True))
     lam = np.exp(_against_model(log_lams[:, None], pd.Index([length], name="batch")))
     tables = (
-        held_out_scores(data, fit.pooling, seed),
+        held_out_scores(fit, seed),
         _against_model(kappas, pd.Index(kappa.lags, name="lag")),
         lam[: int(length > 0)],
     )
-    misfits = [
-        *_alternation(kappas[0, 0], kappa.pairs[0].sum()),
-        *_misfit(kappas, kappa.lags),
-        *_losses(tables[0]),
-        *_disagreement(tables[2]),
-    ]
+    misfits = [*_misfit(kappas, kappa.lags), *_losses(tables[0]), *_disagreement(tables[2])]
+    # No memory makes categories alternate, so there is nothing to advise then.
+    alternation = _alternation(kappas[0, 0], kappa.pairs[0].sum())
+    misfits = [*alternation, *(x if alternation else f"{x} {_advice(fit)}" for x in misfits)]
     doubts = [*map(InputWarning, sorting_warnings(data)), *map(MisfitWarning, misfits)]
     warn(doubts)
     return ModelCheck(*tables, sentences(doubts))
@@ -127,6 +126,15 @@ def _against_model(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
     mean, reach = values[1:].mean(0), 1.96 * values[1:].std(0, ddof=1)
     columns = {"observed": values[0], "model": mean, "lower": mean - reach, "upper": mean + reach}
     return pd.DataFrame(columns, index)
+
+
+def _advice(fit: Fit) -> str:
+    more = fit.memories + 1
+    terms = "more terms in" if fit.formula else "covariates in"
+    return (
+        f"For another time scale, try memories={more} (--memories {more}); for a season or a trend, "
+        f"{terms} formula= (--formula)."
+    )
 
 
 def _alternation(kappa: float, pairs: int) -> list[str]:

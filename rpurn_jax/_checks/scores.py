@@ -1,33 +1,37 @@
 """The urn against simpler models, by one-step-ahead log score on the end of each cluster."""
 
-import jax
+import dataclasses
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from rpurn_jax._core.likelihood import log_probabilities
 from rpurn_jax._core.packing import clusters_and_steps
-from rpurn_jax._core.urn import each_urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._fit.fit import quick_fit
+from rpurn_jax._fit.fit import default_model, quick_fit
+from rpurn_jax._fit.result import Fit
+from rpurn_jax._model.single_draws import log_probabilities, single_draws
+from rpurn_jax._model.specification import Specification
 
 _HELD_OUT = 5  # one part in this many
-_FEWEST_HELD_OUT = 20
+FEWEST_HELD_OUT = 20
 _BLOCKS = 40
 _MOST_CLUSTERS = 1000
 _BUDGET = 15_000_000
 
 
-def held_out_scores(data: Sequences, pooling: str, seed: int) -> pd.DataFrame:
+def held_out_scores(fit: Fit, seed: int) -> pd.DataFrame:
     """Fit each model to the clusters' beginnings, and score the ends. Empty for tiny data."""
+    data, pooling, design = fit.data, fit.pooling, fit._design
     if (every := -(-len(data.lengths) // _MOST_CLUSTERS)) > 1:
-        paths = data.to_arrays()[::every]
-        data = Sequences(np.concatenate(paths), data.lengths[::every], data.categories)
+        kept = clusters_and_steps(data)[0] % every == 0
+        data = Sequences(data.codes[kept], data.lengths[::every], data.categories)
+        design = design and design.take(kept)
     cluster, steps = clusters_and_steps(data)
     held_lengths = (data.lengths + _HELD_OUT // 2) // _HELD_OUT
     held = steps >= (data.lengths - held_lengths)[cluster]
     columns = ["log_score", "against_urn", "stderr"]
-    if held.sum() < _FEWEST_HELD_OUT:
+    if held.sum() < FEWEST_HELD_OUT:
         return pd.DataFrame(columns=columns, dtype=float)
 
     codes, k = data.codes.astype(int), data.num_colours
@@ -43,34 +47,38 @@ def held_out_scores(data: Sequences, pooling: str, seed: int) -> pd.DataFrame:
         "Markov chain": markov,
         "Pólya urn": _learning(cluster, codes, independent, held),
     }
-    beginnings = Sequences(data.codes[~held], data.lengths - held_lengths, data.categories)
-    urn = _urn_scores(data, beginnings, held, held_lengths, pooling, seed)
+    urn = end_scores(data, default_model(data, pooling, fit.memories, design), held_lengths, seed)[
+        0
+    ]
     scores = {"urn": urn, **{name: np.log(x[held]) for name, x in rivals.items()}}
-    rows = [(x.mean(), (x - urn).mean(), _standard_error(x - urn)) for x in scores.values()]
+    rows = [(x.mean(), (x - urn).mean(), block_error(x - urn)) for x in scores.values()]
     return pd.DataFrame(rows, pd.Index(scores, name="model"), columns)
 
 
-def _urn_scores(
-    data: Sequences,
-    beginnings: Sequences,
-    held: np.ndarray,
-    held_lengths: np.ndarray,
-    pooling: str,
-    seed: int,
-) -> np.ndarray:
-    """Mix over the posterior within each cluster, so that the urn goes on learning as rivals do."""
-    urns = quick_fit(beginnings, pooling, seed).urns(max(_BUDGET // len(data.codes), 8))
+def end_scores(
+    data: Sequences, spec: Specification, held_lengths: np.ndarray, seed: int
+) -> tuple[np.ndarray, Fit]:
+    """Fit a model without so many of each cluster's last observations, and score those.
+
+    Within each cluster the score mixes over the posterior, so the model goes on learning there.
+    """
+    cluster, steps = clusters_and_steps(data)
+    held = steps >= (data.lengths - held_lengths)[cluster]
+    beginnings = Sequences(data.codes[~held], data.lengths - held_lengths, data.categories)
+    fit = quick_fit(
+        beginnings, dataclasses.replace(spec, design=spec.design and spec.design.take(~held)), seed
+    )
+    draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), 8))
     lengths = held_lengths[held_lengths > 0]
     starts = np.cumsum(lengths) - lengths
     mixed = np.full(lengths.sum(), -np.inf)
-    with jax.enable_x64(True):
-        for terms in log_probabilities(each_urn(urns), data):
-            # A draw's p0 can round to 0, and -inf would spill into the later clusters.
-            running = np.cumsum(np.maximum(terms[held], -700))
-            mixed = np.logaddexp(mixed, running - np.repeat(np.append(0, running)[starts], lengths))
+    for terms in log_probabilities(draws, data, spec.design):
+        # A draw's p0 can round to 0, and -inf would spill into the later clusters.
+        running = np.cumsum(np.maximum(terms[held], -700))
+        mixed = np.logaddexp(mixed, running - np.repeat(np.append(0, running)[starts], lengths))
     before = np.roll(mixed, 1)
-    before[starts] = np.log(len(urns.alpha))
-    return mixed - before
+    before[starts] = np.log(len(draws))
+    return mixed - before, fit
 
 
 def _learning(
@@ -99,7 +107,7 @@ def _learning(
     return predicted(best.x, slice(None))
 
 
-def _standard_error(differences: np.ndarray) -> float:
-    """Return that of the mean, from long blocks, since neighbours are correlated."""
+def block_error(differences: np.ndarray) -> float:
+    """Return the standard error of the mean, from long blocks, since neighbours are correlated."""
     blocks = np.array_split(differences, min(_BLOCKS, len(differences) // 2))
     return float(np.std([x.mean() for x in blocks], ddof=1) / np.sqrt(len(blocks)))

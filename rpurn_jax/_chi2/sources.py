@@ -9,6 +9,7 @@ import pandas as pd
 
 from rpurn_jax import theory
 from rpurn_jax._chi2.nulls import Null
+from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
 from rpurn_jax._data.labels import has_labels, required_positions
@@ -87,8 +88,8 @@ def from_number(lam: Any, table: Table) -> Source:
     return Source(np.resize(values, (1, len(table.counts))), "given")
 
 
-def from_urn(urn: Urn, table: Table, finite: bool) -> Source:
-    urn = Urn(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
+def from_urn(urn: AnyUrn, table: Table, finite: bool) -> Source:
+    urn = type(urn)(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
     rows = np.zeros(len(table.counts), int)
     if urn.batch_shape not in ((), (1,)):
         # Two periods of one cluster share its urn.
@@ -103,18 +104,23 @@ def from_urn(urn: Urn, table: Table, finite: bool) -> Source:
     urns = _with_batch(urn, (1, rows.max() + 1))
     with jax.enable_x64(True):
         lam = _finite_lam(urns, rows, table.sizes) if finite else np.array(urns.lam)[:, rows]
-        doubts = _short_clusters(np.array(urns.gamma)[0, rows], table.sizes)
+        gamma = (
+            urns.gamma
+            if isinstance(urns, Urn)
+            else long_run(*jax.tree.leaves(urns)[:2], urns.b0.sum(-1)).gamma
+        )
+    doubts = _short_clusters(np.array(gamma)[0, rows], table.sizes)
     return Source(lam, "the urn's, at these lengths" if finite else "the urn's limit", doubts)
 
 
 def from_fit(fit: Fit, null: Null) -> Source:
     table = null.table
-    if (beyond := float((fit.posterior["beta"] >= 1).mean())) > 0.5:
+    if (beyond := float(fit.posterior["lam"].isnull().mean())) > 0.5:
         raise ValueError(
             f"The test needs beta < 1, but the fit has beta >= 1 in {beyond:.0%} of its draws."
         )
     urns = fit.urns(min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
-    off_centre, totals = _start_differs(urns), urns.B0.sum(-1)
+    off_centre, totals = _start_differs(urns), getattr(urns, "B0", 0 * urns.b0).sum(-1)
     own_start = totals.shape[1] > 1 and (off_centre or not np.allclose(totals, totals[:, :1]))
     rows = columns = np.zeros(len(table.counts), int)
     if "cluster" in fit.posterior["lam"].dims or own_start:
@@ -157,29 +163,37 @@ def _unsuitable_model(fit: Fit) -> list[RpurnWarning]:
         "too often unless they are long. Use partial pooling.": several and fit.pooling == "none",
         f"{' and '.join(fixed)} fixed. Any departure from that is taken for memory, which "
         "inflates lambda and hides the departure.": bool(fixed),
+        "covariates. It allows for the memory alone, so a departure that the covariates explain "
+        "counts as real. Their coefficients are the adjusted answer.": fit.formula is not None,
     }
     return [
         MisfitWarning(f"Lambda comes from a fit with {x}") for x, holds in doubts.items() if holds
     ]
 
 
-def _start_differs(urns: Urn) -> bool:
+def _start_differs(urns: AnyUrn) -> bool:
     """Return whether B0 is out of proportion to b0, so that lambda_N depends on the colours."""
+    if isinstance(urns, MultiscaleUrn):
+        return False
     share = urns.B0.sum(-1, keepdims=True) / urns.b0.sum(-1, keepdims=True)
     return not np.allclose(urns.B0, share * urns.b0)
 
 
-def _with_batch(urn: Urn, shape: tuple[int, int]) -> Urn:
-    vector = (*shape, urn.num_colours)
-    return Urn(*map(np.broadcast_to, jax.tree.leaves(urn), (shape, shape, vector, vector)))
+def _with_batch(urn: AnyUrn, shape: tuple[int, int]) -> AnyUrn:
+    scalars = 2 if isinstance(urn, Urn) else 0
+    fields = enumerate(jax.tree.leaves(urn))
+    return type(urn)(
+        *(np.broadcast_to(x, shape + x.shape[-1:] * (i >= scalars)) for i, x in fields)
+    )
 
 
-def _finite_lam(urns: Urn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _finite_lam(urns: AnyUrn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return lambda_N for urns of batch (draws, columns), where a row uses column `rows[row]`."""
     if not _start_differs(urns):
         # Then only the totals matter, and two equal colours stand for any number.
-        b0, B0 = (np.repeat(x.sum(-1, keepdims=True) / 2, 2, -1) for x in (urns.b0, urns.B0))
-        urns = Urn(urns.alpha, urns.beta, b0, B0)
+        alpha, beta, *balls = jax.tree.leaves(urns)
+        halves = (np.repeat(x.sum(-1, keepdims=True) / 2, 2, -1) for x in balls)
+        urns = type(urns)(alpha, beta, *halves)
     lengths = np.minimum(sizes, 2**30).astype(int)
     if rows.any():
         own = jax.tree.map(lambda x: x[:, rows] if x.shape[1] > 1 else x, urns)

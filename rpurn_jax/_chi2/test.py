@@ -15,12 +15,12 @@ from rpurn_jax._chi2.hypotheses import check_one_null, choose_null
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
-from rpurn_jax._core.urn import Urn
+from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._data.groups import group_labels
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._data.table import CountsLike, Table, to_table
-from rpurn_jax._fit.fit import quick_fit
+from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._warnings import InputWarning, sentences, warn
 
@@ -28,7 +28,7 @@ from rpurn_jax._warnings import InputWarning, sentences, warn
 def chi2_test(
     data: SequencesLike | None = None,
     p0: str | CountsLike | None = None,
-    lam: str | Fit | Urn | ArrayLike | Mapping[Hashable, float] = "spectrum",
+    lam: str | Fit | AnyUrn | ArrayLike | Mapping[Hashable, float] = "spectrum",
     *,
     counts: CountsLike | None = None,
     benchmark: Hashable | None = None,
@@ -49,8 +49,8 @@ def chi2_test(
         p0: "uniform"; "common", for one unknown distribution in all clusters; k probabilities,
             in order or as a mapping by label; or such probabilities for each cluster.
         lam: "spectrum" to read it from the data, whatever the shape of its memory; "fit" to infer
-            it from an urn with partial pooling; a `Fit`; an `Urn`; a number, or one for each
-            cluster; or "clusters", the paper's estimator.
+            it from an urn with partial pooling; a `Fit`; an `Urn` or a `MultiscaleUrn`; a number, or
+            one for each cluster; or "clusters", the paper's estimator.
         counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame.
         benchmark: the label of a cluster that the others are compared with.
         earlier: an earlier period, in the same form, or a frame of counts. Clusters match by label.
@@ -77,7 +77,7 @@ def chi2_test(
     seed, word = whole_number("seed", seed), lam if isinstance(lam, str) else None
     if word is not None:
         check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
-    if finite and not isinstance(lam, Urn | Fit) and word not in ("spectrum", "fit"):
+    if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
         raise ValueError("finite=True needs an Urn as lam.")
     check_one_null(p0=p0, benchmark=benchmark, earlier=earlier, groups=groups)
     if data is not None:
@@ -134,7 +134,7 @@ def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
 def _source(
     lam: Any, null: Null, data: Sequences | None, earlier: Any, finite: bool, seed: int
 ) -> sources.Source:
-    if isinstance(lam, Urn):
+    if isinstance(lam, AnyUrn):
         return sources.from_urn(lam, null.table, finite)
     if not isinstance(lam, str | Fit):
         return sources.from_number(lam, null.table)
@@ -154,7 +154,8 @@ def _source(
     if lam == "spectrum":
         return read
     if not isinstance(lam, Fit):
-        lam = quick_fit(_joined(periods, null.table, matched=False), "partial", seed)
+        both = _joined(periods, null.table, matched=False)
+        lam = quick_fit(both, default_model(both, "partial"), seed)
     fitted = sources.from_fit(lam, null)
     return fitted.doubting(spectrum.missed_memory(read, fitted))
 

@@ -84,6 +84,7 @@ def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None
         result = rp.chi2_test(data, **null, seed=flags.seed)
     fitted = _fit(data, flags)
     own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
+    own_model = own_model or flags.memories > 1 or flags.formula
     if flags.earlier and own_model:
         notes.append(_EARLIER_IGNORES_MODEL)
     urn_test = None

@@ -28,6 +28,13 @@ def add_data(parser: ArgumentParser, counts: bool = False) -> None:
     if counts:
         add("--counts", action="store_true", help="the file is a table of counts")
         add("--count", metavar="COL", help="its one column of counts, if it has a row for each")
+    else:
+        add(
+            "--covariates",
+            type=values.items,
+            metavar="COL,...",
+            help="columns to keep with a saved fit, beside those of --formula",
+        )
     add("--categories", type=values.items, metavar="A,B,...", help="the labels in order")
     add("--missing", choices=("drop", "refuse", "keep"), help="empty cells (default: drop)")
     add("--reverse", action="store_true", help="the newest row comes first")
@@ -80,12 +87,20 @@ def add_model(parser: ArgumentParser) -> None:
         help="of the clusters' p0 (default: partial, or complete for one cluster)",
     )
     add(
+        "--memories",
+        type=values.whole(1, 5),
+        default=1,
+        metavar="N",
+        help="time scales (default: 1)",
+    )
+    add("--formula", metavar="TEXT", help="columns that move p0, such as 'hour + C(carrier)'")
+    add(
         "--prior",
         type=priors.parse,
         action="append",
         default=[],
         metavar="NAME=PRIOR",
-        help="for alpha, beta, b0, p0 or concentration, and repeatable: a value to fix, or "
+        help="for alpha, beta, b0, p0, concentration or coefficient, and repeatable: a value to fix, or "
         + priors.SPELLINGS,
     )
     add("--pin", type=values.pairs, metavar="NAME=X", help="the scale: b0_total=1 or alpha=X")

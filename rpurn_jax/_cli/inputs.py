@@ -10,6 +10,7 @@ import pandas as pd
 import rpurn_jax as rp
 from rpurn_jax._cli import priors
 from rpurn_jax._data.messages import listed, quoted
+from rpurn_jax._model.formula import columns_of
 from rpurn_jax._read.cells.numerals import is_number, number_readings
 from rpurn_jax._read.counts import read_counts
 from rpurn_jax._read.layout.counts import split_header
@@ -28,10 +29,20 @@ def read_data(path: Path, flags: Namespace) -> "rp.Sequences | pd.DataFrame":
     options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
     ordering = {name: value for name in _FOR_SEQUENCES if (value := getattr(flags, name))}
     if not has_counts(flags):
-        return rp.read(str(path), **options, **ordering)
+        kept = _covariates(flags) if path == flags.file else []
+        return rp.read(str(path), **options, **ordering, covariates=kept)
     for name in ordering:
         raise ValueError(f"--{name.replace('_', '-')} does not apply to a table of counts.")
     return read_counts(str(path), Options(count=flags.count, **options))
+
+
+def _covariates(flags: Namespace) -> list[str]:
+    if flags.command == "test":
+        return []
+    return [
+        *(flags.covariates or []),
+        *([] if flags.formula is None else columns_of(flags.formula)),
+    ]
 
 
 def has_counts(flags: Namespace) -> bool:
@@ -120,6 +131,8 @@ def fit_options(flags: Namespace, data: "rp.Sequences") -> dict[str, Any]:
         "pin": flags.pin,
         "B0": flags.B0,
         "memory_by_cluster": flags.memory_by_cluster,
+        "memories": flags.memories,
+        "formula": flags.formula,
         "sampler": flags.sampler,
         "num_chains": flags.chains,
         "num_draws": flags.draws,

@@ -21,6 +21,7 @@ _COMMANDS = {
         "estimate the urn's parameters",
         f"tweets.csv {_COLUMNS} --save fit.nc",
         "rolls.csv --category face --prior 'beta=Beta(8,2)' --prior alpha=0.5",
+        "flights.csv --category delay --memories 2 --formula 'hour + C(carrier)'",
     ),
     "test": (
         "test the frequencies, with any source of lambda",

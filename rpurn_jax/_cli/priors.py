@@ -2,6 +2,7 @@
 
 import re
 from argparse import ArgumentTypeError
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from rpurn_jax._cli import values
@@ -15,6 +16,8 @@ FAMILIES = {
     "HalfCauchy": "scale",
     "HalfNormal": "scale",
     "LogNormal": "mu,sigma",
+    "Normal": "mu,sigma",
+    "StudentT": "df,mu,sigma",
     "Uniform": "low,high",
 }
 SPELLINGS = ", ".join(f"{family}({arguments})" for family, arguments in FAMILIES.items())
@@ -34,7 +37,8 @@ def parse(text: str) -> tuple[str, Law | float | values.Weights]:
         )
     if call := re.fullmatch(r"(\w+) *\((.*)\)", value):
         return name, _law(call[1], [values.number(x) for x in values.items(call[2])])
-    return name, values.weights(value) if name in ("b0", "p0") else values.number(value)
+    several = name in ("b0", "p0") or (name in ("alpha", "beta") and "," in value)
+    return name, values.weights(value) if several else values.number(value)
 
 
 def _law(spelled: str, arguments: list[float]) -> Law:
@@ -45,10 +49,12 @@ def _law(spelled: str, arguments: list[float]) -> Law:
     needed = max(len(arguments), 2) if family == "Dirichlet" else FAMILIES[family].count(",") + 1
     if len(arguments) != needed:
         raise ArgumentTypeError(f"{expected}, got the arguments {arguments}.")
-    if family == "Uniform":
-        if not 0 <= arguments[0] < arguments[1]:
-            raise ArgumentTypeError(f"{expected} with 0 <= low < high, got {arguments}.")
-    elif (least := min(arguments[1:] if family == "LogNormal" else arguments)) <= 0:
+    if family == "Uniform" and not 0 <= arguments[0] < arguments[1]:
+        raise ArgumentTypeError(f"{expected} with 0 <= low < high, got {arguments}.")
+    positive = [
+        x for x, name in zip_longest(arguments, FAMILIES[family].split(",")) if name != "mu"
+    ]
+    if family != "Uniform" and (least := min(x for x in positive if x is not None)) <= 0:
         raise ArgumentTypeError(f"{expected}, in which {least:g} must be positive.")
     return Law(family, arguments)
 

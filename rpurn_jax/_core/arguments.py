@@ -80,6 +80,10 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     return number
 
 
+def optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else whole_number(name, value, minimum=1)
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
@@ -125,3 +129,20 @@ def check_codes(name: str, codes: Any, num_colours: int) -> None:
                 f"{name} holds the code {code}, but with {num_colours} colours "
                 f"codes run from 0 to {num_colours - 1}."
             )
+
+
+def p0_by_step(p0: Any, num_steps: int, num_colours: int, dtype: DTypeLike) -> Array | None:
+    """Return frequencies of shape (..., steps, k), with rows that sum to 1, or None for None."""
+    if p0 is None:
+        return None
+    values = as_floats("p0", p0)
+    if values.shape[-2:] != (num_steps, num_colours):
+        raise ValueError(
+            f"p0 must have a row of {num_colours} frequencies for each of the {num_steps} steps, "
+            f"got shape {values.shape}."
+        )
+    check_non_negative("p0", values)
+    sums = values.sum(-1, keepdims=True)
+    if not is_traced(sums) and (off := abs(sums - 1) > 0.01).any():
+        raise ValueError(f"Each row of p0 must sum to 1, but one sums to {sums[off][0]:g}.")
+    return jnp.asarray(values / sums, dtype)

@@ -12,7 +12,7 @@ from rpurn_jax._core.ragged import code_dtype
 from rpurn_jax._core.randomness import cluster_keys, threefry_key
 from rpurn_jax._core.sharding import check_mesh, over_clusters
 from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
-from rpurn_jax._core.weights import rescaling
+from rpurn_jax._core.weights import added_up, dynamics
 
 
 def simulate_coupled(
@@ -74,21 +74,21 @@ def draw_pairs(
     """Draw one coupled pair of paths for each key, from the urns in the same row."""
     # The axes are (colour, side, cluster): the processor works on many clusters at once.
     urns = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), urns_a, urns_b))
-    decay, shrink = rescaling(urns)
-    b0, B0 = (jnp.moveaxis(x, -1, 0) for x in (urns.b0, urns.B0))
+    rule = dynamics(urns)
+    b0, *starts = (jnp.moveaxis(x, -1, 0) for x in (urns.b0, *rule.starts))
+    rule = jax.tree.map(lambda x: x[None], rule)
     colours = jnp.arange(len(b0), dtype=code_dtype(len(b0)))[:, None, None]
 
-    def step(state: tuple[Array, Array], bits: Array) -> tuple[tuple[Array, Array], Array]:
-        B, scale = state
-        weights = scale[None] * b0 + B
+    def step(state: tuple, bits: Array) -> tuple[tuple, Array]:
+        memories, scale = state
+        weights = scale * b0 + added_up(memories)
         uniform = (bits.astype(b0.dtype) + 0.5) * 2.0**-32
         drawn = _couple(weights / weights.sum(0, keepdims=True), uniform[None], colours)
-        scale = scale * shrink
-        added = jnp.where(colours == drawn[None], (scale * urns.alpha)[None], 0)
-        return (decay[None] * B + added, scale), drawn
+        scale = scale * rule.shrink
+        return (rule.advanced(memories, colours == drawn[None], scale), scale), drawn
 
     bits = jax.vmap(lambda key: jax.random.bits(key, (num_steps,), jnp.uint32), out_axes=1)(keys)
-    draws = lax.scan(step, (B0, jnp.ones_like(urns.alpha)), bits)[1]
+    draws = lax.scan(step, (tuple(starts), jnp.ones_like(rule.shrink)), bits)[1]
     return draws[:, 0].T, draws[:, 1].T
 
 

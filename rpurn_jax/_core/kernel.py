@@ -3,6 +3,8 @@
 Only the drawn colour's weight matters: b0[i] + beta^n B0[i] + alpha S, where the discounted
 count obeys S = beta^(gap - 1) (1 + beta S_previous). The total weight depends on n alone.
 
+Several memories each have their own S, on the same gaps.
+
 Everything here needs `in_range`. B0 may be None, which saves its work.
 """
 
@@ -15,7 +17,7 @@ from jax import Array, lax
 from rpurn_jax._core.packing import BLOCK_ROWS, Packed
 from rpurn_jax._core.recurrence import compose, lane_starts, running_values
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._core.weights import integer_power, total_count
+from rpurn_jax._core.weights import added_up, integer_power, total_count
 
 # A product of BLOCK_ROWS weights between 1 / _LIMIT and _LIMIT fits a float64.
 _LIMIT = 1e18
@@ -24,44 +26,81 @@ _BLOCK_STEPS = 1024
 
 def in_range(urn: Parameters, packed: Packed) -> Array:
     """Return whether beta <= 1 and no weight can overflow or vanish."""
-    largest = urn.b0.sum() + _initial_total(urn) + urn.alpha * len(packed.reach)
-    outside = (urn.beta > 1) | (urn.b0.min() < 1 / _LIMIT) | (largest > _LIMIT)
+    largest = urn.b0.sum() + _initial_total(urn) + urn.alpha.sum() * len(packed.reach)
+    outside = (urn.beta.max() > 1) | (urn.b0.min() < 1 / _LIMIT) | (largest > _LIMIT)
     return _largest_in_batch(outside) == 0
 
 
 def value(urn: Parameters, packed: Packed) -> Array:
     """Return the log-likelihood. b0 may have a row for each cluster, all with the same sum."""
-    memory = _memory(urn)
-    log_weights = _sweep(urn, packed, memory, with_gradient=False)[0].sum()
-    return log_weights - log_totals(_totals(urn), packed, memory)
+    lengths = _memory_lengths(urn)
+    log_weights = _sweep(urn, packed, lengths, with_gradient=False)[0].sum()
+    return log_weights - log_totals(_totals(urn), packed, lengths)
 
 
 def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Parameters]:
-    memory = _memory(urn)
-    log_weights, by_b0, by_alpha, by_beta, *by_B0 = _sweep(urn, packed, memory, with_gradient=True)
+    lengths, count = _memory_lengths(urn), len(urn.memories)
+    log_weights, by_b0, *by_rest = _sweep(urn, packed, lengths, with_gradient=True)
 
-    def totals_twice(totals: Array) -> tuple[Array, Array]:
-        return (log_totals(totals, packed, memory),) * 2
+    def totals_twice(totals: Parameters) -> tuple[Array, Array]:
+        return (log_totals(totals, packed, lengths),) * 2
 
     slopes, log_total = jax.jacfwd(totals_twice, has_aux=True)(_totals(urn))
-    cells = _cells(urn, packed)
     # Where each cluster has its own b0, the totals saw the first row's sum.
-    first_row = jnp.zeros_like(urn.b0).at[(0,) * (urn.b0.ndim - 1)].set(-slopes[2])
-    gradient = Parameters(
-        alpha=by_alpha.sum() - slopes[0],
-        beta=by_beta.sum() - slopes[1],
-        b0=first_row.at[cells].add(by_b0),
-        B0=jnp.full_like(urn.B0, -slopes[3]).at[packed.colour].add(by_B0[0]) if by_B0 else urn.B0,
+    first_row = jnp.zeros_like(urn.b0).at[(0,) * (urn.b0.ndim - 1)].set(-slopes.b0)
+    gradient = urn._replace(
+        alpha=urn.joined([x.sum() for x in by_rest[:count]]) - slopes.alpha,
+        beta=urn.joined([x.sum() for x in by_rest[count : 2 * count]]) - slopes.beta,
+        b0=first_row.at[_cells(urn.b0, packed)].add(by_b0),
     )
+    if urn.B0 is not None:
+        by_B0 = jnp.full_like(urn.B0, -slopes.B0).at[packed.colour].add(by_rest[-1])
+        gradient = gradient._replace(B0=by_B0)
     return log_weights.sum() - log_total, gradient
 
 
-def log_terms(urn: Parameters, packed: Packed) -> Array:
+def value_with_factors(urn: Parameters, packed: Packed, factors: Array) -> Array:
+    """Return the log-likelihood with covariates, for an urn whose B0 is None."""
+    weights, totals = _weights_and_totals(urn, packed, factors)
+    blocks = in_blocks(jnp.where(packed.gaps >= 0, weights, 1)).swapaxes(0, 1)
+    return sum_of_logs(blocks).sum() - (packed.reach * jnp.log(totals)).sum()
+
+
+def log_terms(urn: Parameters, packed: Packed, factors: Array | None = None) -> Array:
     """Return log psi of each draw, shape (depth, lanes), for an urn whose B0 is None."""
-    weights = urn.b0[_cells(urn, packed)][None] + urn.alpha * discounted_counts(urn.beta, packed)
-    everything = total_count(urn.beta, jnp.arange(len(packed.reach)))[0]
-    totals = lax.optimization_barrier(_totals(urn)[2] + urn.alpha * everything)
-    return jnp.log(weights / look_up(totals, packed.steps))
+    weights, totals = _weights_and_totals(urn, packed, factors)
+    return jnp.log(weights / look_up(lax.optimization_barrier(totals), packed.steps))
+
+
+def permanent_weights(b0: Array, packed: Packed, factors: Array | None) -> Array:
+    """Return the drawn colour's part of b0, shape (depth or 1, lanes).
+
+    Covariates multiply each colour's part by a row of `factors`, and leave |b0| as it is.
+    """
+    if factors is None:
+        return b0[_cells(b0, packed)][None]
+    cells = packed.rows * b0.shape[-1] + packed.colour[None]
+    if b0.ndim == 1:
+        moved = b0[None] * factors * (b0.sum() / (factors @ b0))[:, None]
+        return look_up(lax.optimization_barrier(moved.ravel()), cells)
+    by_lane = b0[packed.cluster]
+    own = (b0[_cells(b0, packed)] * by_lane.sum(1))[None] * look_up(factors.ravel(), cells)
+    return own / (by_lane[None] * look_up(factors, packed.rows)).sum(-1)
+
+
+def remembered_weights(urn: Parameters, packed: Packed) -> Array:
+    """Return the drawn colour's part of all the memories, shape (depth, lanes), for B0 = 0."""
+    return added_up(alpha * discounted_counts(beta, packed) for alpha, beta in urn.memories)
+
+
+def _weights_and_totals(
+    urn: Parameters, packed: Packed, factors: Array | None
+) -> tuple[Array, Array]:
+    """Return the drawn colour's weight at each draw, and the urn's at each step."""
+    steps = jnp.arange(len(packed.reach))
+    added = (alpha * total_count(beta, steps)[0] for alpha, beta in urn.memories)
+    weights = permanent_weights(urn.b0, packed, factors) + remembered_weights(urn, packed)
+    return weights, _totals(urn).b0 + added_up(added)
 
 
 def discounted_counts(beta: Array, packed: Packed) -> Array:
@@ -96,80 +135,100 @@ def in_blocks(rows: Array) -> Array:
     return rows.reshape(-1, min(len(rows), BLOCK_ROWS), rows.shape[-1])
 
 
-def log_totals(totals: Array, packed: Packed, memory: Array) -> Array:
-    """Return the sum of log(|b0| + |B_n|) over all draws, from (alpha, beta, |b0|, |B0|)."""
-    alpha, beta, permanent, initial = totals
+def log_totals(totals: Parameters, packed: Packed, lengths: Array) -> Array:
+    """Return the sum of log(|b0| + |B_n|) over all draws, given |b0| and |B0| as b0 and B0."""
     blocks = packed.reach.reshape(-1, min(len(packed.reach), _BLOCK_STEPS))
-    powers = integer_power(beta, jnp.arange(blocks.shape[1] + 1))
-    added = alpha * jnp.cumsum(jnp.pad(powers[:-1], (1, 0)))
+    alpha, beta = (jnp.atleast_1d(x)[:, None] for x in totals[:2])
+    powers = integer_power(beta, jnp.arange(blocks.shape[1] + 1)[None])
+    added = alpha * jnp.cumsum(jnp.pad(powers[:, :-1], ((0, 0), (1, 0))), 1)
 
     def block(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         B, total, left = state
         Bs = B * powers + added
-        logs = blocks[index].astype(B.dtype) * jnp.log(permanent + Bs[:-1])
-        return Bs[-1], total + logs.sum(), left - blocks[index].sum(dtype=left.dtype)
+        logs = blocks[index].astype(B.dtype) * jnp.log(totals.b0 + Bs[:, :-1].sum(0))
+        return Bs[:, -1:], total + logs.sum(), left - blocks[index].sum(dtype=left.dtype)
 
-    start = initial, jnp.zeros_like(initial), packed.num_draws
-    needed = jnp.minimum(memory // blocks.shape[1] + 1, len(blocks))
-    B, total, left = lax.fori_loop(0, needed, block, start)
-    return total + left.astype(B.dtype) * jnp.log(permanent + B)
+    start = jnp.full_like(alpha, _initial_total(totals)), jnp.zeros((), alpha.dtype)
+    needed = jnp.minimum(lengths.max() // blocks.shape[1] + 1, len(blocks))
+    B, total, left = lax.fori_loop(0, needed, block, (*start, packed.num_draws))
+    return total + left.astype(B.dtype) * jnp.log(totals.b0 + B.sum())
 
 
-def _sweep(urn: Parameters, packed: Packed, memory: Array, with_gradient: bool) -> list[Array]:
-    """Return each lane's sum of log weights, then its derivatives in b0, alpha, beta and B0."""
-    alpha, beta, b0, B0 = urn
+class _Counter:
+    """Follows one memory's S along the lanes.
 
-    # A tuple (x,) or (x, dx / d beta) is carried wherever x depends on beta.
-    def lifted(function: Any, *arguments: tuple) -> tuple:
-        primals, *tangents = zip(*arguments, strict=True)
-        return jax.jvp(function, primals, tangents[0]) if tangents else (function(*primals),)
+    A tuple (x,) or (x, dx / d beta) is carried wherever x depends on beta.
+    """
 
-    betas = (beta, jnp.ones_like(beta))[: 1 + with_gradient]
-    # A power's derivative is found by dividing by beta, which is faster than a second table.
-    positive_beta = jnp.maximum(beta, 16 * jnp.finfo(beta.dtype).tiny)
-    table, reciprocal = gap_powers(positive_beta, packed), 1 / positive_beta
-    all_steps = jnp.arange(len(packed.reach))
-    step_tables = () if B0 is None else lifted(lambda beta: integer_power(beta, all_steps), betas)
-    gaps = in_blocks(packed.gaps)
-    zeros = jnp.zeros(gaps.shape[-1], b0.dtype)
+    def __init__(self, beta: Array, packed: Packed, with_gradient: bool) -> None:
+        self.betas, self._packed = (beta, jnp.ones_like(beta))[: 1 + with_gradient], packed
+        # A power's derivative is found by dividing by beta, which is faster than a second table.
+        positive_beta = jnp.maximum(beta, 16 * jnp.finfo(beta.dtype).tiny)
+        self._table, self._reciprocal = gap_powers(positive_beta, packed), 1 / positive_beta
 
-    def advance(state: tuple, update: Any, gaps: Array) -> tuple:
+    def starts(self, length: Array) -> tuple:
+        """Return S on entering each lane. Rows further back than `length` leave no trace."""
+
+        def extend(beta: Array, lane: tuple[Array, Array], fade: Array) -> tuple[Array, Array]:
+            return compose(lane, (beta * fade, fade))
+
+        def block(index: Array, lanes: tuple) -> tuple:
+            return self._advance(lanes, extend, gaps[index])[0]
+
+        gaps = in_blocks(self._packed.gaps)
+        zeros = jnp.zeros(gaps.shape[-1], self._table.dtype)
+        first = jnp.maximum(len(gaps) - 1 - length // gaps.shape[1], 0)
+        identity = ((zeros + 1, zeros), (zeros, zeros))[: len(self.betas)]
+        ends = lax.fori_loop(first, len(gaps), block, identity)
+        return _lifted(lambda lanes: lane_starts(lanes, self._packed.join_rounds), ends)
+
+    def through(self, S: tuple, gaps: Array) -> tuple[tuple, tuple]:
+        """Return S after a block of rows, and at each of them."""
+        return self._advance(S, lambda beta, S, fade: fade * (1 + beta * S), gaps)
+
+    def _advance(self, state: tuple, update: Any, gaps: Array) -> tuple:
         def step(state: tuple, row: tuple[Array, Array]) -> tuple:
             gap, fade = row
-            fades = fade, (gap - 1).astype(fade.dtype) * (fade * reciprocal)
-            return (lifted(update, betas, state, fades[: len(betas)]),) * 2
+            fades = fade, (gap - 1).astype(fade.dtype) * (fade * self._reciprocal)
+            return (_lifted(update, self.betas, state, fades[: len(self.betas)]),) * 2
 
-        return lax.scan(step, state, (gaps, look_up(table, gaps)))
+        return lax.scan(step, state, (gaps, look_up(self._table, gaps)))
 
-    def extend(beta: Array, lane: tuple[Array, Array], fade: Array) -> tuple[Array, Array]:
-        return compose(lane, (beta * fade, fade))
 
-    # Rows further back than the memory leave no trace on where a lane ends.
-    first = jnp.maximum(len(gaps) - 1 - memory // gaps.shape[1], 0)
-    identity = ((zeros + 1, zeros), (zeros, zeros))[: len(betas)]
-    ends = lax.fori_loop(
-        first, len(gaps), lambda index, lanes: advance(lanes, extend, gaps[index])[0], identity
-    )
-    starts = lifted(lambda lanes: lane_starts(lanes, packed.join_rounds), ends)
-    own_b0 = b0[_cells(urn, packed)][None]
+def _lifted(function: Any, *arguments: tuple) -> tuple:
+    primals, *tangents = zip(*arguments, strict=True)
+    return jax.jvp(function, primals, tangents[0]) if tangents else (function(*primals),)
+
+
+def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool) -> list[Array]:
+    """Return each lane's sum of log weights, then its derivatives in b0, alphas, betas and B0."""
+    alphas = [alpha for alpha, _ in urn.memories]
+    counters = [_Counter(beta, packed, with_gradient) for _, beta in urn.memories]
+    own_b0, step_tables = permanent_weights(urn.b0, packed, None), ()
+    if urn.B0 is not None:
+        all_steps = jnp.arange(len(packed.reach))
+        step_tables = _lifted(lambda beta: integer_power(beta, all_steps), counters[0].betas)
 
     def block(state: tuple, rows: tuple[Array, Array]) -> tuple:
         gaps, steps = rows
-        last, counts = advance(state[0], lambda beta, S, fade: fade * (1 + beta * S), gaps)
-        added = [alpha * count for count in counts]
+        passed = (x.through(S, gaps) for x, S in zip(counters, state[0], strict=True))
+        last, counts = zip(*passed, strict=True)
+        added = [[alpha * x for x in S] for alpha, S in zip(alphas, counts, strict=True)]
         faded = [look_up(powers, steps) for powers in step_tables]
         for order, part in enumerate(faded):
-            added[order] += B0[packed.colour][None] * part
-        weights = jnp.where(gaps >= 0, own_b0 + added[0], 1)
+            added[0][order] += urn.B0[packed.colour][None] * part
+        weights = jnp.where(gaps >= 0, own_b0 + added_up(x[0] for x in added), 1)
         sums = [sum_of_logs(weights)]
         if with_gradient:
             inverse = jnp.where(gaps >= 0, 1 / weights, 0)
-            slopes = (inverse, *(x * inverse for x in (counts[0], added[1], *faded[:1])))
-            sums += sum_together(slopes)
+            changes = *(S[0] for S in counts), *(x[1] for x in added), *faded[:1]
+            sums += sum_together((inverse, *(x * inverse for x in changes)))
         return (last, jax.tree.map(jnp.add, state[1], sums)), None
 
-    sums = [zeros] * (1 + with_gradient * (3 + (B0 is not None)))
-    return lax.scan(block, (starts, sums), (gaps, in_blocks(packed.steps)))[0][1]
+    starts = tuple(x.starts(lengths[j]) for j, x in enumerate(counters))
+    slopes = 1 + 2 * len(alphas) + (urn.B0 is not None)
+    sums = [jnp.zeros(packed.gaps.shape[1], urn.b0.dtype)] * (1 + with_gradient * slopes)
+    return lax.scan(block, (starts, sums), (in_blocks(packed.gaps), in_blocks(packed.steps)))[0][1]
 
 
 def sum_together(arrays: tuple[Array, ...]) -> list[Array]:
@@ -178,30 +237,30 @@ def sum_together(arrays: tuple[Array, ...]) -> list[Array]:
     return list(lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,)))
 
 
-def _cells(urn: Parameters, packed: Packed) -> tuple[Array, ...]:
-    return (packed.cluster, packed.colour)[-urn.b0.ndim :]
+def _cells(b0: Array, packed: Packed) -> tuple[Array, ...]:
+    return (packed.cluster, packed.colour)[-b0.ndim :]
 
 
 def _initial_total(urn: Parameters) -> Array:
-    return jnp.zeros_like(urn.alpha) if urn.B0 is None else urn.B0.sum()
+    return jnp.zeros((), urn.alpha.dtype) if urn.B0 is None else urn.B0.sum()
 
 
-def _totals(urn: Parameters) -> Array:
+def _totals(urn: Parameters) -> Parameters:
     permanent = urn.b0.reshape(-1, urn.b0.shape[-1])[0].sum()
-    return jnp.stack([urn.alpha, urn.beta, permanent, _initial_total(urn)])
+    return urn._replace(b0=permanent, B0=None if urn.B0 is None else urn.B0.sum())
 
 
-def _memory(urn: Parameters) -> Array:
-    return memory_length(urn.beta, (urn.alpha + _initial_total(urn)) / urn.b0.min())
+def _memory_lengths(urn: Parameters) -> Array:
+    return memory_lengths(urn.beta, (urn.alpha + _initial_total(urn)) / urn.b0.min())
 
 
-def memory_length(beta: Array, strength: Array) -> Array:
-    """Return an age past which draws change no weight, nor its derivative, beyond rounding.
+def memory_lengths(beta: Array, strength: Array) -> Array:
+    """Return for each memory an age past which draws change no weight, nor its derivative.
 
     `strength` is the most that one step adds, relative to the smallest permanent weight.
     """
     digits = 4 - jnp.log(jnp.finfo(beta.dtype).eps) + jnp.log1p(strength) - 2 * jnp.log1p(-beta)
-    age = digits / -jnp.log(beta)
+    age = jnp.atleast_1d(digits / -jnp.log(beta))
     return _largest_in_batch(jnp.where((age >= 0) & (age < 2**30), age + 2, 2**30).astype("int32"))
 
 

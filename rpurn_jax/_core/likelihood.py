@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import jax
@@ -13,17 +12,20 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core import kernel
-from rpurn_jax._core.packing import Packed, pack, places
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters
+from rpurn_jax._core.packing import Packed, pack
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.scan import along_paths, path_log_likelihood
 from rpurn_jax._core.sharding import flat_mesh, over_clusters
 from rpurn_jax._core.terms import log_terms
-from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
+from rpurn_jax._core.urn import Parameters, cluster_count
 
 Route = Literal["tuned", "checked", "general"]
 
 
-def log_likelihood(urn: Urn, draws: ArrayLike | Ragged, *, mesh: Mesh | None = None) -> Array:
+def log_likelihood(
+    urn: AnyUrn, draws: ArrayLike | Ragged, *, mesh: Mesh | None = None, p0: ArrayLike | None = None
+) -> Array:
     """Return the sum of log psi_n[draw n + 1] over all steps and clusters.
 
     An impossible draw gives -inf. A code out of range is an error, or -inf when traced.
@@ -33,6 +35,7 @@ def log_likelihood(urn: Urn, draws: ArrayLike | Ragged, *, mesh: Mesh | None = N
         draws: colour codes of shape (..., steps), or `Sequences`, which is many times faster.
         mesh: devices to spread the clusters over. Where it spans processes, each passes its own
             `Sequences`, or all pass one global array.
+        p0: for an array of codes, frequencies that vary by step, as in `simulate`.
 
     Returns:
         A scalar, which `jax.grad` can differentiate in the urn.
@@ -43,13 +46,15 @@ def log_likelihood(urn: Urn, draws: ArrayLike | Ragged, *, mesh: Mesh | None = N
         0.3333
     """
     if not isinstance(draws, Ragged):
-        return along_paths(path_log_likelihood, urn, draws, mesh).sum()
-    fields = _shared_or_by_cluster(urn, draws)
+        return along_paths(path_log_likelihood, urn, draws, mesh, p0).sum()
+    if p0 is not None:
+        raise ValueError("p0 by step needs draws as an array. For Sequences, use a formula in fit.")
+    fields = shared_or_by_cluster(urn, draws)
     by_cluster = urn.batch_shape not in ((), (1,))
     if by_cluster and mesh is not None and flat_mesh(mesh).is_multi_process:
         raise ValueError("Across processes, Sequences need one urn shared by all clusters.")
-    if isinstance(urn.B0, np.ndarray) and not urn.B0.any() and not by_cluster:
-        fields = fields._replace(B0=None)  # type: ignore[arg-type]
+    if isinstance(B0 := getattr(urn, "B0", None), np.ndarray) and not B0.any():
+        fields = fields._replace(B0=None)
     route = choose_route(same_totals=not by_cluster, in_range=False)
     return packed_log_likelihood(fields, pack(draws, by_cluster, mesh), route)
 
@@ -64,68 +69,57 @@ def choose_route(*, same_totals: bool, in_range: bool) -> Route:
     return "general" if not same_totals else "tuned" if in_range else "checked"
 
 
-def log_probabilities(urns: Iterable[Urn], data: Ragged) -> Iterator[np.ndarray]:
-    """For each urn in turn, yield log psi of every draw, in the order of `data.codes`."""
-    for urn in urns:
-        yield np.asarray(
-            log_terms_in_order(_shared_or_by_cluster(urn, data), data, True, "general")
-        )
-
-
-def log_terms_in_order(urn: Parameters, data: Ragged, by_cluster: bool, route: Route) -> Array:
-    """Return log psi of every draw, in the order of `data.codes`. B0 may be None."""
-    return _terms_at(urn, pack(data, by_cluster), places(data, by_cluster), route)
-
-
 @functools.partial(jax.jit, static_argnames="route")
-def _terms_at(urn: Parameters, packed: Packed, slots: Array, route: Route) -> Array:
-    terms = kernel.log_terms if route == "tuned" and urn.B0 is None else _general_terms
-    return terms(urn, packed).ravel().at[slots].get(unique_indices=True, mode="promise_in_bounds")
+def log_terms_at(
+    urn: Parameters, packed: Packed, slots: Array, route: Route, factors: Array | None = None
+) -> Array:
+    """Return log psi of the draws at the `slots` that `places` gives. B0 may be None."""
+    terms = kernel.log_terms if route == "tuned" and urn.B0 is None else log_terms
+    flat = terms(urn, packed, factors).ravel()
+    return flat.at[slots].get(unique_indices=True, mode="promise_in_bounds")
 
 
-def _shared_or_by_cluster(urn: Urn, data: Ragged) -> Parameters:
+def shared_or_by_cluster(urn: AnyUrn, data: Ragged) -> Parameters:
     """Return the urn's fields, each without a cluster axis or with one as long as the data's."""
-    fields = parameters(urn)
+    fields = any_parameters(urn)
     cluster_count(urn, len(data.lengths))
     if urn.num_colours != data.num_colours:
         raise ValueError(
             f"The urn has {urn.num_colours} colours, but the data has {data.num_colours} "
             "categories. To include some never observed, list them in categories=."
         )
-    ranks = (0, 0, 1, 1)
-    return Parameters(
-        *(
-            x[0] if x.ndim > rank and len(x) == 1 else x
-            for x, rank in zip(fields, ranks, strict=True)
-        )
-    )
+    return fields.each(lambda x, rank: x[0] if x.ndim > rank and len(x) == 1 else x)
 
 
 @functools.partial(jax.jit, static_argnames="route")
-def packed_log_likelihood(urn: Parameters, packed: Packed, route: Route) -> Array:
-    """Return the log-likelihood of packed draws. B0 may be None."""
+def packed_log_likelihood(
+    urn: Parameters, packed: Packed, route: Route, factors: Array | None = None
+) -> Array:
+    """Return the log-likelihood of packed draws. B0 may be None.
 
-    def total(urn: Parameters, packed: Packed) -> Array:
-        return _general(urn, packed) if route == "general" else _tuned(route, urn, packed)
+    With covariates, `factors` has shape (rows, k): see `kernel.permanent_weights`.
+    """
+
+    def total(urn: Parameters, factors: Array | None, packed: Packed) -> Array:
+        if factors is None and route != "general":
+            return _tuned(route, urn, packed)
+        if factors is not None and route == "tuned" and urn.B0 is None:
+            return kernel.value_with_factors(urn, packed, factors)
+        return log_terms(urn, packed, factors).sum()
 
     if packed.mesh is None:
-        return total(urn, packed)
+        return total(urn, factors, packed)
 
     def share(*arguments: Any) -> Array:
         return total(*jax.tree.map(lambda x: x[0], arguments))[None]
 
-    copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(packed.gaps), *x.shape)), urn)
-    return over_clusters(share, packed.mesh, copies, dataclasses.replace(packed, mesh=None)).sum()
+    count, lanes = len(packed.gaps), dataclasses.replace(packed, mesh=None)
+    copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (urn, factors))
+    return over_clusters(share, packed.mesh, *copies, lanes).sum()
 
 
 def _general(urn: Parameters, packed: Packed) -> Array:
-    return _general_terms(urn, packed).sum()
-
-
-def _general_terms(urn: Parameters, packed: Packed) -> Array:
-    if urn.B0 is None:
-        urn = urn._replace(B0=jnp.zeros(urn.b0.shape[-1], urn.b0.dtype))
-    return log_terms(urn, packed)
+    return log_terms(urn, packed).sum()
 
 
 def _choose(route: str, tuned: Any, general: Any, urn: Parameters, packed: Packed) -> Any:

@@ -39,6 +39,7 @@ class Packed:
         num_draws: the sum of `reach`, which for one long cluster would cost as much as the sweep.
         gap_bound: above every gap.
         join_rounds: 2 ** join_rounds lanes hold the largest cell.
+        rows: (depth, lanes), with covariates, each draw's row in the table of their factors.
     """
 
     gaps: Any
@@ -50,6 +51,7 @@ class Packed:
     gap_bound: int = dataclasses.field(metadata={"static": True})
     join_rounds: int = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
+    rows: Any = None
 
 
 class _Extent(NamedTuple):
@@ -69,6 +71,15 @@ def pack(data: Ragged, by_cluster: bool = False, mesh: Mesh | None = None) -> Pa
     if mesh is not None:
         return _kept(data, _pack_shares, by_cluster, flat_mesh(mesh))
     return _kept(data, _lanes, by_cluster)
+
+
+def pack_with_rows(data: Ragged, rows: np.ndarray, mesh: Mesh | None = None) -> Packed:
+    """Return the lanes by cluster, with the `rows` that are given in the order of the codes."""
+    packed = pack(data, True, mesh)
+    with jax.core.eval_context():
+        draws = data.starts[np.asarray(packed.cluster)][..., None, :] + np.asarray(packed.steps)
+        placed = jax.device_put(rows.astype(np.int32)[draws], mesh and packed.steps.sharding)
+    return dataclasses.replace(packed, rows=placed)
 
 
 def places(data: Ragged, by_cluster: bool) -> jax.Array:

@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import check_codes, common_batch, is_traced
+from rpurn_jax._core.arguments import check_codes, common_batch, is_traced, p0_by_step
+from rpurn_jax._core.multiscale import AnyUrn, MultiscaleParameters, any_parameters
 from rpurn_jax._core.sharding import check_mesh, over_clusters
-from rpurn_jax._core.urn import Parameters, Urn, parameters
-from rpurn_jax._core.weights import fading, log_probability, rescaling, total_count
+from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.weights import added_up, dynamics, fading, log_probability, total_count
 
 
-def predictive_means(urn: Urn, draws: ArrayLike) -> Array:
+def predictive_means(urn: AnyUrn, draws: ArrayLike) -> Array:
     """Return psi_0 .. psi_N, where psi_n[i] = P(draw n + 1 is i | the first n draws).
 
     Args:
@@ -31,26 +32,34 @@ def predictive_means(urn: Urn, draws: ArrayLike) -> Array:
         >>> print(rp.predictive_means(rp.Urn(2, 0, [1, 1]), [0, 1]).tolist())
         [[0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
-    return along_paths(_path_means, urn, draws)
+    return along_paths(path_means, urn, draws)
 
 
 def along_paths(
-    function: Callable[[Parameters, Array], Array], urn: Urn, draws: Any, mesh: Mesh | None = None
+    function: Callable[[Parameters, Array, Array | None], Array],
+    urn: AnyUrn,
+    draws: Any,
+    mesh: Mesh | None = None,
+    p0: Any = None,
 ) -> Array:
-    """Apply a function of one urn and one path over the leading axes of both."""
-    fields = parameters(urn)
+    """Apply a function of one urn, one path and its p0 by step, over the leading axes of all."""
+    fields = any_parameters(urn)
     check_mesh(mesh)
     draws = checked_draws(urn, draws)
     batch_shape = draws.shape[:-1]
+    if (p0 := p0_by_step(p0, draws.shape[-1], urn.num_colours, fields.b0.dtype)) is not None:
+        batch_shape = common_batch("p0", p0.shape[:-2], batch_shape)
+        draws = jnp.broadcast_to(draws, (*batch_shape, draws.shape[-1]))
+        p0 = jnp.broadcast_to(p0, (*draws.shape, urn.num_colours))
     # A shared urn stays unbatched, so that its totals are computed once.
     shared = mesh is None and not urn.batch_shape
     for _ in batch_shape:
-        function = jax.vmap(function, (None if shared else 0, 0))
+        function = jax.vmap(function, (None if shared else 0, 0, 0))
     fields = fields if shared else fields.broadcast_to(batch_shape)
-    return over_clusters(function, mesh if batch_shape else None, fields, draws)
+    return over_clusters(function, mesh if batch_shape else None, fields, draws, p0)
 
 
-def checked_draws(urn: Urn, draws: Any) -> Array:
+def checked_draws(urn: AnyUrn, draws: Any) -> Array:
     """Return colour codes of shape (..., steps), with the urn's batch among their leading axes."""
     if not isinstance(draws, Array):
         try:
@@ -68,35 +77,43 @@ def checked_draws(urn: Urn, draws: Any) -> Array:
 
 
 @jax.jit
-def _path_means(urn: Parameters, draws: Array) -> Array:
-    decay, shrink = rescaling(urn)
-    colours = jnp.arange(len(urn.b0))
+def path_means(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
+    """Return psi_0 .. psi_N. If p0 varies by step, psi_N is left out: its p0 is not known."""
+    rule, colours = dynamics(urn), jnp.arange(len(urn.b0))
 
-    def psi(B: Array, scale: Array) -> Array:
-        weights = scale * urn.b0 + B
+    def psi(memories: tuple, scale: Array, p0: Array | None = None) -> Array:
+        weights = scale * (urn.b0 if p0 is None else urn.b0.sum() * p0) + added_up(memories)
         return weights / weights.sum()
 
-    def step(state: tuple[Array, Array], colour: Array) -> tuple[tuple[Array, Array], Array]:
-        B, scale = state
-        drawn = colours == colour.astype(colours.dtype)
-        scale = scale * shrink
-        B = jnp.where(drawn.any(), decay * B + jnp.where(drawn, scale * urn.alpha, 0), jnp.nan)
-        return (B, scale), psi(B, scale)
+    def step(state: tuple, now: tuple) -> tuple[tuple, Array]:
+        drawn, scale = colours == now[0].astype(colours.dtype), state[1] * rule.shrink
+        memories = rule.advanced(state[0], drawn, scale)
+        memories = tuple(jnp.where(drawn.any(), B, jnp.nan) for B in memories)
+        return (memories, scale), psi(*state, now[1])
 
-    start = urn.B0, jnp.ones_like(urn.alpha)
-    return jnp.concatenate([psi(*start)[None], lax.scan(step, start, draws)[1]])
+    last, means = lax.scan(step, (rule.starts, jnp.ones_like(rule.shrink)), (draws, p0))
+    return means if p0 is not None else jnp.concatenate([means, psi(*last)[None]])
 
 
-def path_log_likelihood(urn: Parameters, draws: Array) -> Array:
-    return path_log_terms(urn, draws).sum()
+def path_log_likelihood(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
+    return path_log_terms(urn, draws, p0).sum()
 
 
 @jax.jit
-def path_log_terms(urn: Parameters, draws: Array) -> Array:
+def path_log_terms(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
     """Return log psi_n[draw n + 1] at each step of one path of one urn."""
+    draws = draws.astype(int)
+    valid, draws = (draws >= 0) & (draws < len(urn.b0)), jnp.clip(draws, 0, len(urn.b0) - 1)
+    if not isinstance(urn, MultiscaleParameters):
+        return jnp.where(valid, _terms_in_any_regime(urn, draws, p0), -jnp.inf)
+    # With beta <= 1 and no B0, a colour that can be drawn never has a tiny weight.
+    psi = path_means(urn, draws, p0)[jnp.arange(len(draws)), draws]
+    return jnp.where(valid & (psi != 0), jnp.log(jnp.where(psi != 0, psi, 1)), -jnp.inf)
+
+
+def _terms_in_any_regime(urn: Parameters, draws: Array, p0: Array | None) -> Array:
     alpha, beta, b0, B0 = urn
     colours = jnp.arange(len(b0))
-    draws = draws.astype(colours.dtype)
     steps = jnp.arange(len(draws))
     ratio = fading(beta)
 
@@ -114,9 +131,6 @@ def path_log_terms(urn: Parameters, draws: Array) -> Array:
     start = jnp.zeros_like(b0), jnp.zeros_like(b0), jnp.zeros_like(colours)
     own: tuple[Array, Array] = lax.scan(step, start, (draws, steps))[1]
 
-    def own_and_total(weights: Array) -> tuple[Array, Array]:
-        return weights.at[draws].get(mode="fill", fill_value=0), weights.sum()
-
-    drawn_urn = alpha, beta, own_and_total(b0), own_and_total(B0)
-    terms = log_probability(*drawn_urn, steps, own, total_count(beta, steps))
-    return jnp.where((draws >= 0) & (draws < len(b0)), terms, -jnp.inf)
+    own_b0 = b0[draws] if p0 is None else b0.sum() * p0[steps, draws]
+    drawn_urn = alpha, beta, (own_b0, b0.sum()), (B0[draws], B0.sum())
+    return log_probability(*drawn_urn, steps, own, total_count(beta, steps))

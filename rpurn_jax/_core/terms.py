@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rpurn_jax._core.kernel import permanent_weights
+from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.recurrence import running_values
 from rpurn_jax._core.urn import Parameters
@@ -11,20 +13,36 @@ from rpurn_jax._core.weights import fading, integer_power, log_probability, tota
 
 
 @jax.jit
-def log_terms(urn: Parameters, packed: Packed) -> Array:
+def log_terms(urn: Parameters, packed: Packed, factors: Array | None = None) -> Array:
     """Return log psi of each draw, shape (depth, lanes), with 0 in unfilled slots.
 
     Each field is shared, or has a row for each cluster if the draws were packed by cluster.
+    B0 may be None.
     """
+    b0 = permanent_weights(urn.b0, packed, factors), _by_lane(urn.b0.sum(-1), packed)
+    terms = _several_memories if isinstance(urn, MultiscaleParameters) else _one_memory
+    return jnp.where(packed.gaps >= 0, terms(urn, b0, packed), 0)
 
-    def by_lane(values: Array) -> Array:
-        return values[packed.cluster][None] if values.ndim else values
 
-    def own_and_total(weights: Array) -> tuple[Array, Array]:
-        own = weights[packed.cluster, packed.colour] if weights.ndim > 1 else weights[packed.colour]
-        return own[None], by_lane(weights.sum(-1))
+def _by_lane(values: Array, packed: Packed) -> Array:
+    return values[packed.cluster][None] if values.ndim else values
 
-    beta = by_lane(urn.beta)
+
+def _several_memories(urn: Parameters, b0: tuple[Array, Array], packed: Packed) -> Array:
+    weight, total = b0
+    for memory in urn.memories:
+        alpha, beta = (_by_lane(x, packed) for x in memory)
+        fade = jnp.where(packed.gaps > 0, integer_power(beta, jnp.maximum(packed.gaps - 1, 0)), 0)
+        size, age = total_count(beta, packed.steps)
+        weight = weight + alpha * running_values(beta * fade, fade, packed.join_rounds)
+        total = total + alpha * size * integer_power(beta, age)
+    return jnp.where(weight != 0, jnp.log(jnp.where(weight != 0, weight, 1) / total), -jnp.inf)
+
+
+def _one_memory(urn: Parameters, b0: tuple[Array, Array], packed: Packed) -> Array:
+    alpha, beta = (_by_lane(x, packed) for x in urn[:2])
+    start = jnp.zeros(urn.b0.shape[-1], urn.b0.dtype) if urn.B0 is None else urn.B0
+    B0 = permanent_weights(start, packed, None), _by_lane(start.sum(-1), packed)
     seen = packed.gaps > 0
     last_age = jnp.maximum(packed.gaps - 1, 0)
     since_first = running_values(
@@ -41,6 +59,4 @@ def log_terms(urn: Parameters, packed: Packed) -> Array:
     before = jnp.concatenate([jnp.roll(after[-1:], 1, axis=1), after[:-1]])
     own = jnp.where(seen, before, 0), jnp.where(grows, first_age, last_age)
 
-    drawn_urn = (by_lane(urn.alpha), beta, own_and_total(urn.b0), own_and_total(urn.B0))
-    terms = log_probability(*drawn_urn, packed.steps, own, total_count(beta, packed.steps))
-    return jnp.where(packed.gaps >= 0, terms, 0)
+    return log_probability(alpha, beta, b0, B0, packed.steps, own, total_count(beta, packed.steps))

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,47 @@ from rpurn_jax._core.arguments import as_floats, check_non_negative, check_type,
 Floats: TypeAlias = Array | np.ndarray
 
 
+class UrnBase:
+    """What every kind of urn has. Each is a frozen dataclass whose fields are its leaves."""
+
+    b0: Floats
+
+    @property
+    def num_colours(self) -> int:
+        """k."""
+        return self.b0.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def p0(self) -> Array:
+        """b0 / |b0|: the long-run frequencies when beta < 1. NaN where b0 = 0."""
+        b0 = in_one_precision(self)[2]
+        return b0 / b0.sum(-1, keepdims=True)
+
+    def _set(self, values: Iterable[Any]) -> None:
+        for field, value in zip(dataclasses.fields(self), values, strict=True):  # type: ignore[arg-type]
+            object.__setattr__(self, field.name, value)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), x) for name, x in vars(self).items()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> Self:
+        # Unchecked: JAX also fills an urn with gradients, axis numbers and placeholders.
+        urn = object.__new__(cls)
+        urn._set(leaves)
+        return urn
+
+
+Kind = TypeVar("Kind", bound=UrnBase)
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Urn:
+class Urn(UrnBase):
     """psi_n = (b0 + B_n) / (|b0| + |B_n|), with B_{n+1} = beta B_n + alpha onehot(draw n+1).
 
     An immutable pytree. Every field may carry leading axes, which broadcast; the last of them
@@ -52,22 +90,11 @@ class Urn:
         _check(self)
 
     @property
-    def num_colours(self) -> int:
-        """k."""
-        return self.b0.shape[-1]
-
-    @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the fields, broadcast together."""
         return np.broadcast_shapes(
             self.alpha.shape, self.beta.shape, self.b0.shape[:-1], self.B0.shape[:-1]
         )
-
-    @property
-    def p0(self) -> Array:
-        """b0 / |b0|: the long-run frequencies when beta < 1. NaN where b0 = 0."""
-        b0 = parameters(self).b0
-        return b0 / b0.sum(-1, keepdims=True)
 
     @property
     def gamma(self) -> Array:
@@ -79,47 +106,55 @@ class Urn:
         """The limit of E[Pearson's statistic] / (k - 1). NaN unless beta < 1 and |b0| > 0."""
         return _gamma_and_lam(self)[1]
 
-    def _set(self, values: Iterable[Any]) -> None:
-        for name, value in zip(Parameters._fields, values, strict=True):
-            object.__setattr__(self, name, value)
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = Parameters._fields
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> "Urn":
-        # Unchecked: JAX also fills an urn with gradients, axis numbers and placeholders.
-        urn = object.__new__(cls)
-        urn._set(leaves)
-        return urn
-
 
 class Parameters(NamedTuple):
-    """An urn's fields as JAX arrays of one dtype."""
+    """An urn's fields as JAX arrays of one dtype. Where a function allows it, B0 may be None."""
 
     alpha: Array
     beta: Array
     b0: Array
-    B0: Array
+    B0: Any
 
-    def broadcast_to(self, batch_shape: tuple[int, ...]) -> "Parameters":
-        vector_shape = (*batch_shape, self.b0.shape[-1])
-        shapes = (batch_shape, batch_shape, vector_shape, vector_shape)
-        return Parameters(*map(jnp.broadcast_to, self, shapes))
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """How many of each field's axes are not the batch's."""
+        return 0, 0, 1, 1
+
+    @property
+    def memories(self) -> list[tuple[Array, Array]]:
+        """Each memory's alpha and beta."""
+        return [(self.alpha, self.beta)]
+
+    def joined(self, by_memory: list[Array]) -> Array:
+        """Arrange a value for each memory as alpha is arranged."""
+        return by_memory[0]
+
+    def each(self, function: Callable[[Array, int], Array]) -> Self:
+        """Apply a function to every field and its rank."""
+        pairs = zip(self, self.ranks, strict=True)
+        return self._make(None if x is None else function(x, rank) for x, rank in pairs)
+
+    def broadcast_to(self, batch_shape: tuple[int, ...]) -> Self:
+        return self.each(
+            lambda x, rank: jnp.broadcast_to(x, batch_shape + x.shape[x.ndim - rank :])
+        )
 
 
 def parameters(urn: Urn, name: str = "urn") -> Parameters:
     """Return the urn's fields in the caller's precision, not broadcast."""
-    check_type(name, urn, Urn, "an Urn")
+    check_type(name, urn, Urn, "an Urn, with one memory")
+    return Parameters(*in_one_precision(urn))
+
+
+def in_one_precision(urn: UrnBase) -> list[Array]:
     # JAX remembers the precision in which it first saw a NumPy array, so it gets a copy.
     fields = [x if isinstance(x, Array) else np.array(x) for x in jax.tree.leaves(urn)]
     widest = max((x.dtype for x in fields), key=lambda dtype: dtype.itemsize)
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if widest.itemsize == 8 else np.float32)
-    return Parameters(*(jnp.asarray(x, dtype) for x in fields))
+    return [jnp.asarray(x, dtype) for x in fields]
 
 
-def cluster_count(urn: Urn, num_clusters: int | None) -> int:
+def cluster_count(urn: UrnBase, num_clusters: int | None) -> int:
     """Return the number of clusters, given or implied by the urn, and refuse a mismatch."""
     shape = urn.batch_shape
     if len(shape) > 1:
@@ -159,23 +194,27 @@ def _gamma_and_lam(urn: Urn) -> tuple[Array, Array]:
     return gamma * defined, lam * defined
 
 
-def _check(urn: Urn) -> None:
+def check_fields(urn: UrnBase) -> None:
     if urn.b0.ndim == 0 or urn.num_colours == 0:
         raise ValueError(f"b0 must hold one weight for each colour, got {urn.b0}.")
+    try:
+        _ = urn.batch_shape
+    except ValueError:
+        shapes = ", ".join(f"{name} {x.shape}" for name, x in vars(urn).items())
+        raise ValueError(
+            f"The cluster axes must match or be absent, got the shapes {shapes}."
+        ) from None
+    for name, x in vars(urn).items():
+        check_non_negative(name, x)
+
+
+def _check(urn: Urn) -> None:
+    check_fields(urn)
     if urn.B0.shape[-1:] != urn.b0.shape[-1:]:
         raise ValueError(
             f"B0 must have one weight for each of b0's {urn.num_colours} colours, "
             f"got shape {urn.B0.shape}."
         )
-    try:
-        _ = urn.batch_shape
-    except ValueError:
-        raise ValueError(
-            f"The cluster axes must match or be absent, got the shapes alpha {urn.alpha.shape}, "
-            f"beta {urn.beta.shape}, b0 {urn.b0.shape} and B0 {urn.B0.shape}."
-        ) from None
-    for name in Parameters._fields:
-        check_non_negative(name, getattr(urn, name))
     if is_traced(urn.b0, urn.B0):
         return
     no_b0 = np.asarray(urn.b0).sum(-1) == 0
@@ -189,7 +228,7 @@ def _check(urn: Urn) -> None:
         )
 
 
-def each_urn(urns: Urn) -> Iterator[Urn]:
+def each_urn(urns: Kind) -> Iterator[Kind]:
     """Take apart urns whose fields all have the same first axis."""
     for fields in zip(*jax.tree.leaves(urns), strict=True):
-        yield Urn.tree_unflatten(None, fields)
+        yield urns.tree_unflatten(None, fields)

@@ -1,6 +1,9 @@
 """The weight of a colour, computed so that it neither overflows nor underflows."""
 
+import functools
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,17 +41,40 @@ def precise_power(rate: Array, gap: Array, steps: Array) -> Array:
     return jnp.where(slow, from_gap, jax.lax.pow(*jnp.broadcast_arrays(rate, steps)))
 
 
-def rescaling(urn: Parameters) -> tuple[Array, Array]:
-    """Split beta into (decay, shrink): B is multiplied by one, b0 and alpha by the other.
+class Dynamics(NamedTuple):
+    """A step in a form that cannot overflow. Each tuple has an entry for each memory.
 
-    Their ratio is beta, so psi is unchanged, and the urn's total stays bounded away from both
-    0 and infinity.
+    beta is split in two: B is multiplied by `decays`, and b0 and alpha by `shrink`. Their ratio
+    is beta, so psi is unchanged, and the urn's total stays away from both 0 and infinity.
     """
+
+    alphas: tuple[Array, ...]
+    decays: tuple[Array, ...]
+    shrink: Array
+    starts: tuple[Array, ...]
+
+    def advanced(self, memories: tuple[Array, ...], drawn: Array, scale: Array) -> tuple:
+        """Return each B after a draw. `scale` is the product of the shrinks, this step's too."""
+        return tuple(
+            decay * B + jnp.where(drawn, scale * alpha, 0)
+            for alpha, decay, B in zip(self.alphas, self.decays, memories, strict=True)
+        )
+
+
+def dynamics(urn: Parameters) -> Dynamics:
     alpha, beta, b0, B0 = urn
+    if B0 is None:
+        alphas, betas = zip(*urn.memories, strict=True)
+        return Dynamics(alphas, betas, jnp.ones_like(betas[0]), (jnp.zeros_like(b0),) * len(betas))
     grows = (beta > 1) & (alpha + B0.sum(-1) > 0)
     only_fades = (alpha == 0) & (b0.sum(-1) == 0)
     decay = jnp.where(grows | only_fades, 1, beta)
-    return decay, 1 / jnp.where(grows, beta, 1)
+    return Dynamics((alpha,), (decay,), 1 / jnp.where(grows, beta, 1), (B0,))
+
+
+def added_up(parts: Iterable[Array]) -> Array:
+    """Return their sum. Unlike `sum`, it adds no 0, which the compiler may not remove."""
+    return functools.reduce(jnp.add, parts)
 
 
 def fading(beta: Array) -> Array:

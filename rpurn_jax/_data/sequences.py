@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rpurn_jax._core.arguments import ArgumentTypeError, check_codes
 from rpurn_jax._core.ragged import Ragged, code_dtype
+from rpurn_jax._data.covariates import CovariatesLike, as_covariates
 from rpurn_jax._data.groups import GroupsLike, group_labels
 from rpurn_jax._data.labels import distinct_labels, is_sequence, sorted_labels, to_array, to_tuple
 from rpurn_jax._data.messages import quoted
@@ -40,6 +41,8 @@ class Sequences(Ragged):
         notes: what reading the data guessed, merged or dropped, in sentences.
         ties: for each observation, whether it has the same time as the one before it.
             None where no times are known.
+        covariates: columns of numbers or levels, with a row for each code, for a `formula`. They
+            are kept as a data frame of floats and categoricals, or are None.
 
     Attributes:
         counts: observations by cluster and category, shape (clusters, k).
@@ -55,6 +58,7 @@ class Sequences(Ragged):
     groups: tuple[Hashable, ...] | None
     notes: tuple[str, ...]
     ties: NDArray[np.bool_] | None
+    covariates: pd.DataFrame | None
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Sequences(Ragged):
         groups: GroupsLike | None = None,
         notes: Iterable[str] = (),
         ties: ArrayLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> None:
         codes, lengths = to_array("codes", codes), to_array("lengths", lengths)
         if codes.ndim != 1:
@@ -82,6 +87,11 @@ class Sequences(Ragged):
             ties = to_array("ties", ties, bool).flatten()
             if ties.size != codes.size:
                 raise ValueError(f"ties must mark each of the {codes.size} codes, got {ties.size}.")
+        if covariates is not None and len(covariates := as_covariates(covariates)) != codes.size:
+            raise ValueError(
+                f"covariates must have a row for each of the {codes.size:,} observations, "
+                f"got {len(covariates):,}."
+            )
         fields = {
             "codes": codes.astype(code_dtype(len(categories))),
             "lengths": lengths.astype(np.int64),
@@ -91,6 +101,7 @@ class Sequences(Ragged):
             "groups": None if groups is None else group_labels(groups, clusters),
             "notes": to_tuple("notes", notes, "sentences"),
             "ties": ties,
+            "covariates": covariates,
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -105,6 +116,7 @@ class Sequences(Ragged):
         *,
         clusters: Iterable[Hashable] | None = None,
         groups: GroupsLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> "Sequences":
         """Build from one sequence of labels for each cluster.
 
@@ -116,6 +128,7 @@ class Sequences(Ragged):
             clusters: a label for each cluster. By default 0, 1, 2 and so on.
             groups: each cluster's group, as a sequence in the clusters' order, or as a mapping
                 or a labelled series by cluster label.
+            covariates: columns with a row for each observation, cluster after cluster.
 
         Returns:
             The observations, with clusters in the order given. Labels keep their types.
@@ -146,15 +159,24 @@ class Sequences(Ragged):
         if unknown := [label for label in observed if label not in position]:
             raise ValueError(f"arrays holds {unknown[:5]}, not among categories {categories}.")
         recoded = np.array([position[label] for label in observed], code_dtype(len(categories)))
-        return cls(recoded[codes], lengths, categories, clusters, groups=groups)
+        extras: dict[str, Any] = {"groups": groups, "covariates": covariates}
+        return cls(recoded[codes], lengths, categories, clusters, **extras)
 
     def to_arrays(self) -> list[NDArray[np.integer]]:
         """Return each cluster's codes."""
         return np.split(self.codes, self.starts[1:])
 
+    def _with_codes(self, codes: np.ndarray) -> "Sequences":
+        """Return other observations of the same clusters, with the same groups and covariates."""
+        other = Sequences(codes, self.lengths, self.categories, self.clusters, groups=self.groups)
+        # They have been checked, and a hundred data sets need not each hold a copy.
+        object.__setattr__(other, "covariates", self.covariates)
+        return other
+
     def __reduce__(self) -> tuple:
         # A copy is checked and frozen afresh, and leaves the device's arrays behind.
-        build = functools.partial(Sequences, groups=self.groups, notes=self.notes, ties=self.ties)
+        extras = {name: getattr(self, name) for name in ("groups", "notes", "ties", "covariates")}
+        build = functools.partial(Sequences, **extras)
         return build, (self.codes, self.lengths, self.categories, self.clusters)
 
     def __repr__(self) -> str:

@@ -23,6 +23,10 @@ def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
 
 def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[RpurnWarning]:
     """Say in plain words what was poor about the sampling."""
+    # At x = 0, which may be far from the data, p0 follows from the others and may round to 0.
+    posterior = posterior.drop_vars(
+        ["p0", "b0", "p0_mean"] * ("p0_centred" in posterior), errors="ignore"
+    )
     shared = [x for x in posterior.data_vars.values() if "cluster" not in x.dims]
     own = [x for name, x in posterior.data_vars.items() if "cluster" in x.dims and name != "b0"]
     values = sum(x[0, 0].size for x in own)
@@ -56,7 +60,7 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
 
 def model_doubts(posterior: xr.Dataset, longest: int) -> list[RpurnWarning]:
     """Say where the posterior leaves beta or lambda without their usual meaning."""
-    beta = posterior["beta"]
+    beta = posterior["beta"].max(set(posterior.dims) & {"memory"})
     if (undefined := float((beta >= 1).mean())) > 0:
         doubt = (
             f"beta is 1 or more in {undefined:.1%} of the draws. There the frequencies have no "

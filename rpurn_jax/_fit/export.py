@@ -6,16 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from rpurn_jax._core.arguments import check_choice, whole_number
-from rpurn_jax._core.likelihood import log_probabilities
 from rpurn_jax._core.packing import clusters_and_steps
 from rpurn_jax._core.randomness import seeded_key
-from rpurn_jax._core.urn import each_urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.draws import as_urns, coordinate
+from rpurn_jax._model.design import Design
+from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.replicates import check_size, replicates
+from rpurn_jax._model.single_draws import log_probabilities, single_draws
 
 _MAX_VALUES = 500_000_000
 _PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS = 100, 20_000_000
@@ -32,8 +33,20 @@ def observed_dataset(data: Sequences) -> xr.Dataset:
     return xr.Dataset({"draws": ("observation", data.codes)}, coords)
 
 
+def covariate_dataset(covariates: pd.DataFrame) -> xr.Dataset:
+    columns = {
+        str(name).replace("/", "_"): ("observation", np.asarray(x))
+        for name, x in covariates.items()
+    }
+    return xr.Dataset(columns, {"observation": np.arange(len(covariates))})
+
+
 def predictive_datasets(
-    groups: dict[str, xr.Dataset], data: Sequences, per_chain: int | None, seed: int
+    groups: dict[str, xr.Dataset],
+    data: Sequences,
+    design: Design | None,
+    per_chain: int | None,
+    seed: int,
 ) -> dict[str, xr.Dataset]:
     """Simulate data from evenly spaced draws of the posterior and the prior, under their labels."""
     num_chains = groups["posterior"].sizes["chain"]
@@ -47,7 +60,7 @@ def predictive_datasets(
         chains, draws = (groups[name].sizes[axis] for axis in ("chain", "draw"))
         if count := min(total // chains, draws):
             chosen = groups[name].isel(draw=np.arange(count) * draws // count)
-            codes = np.array([x.codes for x in replicates(key, as_urns(chosen), data)])
+            codes = np.array([x.codes for x in replicates(key, single_draws(chosen), data, design)])
             simulated[f"{name}_predictive"] = xr.Dataset(
                 {"draws": (("chain", "draw", "observation"), codes.reshape(chains, count, -1))},
                 {
@@ -59,7 +72,9 @@ def predictive_datasets(
     return simulated
 
 
-def log_likelihood_dataset(posterior: xr.Dataset, data: Sequences, unit: str) -> xr.Dataset:
+def log_likelihood_dataset(
+    posterior: xr.Dataset, data: Sequences, design: Design | None, unit: str
+) -> xr.Dataset:
     """Return the log-likelihood of each `unit` at each draw, working on one draw at a time."""
     check_choice("log_likelihood", unit, ("cluster", "observation"))
     labels = coordinate(data.clusters) if unit == "cluster" else np.arange(len(data.codes))
@@ -70,10 +85,9 @@ def log_likelihood_dataset(posterior: xr.Dataset, data: Sequences, unit: str) ->
             f"of {_MAX_VALUES:,}. Ask for it by cluster, or fit with fewer draws."
         )
     values = np.empty(shape)
-    with jax.enable_x64(True):
-        rows = log_probabilities(each_urn(as_urns(posterior)), data)
-        for index, row in zip(np.ndindex(shape[:2]), rows, strict=True):
-            values[index] = np.add.reduceat(row, data.starts) if unit == "cluster" else row
+    rows = log_probabilities(single_draws(posterior), data, design)
+    for index, row in zip(np.ndindex(shape[:2]), rows, strict=True):
+        values[index] = np.add.reduceat(row, data.starts) if unit == "cluster" else row
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], unit: labels}
     return xr.Dataset({"draws": (("chain", "draw", unit), values)}, coords)
 

@@ -11,6 +11,7 @@ from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
+from rpurn_jax._model.design import Design, empty_cells
 from rpurn_jax._model.draws import labelled, parameter_dataset
 from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.priors import describe_priors, describe_scale
@@ -36,6 +37,8 @@ def fit(
     num_chains: int = 4,
     num_draws: int | None = None,
     mesh: Mesh | None = None,
+    memories: int = 1,
+    formula: str | None = None,
 ) -> Fit:
     """Sample p(alpha, beta, b0 | data) under the exact sequential likelihood.
 
@@ -47,8 +50,9 @@ def fit(
         pooling: "complete" for one p0, "none" for a separate one in each cluster, or "partial"
             for one in each cluster drawn around a common mean.
         seed: the same seed gives the same draws.
-        priors: a NumPyro distribution, or a value to fix, for any of "alpha", "beta", "b0", "p0"
-            and "concentration". With partial pooling, b0 and p0 refer to the common mean.
+        priors: a NumPyro distribution, or a value to fix, for any of "alpha", "beta", "b0",
+            "p0", "concentration" and "coefficient". With partial pooling, b0 and p0 refer to the
+            common mean.
         pin: {"b0_total": value} or {"alpha": value}. It sets the scale, which data cannot tell,
             and restricts nothing.
         B0: the start, shape (k,) or (clusters, k), or "long-run" for p0 alpha / (1 - beta).
@@ -59,6 +63,10 @@ def fit(
         num_draws: the draws kept from each. By default 1,000, or down to 250 where the clusters'
             p0 would fill gigabytes.
         mesh: devices to spread the clusters over. Where it spans processes, each passes its own.
+        memories: the number of time scales. With several, alpha and beta gain the axis "memory",
+            from the shortest to the longest.
+        formula: covariates of the data, such as "hour + C(carrier)". An observation with the terms
+            x then has softmax(log p0 + x @ coefficient) in place of p0.
 
     Returns:
         The draws. Reasons for doubt are in its `warnings`, and are also emitted, as
@@ -70,7 +78,7 @@ def fit(
         (4, 1000) 0.4
     """
     data = as_sequences(data)
-    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster)
+    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
     settings = _settings(data, pooling, seed, num_chains, num_draws)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
     result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
@@ -78,14 +86,21 @@ def fit(
     return result
 
 
-def quick_fit(data: Sequences, pooling: str, seed: int) -> Fit:
-    """Return 512 draws under the default priors: enough to average a p-value or a score over."""
+def default_model(
+    data: Sequences, pooling: str, memories: int = 1, design: Design | None = None
+) -> Specification:
+    """Return the model with the default priors. One cluster has nothing to pool with."""
+    pooling = pooling if len(data.lengths) > 1 else "complete"
+    return specify(data, pooling, memories=memories, formula=design)
+
+
+def quick_fit(data: Sequences, spec: Specification, seed: int) -> Fit:
+    """Return 512 draws: enough to average a p-value or a score over."""
     # Many short chains share the cost of a call, which is all that small data costs.
     num_chains = 16 if len(data.codes) < 10_000 else 2
     # Short chains agree only if their draws are nearly independent.
     quality = (0.7, 1.05) if num_chains == 16 else (0.25, 1.03)
     settings = Settings(seed, num_chains, 512 // num_chains, *quality)
-    spec = specify(data, pooling if len(data.lengths) > 1 else "complete")
     sampler, samples = _sample(spec, data, None, "auto", settings)
     return _result(spec, data, sampler, samples, seed, diagnose=sampler == "nuts")
 
@@ -134,10 +149,14 @@ def _sample(
 def _result(
     spec: Specification, data: Sequences, sampler: str, samples: Samples, seed: int, diagnose: bool
 ) -> Fit:
-    posterior = parameter_dataset(samples.values, data)
+    posterior = parameter_dataset(samples.values, data, spec)
     columns = {name: (("chain", "draw"), x) for name, x in samples.statistics.items()}
     statistics = labelled(xr.Dataset(columns), data)
     doubts = [*model_doubts(posterior, int(data.lengths.max())), *samples.doubts]
+    if spec.design and not spec.is_fixed("coefficient") and data.covariates is not None:
+        doubts += empty_cells(
+            spec.design, data, "How far down its coefficient goes rests on the prior."
+        )
     if diagnose:
         doubts += sampling_doubts(posterior, statistics)
     return Fit(
@@ -152,6 +171,7 @@ def _result(
         seed=seed,
         version=__version__,
         _prior_source=spec,
+        _design=spec.design,
         _warning_classes={str(doubt): type(doubt) for doubt in doubts},
         _default_memory_prior=not {"alpha", "beta"} & spec.priors.keys(),
     )

@@ -8,13 +8,14 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import check_type, whole_number
+from rpurn_jax._core.arguments import check_type, optional_count
+from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._core.randomness import seeded_key
-from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.summary import Summary, estimates, remarks
+from rpurn_jax._model.design import Design
 from rpurn_jax._model.draws import as_urns, evenly_spaced, with_scales
 from rpurn_jax._model.priors import sample_prior
 from rpurn_jax._model.specification import Specification
@@ -35,7 +36,9 @@ class Fit(Displayed):
     Attributes:
         posterior: alpha, beta, gamma, lam, p0 and b0, over (chain, draw), and then cluster and
             category where they apply. Partial pooling adds p0_mean and concentration. gamma and
-            lam are NaN in draws with beta >= 1.
+            lam are NaN in draws with beta >= 1. Several memories give alpha and beta the axis
+            "memory". A formula adds the coefficient of each term and category: p0 and b0 are then
+            those at x = 0, and p0_centred that at the covariates' means.
         sample_stats: the sampler's statistics, over (chain, draw).
         data: what was fitted.
         pooling: "complete", "partial" or "none".
@@ -60,6 +63,17 @@ class Fit(Displayed):
     _prior_source: Specification | xr.Dataset
     _warning_classes: Mapping[str, type[RpurnWarning]]
     _default_memory_prior: bool
+    _design: Design | None
+
+    @property
+    def memories(self) -> int:
+        """The number of memories."""
+        return self.posterior.sizes.get("memory", 1)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula of the covariates, if there is one."""
+        return None if self._design is None else self._design.formula
 
     @functools.cached_property
     def prior(self) -> xr.Dataset:
@@ -69,20 +83,20 @@ class Fit(Displayed):
         count = min(max(1_000_000 // self.posterior["p0"][0, 0].size, 100), 1000)
         return sample_prior(seeded_key(0), self._prior_source, self.data, count)
 
-    def urns(self, num_draws: int | None = None) -> Urn:
+    def urns(self, num_draws: int | None = None) -> AnyUrn:
         """Return posterior draws as urns.
 
         Args:
             num_draws: the most to return, evenly spaced over all chains. By default, all.
 
         Returns:
-            An `Urn` of batch shape (draws, clusters) or (draws, 1).
+            An `Urn`, or a `MultiscaleUrn`, of batch shape (draws, clusters) or (draws, 1).
 
         Example:
             >>> rp.fit(rp.example_data("seattle_rain")).urns(10).batch_shape
             (10, 1)
         """
-        return as_urns(self.posterior, _optional_count("num_draws", num_draws))
+        return as_urns(self.posterior, optional_count("num_draws", num_draws))
 
     def get_samples(self, num_draws: int | None = None) -> dict[str, np.ndarray]:
         """Return posterior draws for NumPyro's `Predictive` and `log_likelihood` on `model`.
@@ -97,7 +111,7 @@ class Fit(Displayed):
             >>> rp.fit(rp.example_data("seattle_rain")).get_samples()["p0"].shape
             (4000, 2)
         """
-        draws = evenly_spaced(with_scales(self.posterior), _optional_count("num_draws", num_draws))
+        draws = evenly_spaced(with_scales(self.posterior), optional_count("num_draws", num_draws))
         return {str(name): values for name, values in draws.items()}
 
     def summary(self, level: float = 0.95, by_cluster: bool | None = None) -> Summary:
@@ -121,7 +135,8 @@ class Fit(Displayed):
         hidden = [] if by_cluster else own
         if len(hidden) == len(self.posterior.data_vars):
             hidden = [name for name in own if "category" in self.posterior[name].dims]
-        table = Summary(estimates(self.posterior.drop_vars(hidden), level))
+        shown = self.posterior.drop_vars([*hidden, "coefficient_raw"], errors="ignore")
+        table = Summary(estimates(shown, level))
         left_out = f"For each cluster's {', '.join(map(str, hidden))}, pass by_cluster=True."
         table.attrs = {
             "above": [self._heading()],
@@ -156,11 +171,15 @@ class Fit(Displayed):
         """
         groups = {name: getattr(self, name) for name in storage.GROUPS}
         groups["observed_data"] = export.observed_dataset(self.data)
-        groups |= export.predictive_datasets(groups, self.data, predictive_draws, self.seed)
+        if self._design is not None and self.data.covariates is not None:
+            groups["constant_data"] = export.covariate_dataset(self.data.covariates)
+        groups |= export.predictive_datasets(
+            groups, self.data, self._design, predictive_draws, self.seed
+        )
         if log_likelihood:
             unit = "observation" if log_likelihood is True else log_likelihood
             groups["log_likelihood"] = export.log_likelihood_dataset(
-                self.posterior, self.data, unit
+                self.posterior, self.data, self._design, unit
             )
         return export.for_arviz(groups)
 
@@ -174,8 +193,13 @@ class Fit(Displayed):
 
     def _heading(self) -> str:
         sizes = self.posterior.sizes
+        model = [
+            POOLING_IN_WORDS[self.pooling],
+            *[f"{self.memories} memories"] * (self.memories > 1),
+        ]
+        model += [f"p0 moves with {self.formula}"] * (self.formula is not None)
         return (
-            f"Fit: {POOLING_IN_WORDS[self.pooling]}; {counted(sizes['chain'], 'chain')} of "
+            f"Fit: {'; '.join(model)}; {counted(sizes['chain'], 'chain')} of "
             f"{sizes['draw']:,} draws from the {self.sampler!r} sampler."
         )
 
@@ -203,7 +227,3 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 def check_fit(fit: object) -> None:
     check_type("fit", fit, Fit, "the result of fit or load")
-
-
-def _optional_count(name: str, value: int | None) -> int | None:
-    return None if value is None else whole_number(name, value, minimum=1)

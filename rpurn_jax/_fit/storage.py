@@ -14,15 +14,17 @@ import xarray as xr
 from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._files import replacing
+from rpurn_jax._model.design import Design
 from rpurn_jax._model.draws import labelled
 from rpurn_jax._warnings import RpurnWarning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUPS = ("posterior", "sample_stats", "prior")
 _ABOUT = ("pooling", "sampler", "priors", "scale", "warnings", "seed", "version")
-FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior")
+FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior", "_design")
 # How a file without the attribute rpurn_details records the default priors of beta and alpha.
 _RECORDED_DEFAULTS = ("beta ~ Uniform(0, 1)", "r / (|b0| + r) ~ Uniform(0, 1)")
+_DESIGN_AXES = {"values": ("row", "term"), "rows": "observation", "centre": "term", "units": "term"}
 _DATES: dict[str, Any] = {
     "timestamp": pd.Timestamp,
     "datetime": datetime.datetime,
@@ -42,9 +44,12 @@ def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
     }
     labels = {"categories": data.categories, "clusters": data.clusters}
     about = {**about, "notes": data.notes, **{name: _encoded(x) for name, x in labels.items()}}
+    if data.covariates is not None:
+        groups["covariates"] = _covariate_dataset(data.covariates)
+    if fit["_design"] is not None:
+        groups["design"] = _design_dataset(fit["_design"])
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"rpurn_format_version": FORMAT_VERSION, "rpurn_fit": json.dumps(about)}
-    # The rest stands apart from rpurn_fit, in which earlier releases would refuse another key.
     classes = {text: kind.__name__ for text, kind in fit["_warning_classes"].items()}
     details = {"default_memory_prior": fit["_default_memory_prior"], "warning_classes": classes}
     tree.attrs["rpurn_details"] = json.dumps(details)
@@ -88,13 +93,51 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             groups=_decoded(json.loads(tree.attrs.get("rpurn_groups", "null"))),
             notes=about.pop("notes"),
             ties=observed.get("ties"),
+            covariates=_covariates(tree["covariates"]) if "covariates" in tree else None,
         )
-        fit: dict[str, Any]
-        fit = {group: labelled(tree[group].to_dataset().drop_encoding(), data) for group in GROUPS}
+        # Only a fit with a formula has coefficients, and it cannot do without its design.
+        design = _design(tree["design"], data) if "coefficient" in tree["posterior"] else None
+        fit: dict[str, Any] = {"_design": design}
+        for group in GROUPS:
+            fit[group] = labelled(tree[group].to_dataset().drop_encoding(), data)
+            if design and "term" in fit[group].dims:
+                fit[group] = fit[group].assign_coords(term=list(design.terms))
         fit |= {x: tuple(about[x]) if isinstance(about[x], list) else about[x] for x in _ABOUT}
         return fit | {"data": data} | _details(tree.attrs, about["priors"])
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"{name} is a saved fit, but part of it is missing: {error}.") from error
+
+
+def _covariate_dataset(covariates: pd.DataFrame) -> xr.Dataset:
+    """Number the columns, since netCDF cannot take every name. Levels are stored as their codes."""
+    levels = {
+        x: list(y.cat.categories) if y.dtype == "category" else None for x, y in covariates.items()
+    }
+    columns = [x.cat.codes if x.dtype == "category" else x for _, x in covariates.items()]
+    arrays = {f"column_{i}": ("observation", x.to_numpy()) for i, x in enumerate(columns)}
+    return xr.Dataset(arrays, attrs={"levels": json.dumps(levels)})
+
+
+def _covariates(group: Any) -> dict[str, Any]:
+    columns = {}
+    for i, (name, levels) in enumerate(json.loads(group.attrs["levels"]).items()):
+        values = group[f"column_{i}"].to_numpy()
+        columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
+    return columns
+
+
+def _design_dataset(design: Design) -> xr.Dataset:
+    """Keep the evaluated terms, so that opening the file need not evaluate the formula."""
+    arrays = {name: (axes, getattr(design, name)) for name, axes in _DESIGN_AXES.items()}
+    return xr.Dataset(arrays, attrs={"formula": json.dumps([design.formula, design.terms])})
+
+
+def _design(group: Any, data: Sequences) -> Design:
+    formula, terms = json.loads(group.attrs["formula"])
+    design = Design(formula, tuple(terms), *(group[name].to_numpy() for name in _DESIGN_AXES))
+    if design.rows.shape != data.codes.shape or data.covariates is None:
+        raise ValueError("the covariates of its formula")
+    return design
 
 
 def _details(attrs: dict, priors: list[str]) -> dict[str, Any]:
@@ -110,7 +153,7 @@ def _details(attrs: dict, priors: list[str]) -> dict[str, Any]:
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:
     """Spell out the labels that netCDF cannot hold. The attributes keep them as they are."""
-    for axis in {"category", "cluster"} & dataset.sizes.keys():
+    for axis in {"category", "cluster", "term"} & dataset.sizes.keys():
         labels = dataset[axis].to_numpy()
         if labels.dtype.kind in "OU":
             text = [

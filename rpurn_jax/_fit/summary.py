@@ -12,6 +12,11 @@ from rpurn_jax._sampling.diagnostics import ess_bulk, ess_tail, r_hat
 
 _CHUNK = 256
 _LONG_TAIL = "lam has so long a tail that its mean and sd say little: read its median and interval."
+_AT_ZERO = (
+    "A coefficient is the change in a category's log share, against the mean of all, for a rise "
+    "of 1 in the term. p0 is that where every term is 0."
+)
+_CLEAR_OF_ZERO = 0.2
 
 
 class Summary(Displayed, pd.DataFrame):
@@ -56,8 +61,54 @@ def varies(draws: np.ndarray) -> np.ndarray:
 
 
 def remarks(posterior: xr.Dataset) -> list[str]:
-    """Describe the memory, and say how to read lambda."""
-    beta, gamma, lam = (posterior[name] for name in ("beta", "gamma", "lam"))
+    """Describe the memory, and say how to read lambda and p0."""
+    lam = posterior["lam"]
+    long_tail = bool((lam.std(("chain", "draw")) > lam.mean(("chain", "draw"))).any())
+    memory = _of_several(posterior) if "memory" in posterior.dims else _of_one(posterior)
+    return [*memory, *[_LONG_TAIL] * long_tail, *[_AT_ZERO] * ("coefficient" in posterior)]
+
+
+def _of_several(posterior: xr.Dataset) -> list[str]:
+    count, beta = posterior.sizes["memory"], posterior["beta"]
+    if float(beta.max()) >= 1:
+        return ["With beta at 1, the longest memory never fades."]
+    odds = posterior["alpha"] / (1 - beta)
+    shares = odds / (posterior["b0"].sum("category") + odds.sum("memory"))
+    others = [axis for axis in shares.dims if axis != "memory"]
+    lives = [_half_life(x) for x in beta.median(set(beta.dims) - {"memory"})]
+    found = [
+        f"From the shortest memory to the longest, the half-lives are {', '.join(lives)} steps, and "
+        f"the shares of the urn are {', '.join(f'{x:.0%}' for x in shares.median(others).values)}."
+    ]
+    if not _are_distinct(shares, beta):
+        last = ("second", "third", "fourth", "fifth")[count - 2]
+        found.append(
+            f"The {last} memory is not needed: the posterior reaches down to where one of the "
+            "memories is empty, or two are alike. So each one's alpha and beta say little, though "
+            f"lam holds. Try memories={count - 1}."
+        )
+    return found
+
+
+def _are_distinct(shares: xr.DataArray, beta: xr.DataArray) -> bool:
+    """Return whether every memory stays clear both of emptiness and of its neighbours.
+
+    Neighbours' log time scales vary, under their shares, just when both are true. If the data
+    needs them, that variance has a posterior well away from 0.
+    """
+    short, long = (shares.isel(memory=x).drop_vars("memory") for x in (np.s_[:-1], np.s_[1:]))
+    gaps = np.log1p(-beta).diff("memory").drop_vars("memory")
+    spread = (short * long / (short + long + 1e-300) * gaps**2).min("memory")
+    lower, median = spread.quantile([0.025, 0.5], ("chain", "draw"))
+    return bool((lower > _CLEAR_OF_ZERO * median).mean() >= 0.5)
+
+
+def _half_life(rate: xr.DataArray) -> str:
+    return number(round(np.log(0.5) / np.log(max(float(rate.median()), 1e-300)), 1))
+
+
+def _of_one(posterior: xr.Dataset) -> list[str]:
+    beta = posterior["beta"]
     strength = posterior["alpha"] / posterior["b0"][:, :50].sum("category").median()
     if not strength.any():
         return ["alpha is 0, so the observations leave no memory."]
@@ -65,12 +116,7 @@ def remarks(posterior: xr.Dataset) -> list[str]:
         return ["alpha is near 0, so there is little memory, and beta is not identified."]
     if float(beta.median()) >= 1:
         return ["With beta at 1 or more, the memory never fades."]
-    weight, correlation = (
-        number(round(np.log(0.5) / np.log(max(float(x.median()), 1e-300)), 1))
-        for x in (beta, gamma)
-    )
     return [
-        f"Half-life of the memory, in steps: {weight} for an observation's weight, and "
-        f"{correlation} for the correlation.",
-        *[_LONG_TAIL] * bool((lam.std(("chain", "draw")) > lam.mean(("chain", "draw"))).any()),
+        f"Half-life of the memory, in steps: {_half_life(beta)} for an observation's weight, and "
+        f"{_half_life(posterior['gamma'])} for the correlation."
     ]

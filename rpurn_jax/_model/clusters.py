@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln
 
 from rpurn_jax._core import kernel
 from rpurn_jax._core.packing import Packed
+from rpurn_jax._core.urn import Parameters
 
 
 class Clusters(NamedTuple):
@@ -42,7 +43,12 @@ def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[A
 
 
 def weigh_clusters(
-    alpha: Array, beta: Array, prior: Array, packed: Packed, anchor: Array, noise: Array
+    urn: Parameters,
+    factors: Array | None,
+    prior: Array,
+    packed: Packed,
+    anchor: Array,
+    noise: Array,
 ) -> Clusters:
     """Map noise to p0, for |b0| = 1 and B0 = 0. The weights leave out the urn's total weights.
 
@@ -50,23 +56,31 @@ def weigh_clusters(
     step gives the Gammas. A weight is the noise's exact density over the standard one.
 
     Args:
+        urn: gives alpha and beta.
+        factors: what covariates do to p0, if there are any.
         prior: (k,), the Dirichlet's concentrations.
         anchor: (k, clusters), in proportion to the p0 at which the likelihood is expanded.
         noise: (2, k, clusters), the normals and the exponentials.
     """
     cells, filled = (packed.colour, packed.cluster), packed.gaps >= 0
-    memory = alpha * kernel.discounted_counts(beta, packed)
+    memory = kernel.remembered_weights(urn, packed)
     reference = jnp.maximum(anchor / anchor.sum(0, keepdims=True), 1e-12)
 
     # The chance that a draw came from b0 gives the slope and curvature of log(p0 + memory).
-    own = reference[cells][None]
+    own = kernel.permanent_weights(reference.T, packed, factors)
     from_b0 = jnp.where(filled, own / (own + memory), 0)
     first, second = (
         jnp.zeros_like(reference).at[cells].add(x)
         for x in kernel.sum_together((from_b0, from_b0**2))
     )
     shape = prior[:, None] + second
-    rate = _rates(shape, tilt=(first - second) / reference)
+    tilt = (first - second) / reference
+    if factors is not None:
+        # A colour that the covariates favour also takes more from the others when it grows.
+        favour = kernel.look_up(factors, packed.rows)
+        scale = from_b0 / (favour * reference.T[packed.cluster][None]).sum(-1)
+        tilt = tilt.at[:, packed.cluster].add(-(favour * scale[..., None]).sum(0).T)
+    rate = _rates(shape, tilt)
 
     log_gammas, log_weights = _gammas(shape, *noise)
     log_gammas -= jnp.log(rate)
@@ -80,7 +94,8 @@ def weigh_clusters(
     log_weights += shape.sum(0) * jnp.log((rate * p0).sum(0))
     log_weights += _dirichlet_ratio(prior, second, log_p0)
 
-    weights = kernel.in_blocks(jnp.where(filled, p0[cells][None] + memory, 1))
+    own = kernel.permanent_weights(p0.T, packed, factors)
+    weights = kernel.in_blocks(jnp.where(filled, own + memory, 1))
     by_lane = kernel.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
     return Clusters(log_weights.at[packed.cluster].add(by_lane), p0, shape / rate)
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
 from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters, as_urn
 from rpurn_jax._core.sampler import simulate
 from rpurn_jax._core.scan import along_paths, path_log_likelihood
-from rpurn_jax._core.urn import Urn, parameters
 
 
 class RescaledPolya(dist.Distribution):
@@ -35,8 +35,8 @@ class RescaledPolya(dist.Distribution):
     pytree_data_fields = ("urn",)
     pytree_aux_fields = ("num_steps",)
 
-    def __init__(self, urn: Urn, num_steps: int, *, validate_args: bool | None = None) -> None:
-        self.urn = Urn.tree_unflatten(None, parameters(urn))
+    def __init__(self, urn: AnyUrn, num_steps: int, *, validate_args: bool | None = None) -> None:
+        self.urn = as_urn(any_parameters(urn))
         self.num_steps = whole_number("num_steps", num_steps)
         super().__init__(urn.batch_shape, (self.num_steps,), validate_args=validate_args)
 
@@ -51,8 +51,8 @@ class RescaledPolya(dist.Distribution):
         """Draw paths, shape sample_shape + batch_shape + (num_steps,)."""
         shape = (*sample_shape, *self.urn.batch_shape)
         count = math.prod(shape)
-        fields = parameters(self.urn).broadcast_to(shape)
-        rows = Urn.tree_unflatten(None, (x.reshape(count, *x.shape[len(shape) :]) for x in fields))
+        fields = any_parameters(self.urn).broadcast_to(shape)
+        rows = as_urn(fields.each(lambda x, _: x.reshape(count, *x.shape[len(shape) :])))
         return simulate(key, rows, self.num_steps, count).reshape(*shape, self.num_steps)
 
     def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:

@@ -5,24 +5,42 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
 from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.parameters import SCALARS, VECTORS
+from rpurn_jax._model.parameters import AXES
+from rpurn_jax._model.specification import Specification
 
 
-def parameter_dataset(sites: Mapping[str, np.ndarray], data: Sequences) -> xr.Dataset:
+def parameter_dataset(
+    sites: Mapping[str, np.ndarray], data: Sequences, spec: Specification
+) -> xr.Dataset:
     """Name the axes of draws of shape (chain, draw, ...), and add gamma and lam."""
     arrays = {}
     for name, values in sites.items():
-        last = ["category"] * (name in VECTORS)
+        last = [axis for axis in AXES[name] if axis != "memory" or spec.memories > 1]
         middle = ["cluster"] * (values.ndim - 2 - len(last))
         arrays[name] = xr.DataArray(values, dims=["chain", "draw", *middle, *last])
     alpha, beta, total = arrays["alpha"], arrays["beta"], _b0_total(arrays["b0"])
-    arrays["gamma"], arrays["lam"] = gamma_and_lam(alpha, beta.where(beta < 1), total)
+    if spec.memories == 1:
+        arrays["gamma"], arrays["lam"] = gamma_and_lam(alpha, beta.where(beta < 1), total)
+    else:
+        arrays["gamma"], arrays["lam"] = _multiscale_gamma_and_lam(alpha / total, beta)
     # ArviZ 1.3 mislabels the rows of its summary if the axis "category" comes up before "cluster".
-    vectors = sorted((name for name in VECTORS if name in arrays), key=lambda x: -arrays[x].ndim)
-    order = [name for name in SCALARS if name in arrays] + vectors
-    return labelled(xr.Dataset({name: arrays[name] for name in order}), data)
+    listed = [name for name in AXES if name in arrays]
+    order = sorted(listed, key=lambda x: ("category" in AXES[x]) * (10 - arrays[x].ndim))
+    dataset = labelled(xr.Dataset({name: arrays[name] for name in order}), data)
+    return dataset.assign_coords(term=list(spec.design.terms)) if spec.design else dataset
+
+
+def _multiscale_gamma_and_lam(ratio: xr.DataArray, beta: xr.DataArray) -> tuple:
+    def found(ratio: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ratio, beta = np.broadcast_arrays(ratio, np.where(beta < 1, beta, np.nan))
+        law = long_run(ratio, beta, np.ones(ratio.shape[:-1]))
+        return law.gamma + 0 * law.lam, law.lam
+
+    axes: list[list] = [["memory"], ["memory"]]
+    return xr.apply_ufunc(found, ratio, beta, input_core_dims=axes, output_core_dims=[[], []])
 
 
 def with_scales(dataset: xr.Dataset) -> xr.Dataset:
@@ -44,12 +62,13 @@ def _shared_if_alike(array: xr.DataArray) -> xr.DataArray:
 
 
 def labelled(dataset: xr.Dataset, data: Sequences) -> xr.Dataset:
-    """Give every axis its coordinates."""
+    """Give every axis its coordinates, but for the terms, which the data does not know."""
     labels: dict[Hashable, Sequence] = {"category": data.categories, "cluster": data.clusters}
     return dataset.assign_coords(
         {
             axis: coordinate(labels[axis]) if axis in labels else np.arange(size)
             for axis, size in dataset.sizes.items()
+            if axis != "term"
         }
     )
 
@@ -75,11 +94,13 @@ def evenly_spaced(dataset: xr.Dataset, num_draws: int | None) -> dict[Hashable, 
     return {name: array.to_numpy()[chosen] for name, array in dataset.data_vars.items()}
 
 
-def as_urns(dataset: xr.Dataset, num_draws: int | None = None) -> Urn:
+def as_urns(dataset: xr.Dataset, num_draws: int | None = None) -> AnyUrn:
     """Return evenly spaced draws as urns, of batch shape (draws, clusters) or (draws, 1)."""
     fields = dataset[[name for name in Parameters._fields if name in dataset]]
     alpha, beta, b0, *B0 = (
         values if "cluster" in fields[name].dims else values[:, None]
         for name, values in evenly_spaced(fields, num_draws).items()
     )
+    if "memory" in dataset.dims:
+        return MultiscaleUrn(alpha, beta, b0)
     return Urn(alpha, beta, b0, B0[0] if B0 else np.zeros_like(b0[:, :1]))

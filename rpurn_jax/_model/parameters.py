@@ -1,71 +1,75 @@
 """The model's parameters, each with its prior. This is the one place that lists them."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
+from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.urn import Parameters
+from rpurn_jax._model.design import Design
+from rpurn_jax._model.memories import SharedOdds, Sorted, chart
 from rpurn_jax._model.sites import NonCentred, Sites
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._sampling.density import Hints
 
-# The scalar and the vector parameters, in the order in which results list them. A result has
-# every parameter that is sampled, so that its draws can be handed back to the NumPyro model.
-SCALARS = ("alpha", "beta", "gamma", "lam", "concentration", "b0_total", "alpha_ratio")
-VECTORS = ("p0", "b0", "B0", "p0_mean", "b0_mean")
+# Each parameter's own axes, in the order in which results list them. "cluster" may come before
+# them. A result has every parameter that is sampled, so that its draws can be handed back to the
+# NumPyro model.
+AXES: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("alpha", "beta"), ("memory",)),
+    **dict.fromkeys(("gamma", "lam", "concentration", "b0_total"), ()),
+    "alpha_ratio": ("memory",),
+    **dict.fromkeys(("coefficient", "coefficient_raw"), ("term", "category")),
+    **dict.fromkeys(("p0", "p0_centred", "b0", "B0"), ("category",)),
+    **dict.fromkeys(("p0_mean", "p0_mean_centred", "b0_mean"), ("category",)),
+}
+# The standard deviation of a coefficient, for a change of one of the design's units.
+COEFFICIENT_SCALE = 2.0
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 _LARGEST_CONCENTRATION = 1e9
 
 
 class Population(NamedTuple):
-    """What comes before the clusters' own p0. `p0` is None if nothing is shared."""
+    """What comes before the clusters' own p0.
+
+    `p0` is None if nothing is shared. `factors`, the covariates' part, is None without them.
+    """
 
     alpha: Array
     beta: Array
     b0_total: Array
     p0: Any
     concentration: Any
+    factors: Any
 
 
 def draw_population(sites: Sites, spec: Specification, num_clusters: int) -> Population:
     priors, pooling = spec.priors, spec.pooling
-    each = num_clusters if spec.memory_by_cluster else None
-    beta = sites.sample("beta", priors.get("beta", dist.Uniform()), each)
-
     p0, total, p0_name = None, spec.pin.get("b0_total"), "p0" + "_mean" * (pooling == "partial")
     if "b0" in priors:
-        prior = priors["b0"]
-        if isinstance(prior, dist.Distribution) and not prior.event_shape:
-            prior = prior.expand((spec.num_colours,)).to_event(1)
-        name = p0_name.replace("p0", "b0")
+        name, prior = p0_name.replace("p0", "b0"), _for_each(priors["b0"], spec.num_colours)
         b0 = sites.sample(name, prior, num_clusters if pooling == "none" else None)
         total = b0.sum(-1)
         p0 = sites.record(p0_name, b0 / total[..., None])
 
-    # By default w is uniform, and alpha / |b0| is its odds times this.
-    unit = 1 - beta if spec.beta_below_one else 1.0
-    if "alpha" in priors:
-        alpha = sites.sample("alpha", priors["alpha"], each)
-    elif total is None:
-        alpha = sites.record("alpha", spec.pin["alpha"])
-        total = sites.sample("b0_total", _scaled_odds(alpha / unit, power=-1.0), each)
-    elif jnp.ndim(total) and each is None:
-        # The clusters have their own |b0| and one w, so their alphas are not free.
-        alpha = sites.record("alpha", total * sites.sample("alpha_ratio", _scaled_odds(unit)))
-    else:
-        alpha = sites.sample("alpha", _scaled_odds(total * unit), each)
+    draw_memory = _one_memory if spec.memories == 1 else _several_memories
+    each = num_clusters if spec.memory_by_cluster else None
+    alpha, beta, total = draw_memory(sites, spec, total, each)
+    factors = spec.design and spec.design.factors(_coefficient(sites, spec, spec.design))
 
     if p0 is None and pooling != "none":
-        p0 = sites.sample(p0_name, priors.get("p0", _flat(spec)))
+        p0 = _sample_p0(sites, spec, p0_name, priors.get("p0", _flat(spec)))
     concentration = None
     if pooling == "partial":
         # This prior balances the test: nearer 0 it loses power, and further out it rejects too
         # often.
         default = NonCentred(dist.Beta(1.25, 2.0), _SpreadToConcentration())
         concentration = sites.sample("concentration", priors.get("concentration", default))
-    return Population(alpha, beta, jnp.asarray(total), p0, concentration)
+    return Population(alpha, beta, jnp.asarray(total), p0, concentration, factors)
 
 
 def cluster_prior(spec: Specification, population: Population) -> Any:
@@ -75,19 +79,97 @@ def cluster_prior(spec: Specification, population: Population) -> Any:
     return spec.priors.get("p0", _flat(spec))
 
 
-def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> Parameters:
-    """Give every parameter a value. B0 is None for an urn that starts with none."""
+def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> tuple[Parameters, Any]:
+    """Give every parameter a value. Return the urn, and the covariates' factors or None.
+
+    B0 is None for an urn that starts with none, and b0 is that at the design's centre.
+    """
     population = draw_population(sites, spec, num_clusters)
-    alpha, beta, total, p0, _ = population
+    alpha, beta, total, p0, _, factors = population
     if spec.pooling == "partial" or p0 is None:
-        p0 = sites.sample("p0", cluster_prior(spec, population), num_clusters)
-    b0 = _scaled(p0, total)
+        p0 = _sample_p0(sites, spec, "p0", cluster_prior(spec, population), num_clusters)
     if "b0" not in sites.values:
-        sites.record("b0", b0)
+        sites.record("b0", _scaled(sites.values["p0"], total))
     B0: Any = _scaled(p0, alpha / (1 - beta)) if spec.long_run else spec.B0
     if B0 is not None:
         B0 = sites.record("B0", B0)
-    return Parameters(alpha, beta, b0, B0)
+    return urn_fields(spec, alpha, beta, _scaled(p0, total), B0), factors
+
+
+def urn_fields(spec: Specification, alpha: Any, beta: Any, b0: Any, B0: Any = None) -> Parameters:
+    return (Parameters if spec.memories == 1 else MultiscaleParameters)(alpha, beta, b0, B0)
+
+
+def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:
+    """Return alpha, beta and |b0|, which is sampled here if `total` is None."""
+    beta = sites.sample("beta", spec.priors.get("beta", dist.Uniform()), each)
+    # By default w is uniform, and alpha / |b0| is its odds times this.
+    unit = 1 - beta if spec.beta_below_one else 1.0
+    if "alpha" in spec.priors:
+        alpha = sites.sample("alpha", spec.priors["alpha"], each)
+    elif total is None:
+        alpha = sites.record("alpha", spec.pin["alpha"])
+        total = sites.sample("b0_total", _scaled_odds(alpha / unit, power=-1.0), each)
+    elif jnp.ndim(total) and each is None:
+        # The clusters have their own |b0| and one w, so their alphas are not free.
+        alpha = sites.record("alpha", total * sites.sample("alpha_ratio", _scaled_odds(unit)))
+    else:
+        alpha = sites.sample("alpha", _scaled_odds(total * unit), each)
+    return alpha, beta, total
+
+
+def _several_memories(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:
+    prior, total = spec.priors.get("beta", dist.Uniform()), jnp.asarray(total)
+    if not spec.is_fixed("beta"):
+        prior = Sorted(prior.expand((spec.memories,)))
+        if not spec.is_fixed("alpha") and each is None and not total.ndim:
+            sites.use_chart(lambda take: chart(take, prior, total))
+    beta = sites.sample("beta", prior, each)
+    unit = 1 - beta if spec.beta_below_one else jnp.ones_like(beta)
+    if "alpha" in spec.priors:
+        alpha = sites.sample("alpha", _for_each(spec.priors["alpha"], spec.memories), each)
+    elif total.ndim and each is None:
+        alpha = sites.record("alpha", _scaled(sites.sample("alpha_ratio", SharedOdds(unit)), total))
+    else:
+        alpha = sites.sample("alpha", SharedOdds(_scaled(unit, total)), each)
+    return alpha, beta, total
+
+
+def _coefficient(sites: Sites, spec: Specification, design: Design) -> Array:
+    """Return the coefficients, shape (terms, k). Each term's sum to 0."""
+    shape, units = (len(design.terms), spec.num_colours), design.units[:, None]
+    if (prior := spec.priors.get("coefficient")) is None:
+        contrasts = dist.Normal().expand((shape[0], shape[1] - 1)).to_event(2)
+        scaling = dist.transforms.AffineTransform(0.0, COEFFICIENT_SCALE / units)
+        default = NonCentred(contrasts, [scaling, dist.transforms.ZeroSumTransform(1)])
+        return sites.sample("coefficient", default)
+    if spec.is_fixed("coefficient"):
+        raw = jnp.broadcast_to(prior, shape)
+    else:
+        # Any law can be drawn and then centred, though few have a density once centred.
+        def in_units(take: Callable[[str, int], Array]) -> tuple[dict[str, Array], float]:
+            free = take("coefficient", math.prod(shape)).reshape(shape)
+            return {"coefficient_raw": free / units}, 0.0
+
+        sites.use_chart(in_units)
+        raw = sites.sample("coefficient_raw", prior.expand(shape).to_event(2))
+    return sites.record("coefficient", raw - raw.mean(1, keepdims=True))
+
+
+def _sample_p0(
+    sites: Sites, spec: Specification, name: str, prior: Any, num_clusters: int | None = None
+) -> Array:
+    """Return a p0 at the design's centre, and record it at x = 0 too."""
+    p0 = sites.sample(spec.site(name), prior, num_clusters)
+    if spec.design and spec.centred:
+        sites.record(name, spec.design.at_zero(p0, sites.values["coefficient"]))
+    return p0
+
+
+def _for_each(prior: Any, count: int) -> Any:
+    """Make the law of one number that of so many independent ones."""
+    is_scalar = isinstance(prior, dist.Distribution) and not prior.event_shape
+    return prior.expand((count,)).to_event(1) if is_scalar else prior
 
 
 def search_hints(spec: Specification, free: list[str]) -> Hints:
@@ -99,7 +181,11 @@ def search_hints(spec: Specification, free: list[str]) -> Hints:
     """
     memory = ("beta", *_STRENGTHS)
     curved = next((x for x in ("concentration", *_STRENGTHS, "beta") if x in free), None)
-    hints = Hints(far=(*memory, "concentration"), rivals=(("beta", (0.0, 5.0)),), curved=curved)
+    hints = Hints(
+        far=(*memory, "concentration", "alpha_split", "beta_gaps", "coefficient"),
+        rivals=(("beta", (0.0, 5.0)), ("alpha_split", (-3.0, 3.0))),
+        curved=curved,
+    )
     if "concentration" not in free:
         return hints
     alike, apart = (6.0, 0.0) if "concentration" in spec.priors else (-3.0, 1.0)

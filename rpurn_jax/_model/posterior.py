@@ -1,6 +1,7 @@
 """The posterior of a model given its data, as the log densities that samplers take."""
 
 import collections
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Mapping
@@ -15,17 +16,23 @@ from jax.sharding import Mesh
 
 from rpurn_jax._core import kernel
 from rpurn_jax._core.likelihood import packed_log_likelihood
-from rpurn_jax._core.packing import Packed, bucket, pack
+from rpurn_jax._core.packing import Packed, bucket, pack, pack_with_rows
 from rpurn_jax._core.sharding import flat_mesh
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.clusters import weigh_clusters
-from rpurn_jax._model.parameters import cluster_prior, draw_population, draw_urn, search_hints
+from rpurn_jax._model.parameters import (
+    cluster_prior,
+    draw_population,
+    draw_urn,
+    search_hints,
+    urn_fields,
+)
 from rpurn_jax._model.sites import CoordinateSites
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._sampling.density import ClusterNoise, Evaluation, LogDensity
 
-_MOST_COLOURS = 64
+_MOST_COLOURS = _MOST_COEFFICIENTS = 64
 
 
 class Posterior:
@@ -40,7 +47,14 @@ class Posterior:
             self._counts = self._counts.sum(0, keepdims=True)
         smoothed = self._counts.sum(0) + 1.0
         self._shares = smoothed / smoothed.sum()
-        self._packed = pack(data, spec.clusters_differ, mesh)
+        if (design := spec.design) is None:
+            self._packed = pack(data, spec.clusters_differ, mesh)
+            return
+        self._packed = pack_with_rows(data, design.rows, mesh)
+        # The lanes now hold the rows. Without them, data of a similar size compiles nothing new.
+        values = np.resize(design.values, (bucket(len(design.values)), len(design.terms)))
+        design = dataclasses.replace(design, values=values, rows=None)
+        self._spec = dataclasses.replace(spec, design=design)
 
     def joint(self) -> LogDensity:
         """Return the density of every parameter."""
@@ -74,13 +88,18 @@ class Posterior:
             return "on a mesh it needs complete pooling"
         if spec.pooling != "none" and spec.num_colours > _MOST_COLOURS:
             return f"there are more than {_MOST_COLOURS} categories"
+        if spec.design and len(spec.design.terms) * (spec.num_colours - 1) > _MOST_COEFFICIENTS:
+            return f"there are more than {_MOST_COEFFICIENTS} coefficients"
         return None if self.collapsed()[0].sizes else "the shared parameters are all fixed"
 
     def completed(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Add b0 to draws from the collapsed density, which spares memory by leaving it out."""
+        """Add p0 and b0 to draws from the collapsed density, which leaves them to this."""
         values = dict(values)
         if (total := values.pop("total", None)) is not None:
-            p0 = values["p0"]
+            p0, design = values.pop("own_p0"), self._spec.design
+            values[self._spec.site("p0")] = p0
+            if design and self._spec.centred:
+                p0 = values["p0"] = design.at_zero(p0, values["coefficient"])
             values["b0"] = p0 if (total == 1).all() else p0 * total[..., None, None]
         return values
 
@@ -99,8 +118,7 @@ class Posterior:
 def in_units_of_b0(urn: Parameters) -> Parameters:
     """Return the same urn with |b0| = 1, so that the user's scale cannot strain the kernel."""
     total = urn.b0.sum(-1).mean()
-    B0: Any = None if urn.B0 is None else urn.B0 / total
-    return Parameters(urn.alpha / total, urn.beta, urn.b0 / total, B0)
+    return urn.each(lambda x, _: x / total)._replace(beta=urn.beta)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -116,8 +134,8 @@ def _joint(
     spec: Specification, counts: Array, shares: Array, packed: Packed, blocks: Mapping[str, Array]
 ) -> Evaluation:
     sites = CoordinateSites(lambda name, _: blocks[name], counts, shares)
-    urn = in_units_of_b0(draw_urn(sites, spec, len(counts)))
-    log_likelihood = packed_log_likelihood(urn, packed, spec.route)
+    urn, factors = draw_urn(sites, spec, len(counts))
+    log_likelihood = packed_log_likelihood(in_units_of_b0(urn), packed, spec.route, factors)
     return Evaluation(sites.log_prior + log_likelihood, sites.values)
 
 
@@ -133,19 +151,20 @@ def _collapsed(
 ) -> Evaluation:
     sites = CoordinateSites(lambda name, _: blocks[name], counts, shares)
     population = draw_population(sites, spec, len(is_real))
-    alpha, beta = population.alpha / population.b0_total, population.beta
+    urn = urn_fields(spec, population.alpha / population.b0_total, population.beta, jnp.ones(()))
     prior = cluster_prior(spec, population).concentration
-    log_weights, p0, centre = weigh_clusters(alpha, beta, prior, packed, anchor, noise)
-    totals = jnp.stack([alpha, beta, jnp.ones(()), jnp.zeros(())])
-    log_totals = kernel.log_totals(totals, packed, kernel.memory_length(beta, alpha))
+    log_weights, p0, centre = weigh_clusters(urn, population.factors, prior, packed, anchor, noise)
+    log_totals = kernel.log_totals(urn, packed, kernel.memory_lengths(urn.beta, urn.alpha))
     values = sites.values | {"total": population.b0_total}
     by_cluster = jnp.where(is_real, log_weights, 0)
-    return Evaluation(sites.log_prior - log_totals, values, by_cluster, {"p0": p0}, centre)
+    return Evaluation(sites.log_prior - log_totals, values, by_cluster, {"own_p0": p0}, centre)
 
 
 def _counts_of_all_processes(spec: Specification, data: Sequences) -> np.ndarray:
-    if spec.clusters_differ:
-        raise ValueError("Across processes, a fit needs one urn for all: pooling='complete'.")
+    if spec.clusters_differ or spec.design:
+        raise ValueError(
+            "Across processes, a fit needs one urn for all: pooling='complete', and no formula."
+        )
     multihost_utils.assert_equal(
         np.frombuffer(hashlib.sha256(repr(data.categories).encode()).digest(), np.uint8),
         "Every process must have the same categories: list them in categories=.",

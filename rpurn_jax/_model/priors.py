@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.draws import parameter_dataset
-from rpurn_jax._model.parameters import draw_urn
+from rpurn_jax._model.parameters import COEFFICIENT_SCALE, draw_urn
 from rpurn_jax._model.sites import RandomSites
 from rpurn_jax._model.specification import Specification
 
@@ -26,21 +26,31 @@ def describe_priors(spec: Specification) -> tuple[str, ...]:
         return f"{symbol or name} {relation} {_spelled(spec.priors[name])}"
 
     memory = "r = alpha / (1 - beta)" if spec.beta_below_one else "r = alpha"
-    each = " in each cluster"
+    each, several = " in each cluster", spec.memories > 1
+    memory = f"r = the sum of {memory[4:]}, split evenly at random" if several else memory
+    order = f", for each of {spec.memories} memories, sorted" * (
+        several and not spec.is_fixed("beta")
+    )
+    centred = " at the covariates' means" * spec.centred
     weights = "b0" if "b0" in spec.priors else "p0"
     lines = [
-        given("beta", "beta ~ Uniform(0, 1)") + each * spec.memory_by_cluster,
+        given("beta", "beta ~ Uniform(0, 1)") + order + each * spec.memory_by_cluster,
         given("alpha", f"r / (|b0| + r) ~ Uniform(0, 1), for {memory}")
         + each * spec.memory_by_cluster,
     ]
     if spec.pooling == "partial":
         lines += [
-            f"p0 ~ Dirichlet(concentration * p0_mean){each}",
-            given(weights, symbol=f"{weights}_mean"),
+            f"p0 ~ Dirichlet(concentration * p0_mean){each}{centred}",
+            given(weights, symbol=f"{weights}_mean") + centred,
             given("concentration", "1 / sqrt(1 + concentration) ~ Beta(1.25, 2)"),
         ]
     else:
-        lines.append(given(weights) + each * (spec.pooling == "none"))
+        lines.append(given(weights) + each * (spec.pooling == "none") + centred)
+    if spec.design and "coefficient" in spec.priors:
+        lines.append(f"{given('coefficient')}, less its mean over the categories")
+    elif spec.design:
+        scales = zip(spec.design.terms, COEFFICIENT_SCALE / spec.design.units, strict=True)
+        lines += [f"coefficient[{term}] ~ ZeroSumNormal({x:.4g})" for term, x in scales]
     start = "p0 * alpha / (1 - beta)" if spec.long_run else "0"
     return (*lines, f"B0 = {start if spec.B0 is None else _spelled(spec.B0)}")
 
@@ -51,8 +61,9 @@ def describe_scale(spec: Specification) -> str:
         return f"pinned at {'alpha' if name == 'alpha' else '|b0|'} = {value:g}"
     if spec.is_fixed("b0"):
         return f"pinned at |b0| = {spec.priors['b0'].sum():g}"
-    if spec.is_fixed("alpha") and spec.priors["alpha"] > 0:
-        return f"pinned at alpha = {spec.priors['alpha']:g}"
+    if spec.is_fixed("alpha") and spec.priors["alpha"].any():
+        alpha = spec.priors["alpha"]
+        return f"pinned at alpha = {_spelled(alpha) if alpha.ndim else format(alpha, 'g')}"
     if spec.B0 is not None and spec.B0.any():
         return "set by the priors and the given B0"
     return "from the priors alone, since the data can only tell alpha / |b0|"
@@ -62,7 +73,7 @@ def sample_prior(key: Array, spec: Specification, data: Sequences, num_draws: in
     """Return draws from the prior, as one chain."""
     with jax.enable_x64(True):
         sites = _sample(key, jax.tree.map(np.array, spec), len(data.lengths), num_draws)
-        return parameter_dataset({name: np.array(x)[None] for name, x in sites.items()}, data)
+        return parameter_dataset({name: np.array(x)[None] for name, x in sites.items()}, data, spec)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

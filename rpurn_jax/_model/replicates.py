@@ -8,8 +8,9 @@ from jax import Array
 
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.sampler import simulate
-from rpurn_jax._core.urn import Urn, each_urn
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._model.design import Design
+from rpurn_jax._model.single_draws import Draw
 
 _MOST_OBSERVATIONS = 2_000_000_000
 _MOST_PADDING = 4
@@ -23,21 +24,25 @@ def check_size(name: str, count: int, data: Sequences) -> None:
         )
 
 
-def replicates(key: Array, urns: Urn, data: Sequences) -> Iterator[Sequences]:
-    """Yield one data set for each row of `urns`, whose batch shape is (draws, clusters or 1)."""
+def replicates(
+    key: Array, draws: list[Draw], data: Sequences, design: Design | None
+) -> Iterator[Sequences]:
+    """Yield one data set for each draw, with the data's covariates."""
     groups = [
         (rows, np.arange(data.lengths[rows[0]]) < data.lengths[rows, None])
         for rows in _similar_lengths(data.lengths)
     ]
-    places = [(data.starts[rows, None] + np.arange(x.shape[1]))[x] for rows, x in groups]
-    keys = jax.random.split(threefry_key(key), (len(urns.alpha), len(groups)))
-    for own_keys, urn in zip(keys, each_urn(urns), strict=True):
+    places = [(data.starts[rows, None] + np.arange(x.shape[1])) * x for rows, x in groups]
+    keys = jax.random.split(threefry_key(key), (len(draws), len(groups)))
+    for own_keys, draw in zip(keys, draws, strict=True):
         codes = np.empty_like(data.codes)
         for key, (rows, wanted), place in zip(own_keys, groups, places, strict=True):
-            part = Urn(*(x[rows % len(x)] for x in jax.tree.leaves(urn)))
+            part = jax.tree.map(lambda x, rows=rows: x[rows % len(x)], draw.urn)
+            p0 = design and draw.p0(design, rows[:, None], place)
             with jax.enable_x64(True):
-                codes[place] = np.asarray(simulate(key, part, wanted.shape[1]))[wanted]
-        yield Sequences(codes, data.lengths, data.categories, data.clusters, groups=data.groups)
+                paths = simulate(key, part, wanted.shape[1], p0=p0)
+            codes[place[wanted]] = np.asarray(paths)[wanted]
+        yield data._with_codes(codes)
 
 
 def _similar_lengths(lengths: np.ndarray) -> Iterator[np.ndarray]:

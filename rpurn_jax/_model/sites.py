@@ -17,6 +17,9 @@ from numpyro import distributions as dist
 
 from rpurn_jax._model.clusters import standardised_dirichlet
 
+# Takes blocks of coordinates by name and size, and returns parameters with their log Jacobian.
+Chart = Callable[[Callable[[str, int], Array]], tuple[dict[str, Array], Any]]
+
 
 class NonCentred(dist.TransformedDistribution):
     """A prior whose base variable makes a better coordinate than the parameter itself."""
@@ -40,6 +43,9 @@ class Sites:
         """Keep a value that follows from others."""
         self.values[name] = jnp.asarray(value)
         return self.values[name]
+
+    def use_chart(self, chart: Chart) -> None:
+        """Offer better coordinates for parameters that are yet to be sampled."""
 
     def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Any:
         raise NotImplementedError
@@ -81,8 +87,17 @@ class CoordinateSites(Sites):
         super().__init__()
         self._take, self._counts, self._shares = take, counts, shares
         self.log_prior = jnp.zeros(())
+        self._charted: dict[str, Array] = {}
+
+    def use_chart(self, chart: Chart) -> None:
+        values, log_jacobian = chart(self._take)
+        self._charted |= values
+        self.log_prior += log_jacobian
 
     def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Array:
+        if (value := self._charted.get(name)) is not None:
+            self.log_prior += jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
+            return value
         if isinstance(prior, NonCentred):
             base = self._draw(name, prior.base_dist, batch_shape)
             return jnp.asarray(dist.transforms.ComposeTransform(prior.transforms)(base))

@@ -9,15 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from rpurn_jax._core.arguments import check_choice, check_non_negative, check_type
+from rpurn_jax._core.arguments import (
+    as_floats,
+    check_choice,
+    check_non_negative,
+    check_type,
+    whole_number,
+)
 from rpurn_jax._core.likelihood import Route, choose_route
+from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._model.design import Design, check_rank, design_of
 
 # A distribution, or a value that fixes the parameter: for b0 and p0, in order or by category.
 Prior: TypeAlias = dist.Distribution | ArrayLike | Mapping[Hashable, float]
 
 POOLINGS = ("complete", "partial", "none")
-PRIOR_NAMES = ("alpha", "beta", "b0", "p0", "concentration")
+PRIOR_NAMES = ("alpha", "beta", "b0", "p0", "concentration", "coefficient")
+MOST_MEMORIES = 5
 _STATIC = {"static": True}
 
 
@@ -30,6 +39,7 @@ class Specification:
         priors: the distributions and fixed values that replace the defaults.
         pin: the value of "b0_total" or of "alpha" that sets the scale; empty if b0 does.
         B0: the given start, if any.
+        design: the covariates, if there is a formula.
         long_run: whether B0 = p0 alpha / (1 - beta).
         beta_below_one, beta_above_one: whether beta is surely below 1, and can pass 1.
         b0_positive: whether every colour surely has permanent weight.
@@ -38,7 +48,9 @@ class Specification:
     priors: dict[str, Any]
     pin: dict[str, Any]
     B0: Any
+    design: Design | None
     num_colours: int = dataclasses.field(metadata=_STATIC)
+    memories: int = dataclasses.field(metadata=_STATIC)
     pooling: str = dataclasses.field(metadata=_STATIC)
     memory_by_cluster: bool = dataclasses.field(metadata=_STATIC)
     long_run: bool = dataclasses.field(metadata=_STATIC)
@@ -48,6 +60,15 @@ class Specification:
 
     def is_fixed(self, name: str) -> bool:
         return name in self.priors and not isinstance(self.priors[name], dist.Distribution)
+
+    @property
+    def centred(self) -> bool:
+        """Whether p0 is sampled at the covariates' means. The user's own prior holds at x = 0."""
+        return self.design is not None and not {"b0", "p0"} & self.priors.keys()
+
+    def site(self, name: str) -> str:
+        """Return the name under which "p0" or "p0_mean" is sampled."""
+        return f"{name}_centred" if self.centred else name
 
     @property
     def shares_totals(self) -> bool:
@@ -83,12 +104,21 @@ def specify(
     pin: Mapping[str, float] | None = None,
     B0: Any = None,
     memory_by_cluster: bool = False,
+    memories: int = 1,
+    formula: str | Design | None = None,
 ) -> Specification:
     """Check the options of `model` against each other and against the data."""
     check_choice("pooling", pooling, POOLINGS)
-    check_two_categories(data)
     check_type("priors", priors, Mapping | None, "a mapping from names to distributions or values")
-    checked = {name: _prior(name, prior, data) for name, prior in (priors or {}).items()}
+    memories, design = checked_structure(data, pooling, memories, formula)
+    checked = {
+        name: _coefficient_prior(prior, data, design)
+        if name == "coefficient"
+        else _prior(name, prior, data, memories)
+        for name, prior in (priors or {}).items()
+    }
+    if design is not None and {"b0", "p0"} & checked.keys():
+        design = dataclasses.replace(design, centre=0 * design.centre)
     if "b0" in checked and "p0" in checked:
         raise ValueError("priors has both b0 and p0, but b0 decides p0. Keep one.")
     if "concentration" in checked and pooling != "partial":
@@ -105,15 +135,21 @@ def specify(
     elif B0 is not None:
         B0 = _values("B0", B0, data, [(data.num_colours,), data.counts.shape])
 
+    pinned = _pin(pin, checked, data)
+    if memories > 1:
+        _check_for_several_memories(beta, highest, B0, pinned)
+
     weights = checked.get("b0", checked.get("p0"))
     positive = not isinstance(weights, np.ndarray) or bool((weights > 0).all())
     if not positive and pooling == "partial":
         raise ValueError("With pooling='partial', a fixed b0 or p0 must be positive throughout.")
     return Specification(
         priors=checked,
-        pin=_pin(pin, checked, data),
+        pin=pinned,
         B0=None if long_run else B0,
+        design=design,
         num_colours=data.num_colours,
+        memories=memories,
         pooling=pooling,
         memory_by_cluster=bool(memory_by_cluster),
         long_run=long_run,
@@ -123,18 +159,63 @@ def specify(
     )
 
 
-def check_two_categories(data: Sequences) -> None:
+def checked_structure(
+    data: Sequences, pooling: str, memories: int, formula: str | Design | None
+) -> tuple[int, Design | None]:
+    """Return the number of memories and the covariates, as every kind of fit takes them."""
     if data.num_colours < 2:
         raise ValueError(
             f"The data has only one category, {data.categories[0]!r}, and two are needed. "
             "If others were possible, list them in categories=."
         )
+    if (memories := whole_number("memories", memories, minimum=1)) > MOST_MEMORIES:
+        raise ValueError(f"memories must be at most {MOST_MEMORIES}, got {memories}.")
+    if formula is None or isinstance(formula, Design):
+        return memories, formula
+    design = design_of(data, formula)
+    check_rank(design, data, by_cluster=pooling == "none")
+    return memories, design
 
 
-def _prior(name: str, prior: Any, data: Sequences) -> Any:
+def _check_for_several_memories(beta: Any, highest: float, B0: Any, pin: dict[str, Any]) -> None:
+    if B0 is not None:
+        raise ValueError("Several memories all start empty, so leave out B0.")
+    if "alpha" in pin:
+        raise ValueError("With several memories there are several alphas, so pin b0_total.")
+    if highest > 1:
+        raise ValueError(
+            "With several memories beta is at most 1, but its prior or value passes 1."
+        )
+    if isinstance(beta, np.ndarray) and (np.diff(beta) <= 0).any():
+        raise ValueError(f"priors['beta'] must rise from the shortest memory on, got {beta}.")
+    if isinstance(beta, dist.Distribution) and any(map(np.ptp, jax.tree.leaves(beta.support))):
+        raise ValueError("The priors on the memories' betas must all have the same range.")
+
+
+def _coefficient_prior(prior: Any, data: Sequences, design: Design | None) -> Any:
+    if design is None:
+        raise ValueError("priors has 'coefficient', but there is no formula.")
+    shape, is_law = (len(design.terms), data.num_colours), isinstance(prior, dist.Distribution)
+    if is_law and prior.support is not dist.constraints.real:
+        raise ValueError(
+            "The prior on coefficient must be for single real numbers, as Normal and StudentT "
+            f"are, got {type(prior).__name__}."
+        )
+    given = prior.shape() if is_law else (prior := as_floats("priors['coefficient']", prior)).shape
+    if given not in ((), (shape[0], 1), shape):
+        raise ValueError(
+            f"The prior on coefficient must have shape (), {shape[0], 1} or {shape}, for the terms "
+            f"{listed(design.terms, 12)} and the categories, got {given}."
+        )
+    if not is_law and not np.isfinite(prior).all():
+        raise ValueError("priors['coefficient'] must be finite.")
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), prior)
+
+
+def _prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
     check_choice("A name in priors", name, PRIOR_NAMES)
-    vector = (data.num_colours,)
-    shape = vector if name in ("b0", "p0") else ()
+    by_memory = name in ("alpha", "beta") and memories > 1
+    shape = (data.num_colours,) if name in ("b0", "p0") else (memories,) * by_memory
     if not isinstance(prior, dist.Distribution):
         value = _values(f"priors[{name!r}]", prior, data, [shape])
         if name == "p0" and abs(value.sum() - 1) > 0.01:
@@ -142,7 +223,9 @@ def _prior(name: str, prior: Any, data: Sequences) -> Any:
         if name in ("b0", "concentration") and not value.any():
             raise ValueError(f"priors[{name!r}] must not be 0.")
         return value / value.sum() if name == "p0" else value
-    if prior.shape() != shape and (name, prior.shape()) != ("b0", ()):
+    if by_memory and isinstance(prior, dist.Independent):
+        prior = prior.base_dist
+    if prior.shape() != shape and not (prior.shape() == () and (by_memory or name == "b0")):
         raise ValueError(f"The prior on {name} must have shape {shape}, got {prior.shape()}.")
     if name == "p0" and not isinstance(prior.support, type(dist.constraints.simplex)):
         raise ValueError("The prior on p0 must live on the simplex, as a Dirichlet does.")

@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.arguments import optional_count, whole_number
+from rpurn_jax._core.multiscale import any_parameters
 from rpurn_jax._core.packing import bucket
-from rpurn_jax._core.scan import predictive_means
-from rpurn_jax._core.urn import Urn, each_urn
+from rpurn_jax._core.scan import path_means
+from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.draws import coordinate
+from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._prediction.bands import band, band_dataset
 
 _MOST_VALUES = 250_000_000
@@ -41,7 +43,8 @@ def filtered(
         num_draws: the posterior draws to use.
 
     Returns:
-        mean, lower, upper and the running frequency, over (step, category).
+        mean, lower, upper and the running frequency, over (step, category). With covariates the
+        last step is left out, since it forecasts an observation whose covariates are not known.
 
     Example:
         >>> psi = rp.filtered(rp.fit(rp.example_data("seattle_rain")), "2014")
@@ -55,9 +58,10 @@ def filtered(
     row = 0 if cluster is None else chosen_positions("cluster", [cluster], data.clusters)[0]
     labels = data.categories if categories is None else categories
     colours = chosen_positions("categories", labels, data.categories)
-    steps = np.arange(0, data.lengths[row] + 1, whole_number("every", every, minimum=1))
-    urns = jax.tree.map(lambda x: x[:, row % x.shape[1]], fit.urns(num_draws))
-    if (size := len(urns.alpha) * len(steps) * len(colours)) > _MOST_VALUES:
+    design, length = fit._design, data.lengths[row]
+    steps = np.arange(0, length + (design is None), whole_number("every", every, minimum=1))
+    draws = single_draws(fit.posterior, optional_count("num_draws", num_draws))
+    if (size := len(draws) * len(steps) * len(colours)) > _MOST_VALUES:
         raise ValueError(
             f"The band would need {size:,} numbers, past the limit of {_MOST_VALUES:,}. "
             "Raise every, or name fewer categories."
@@ -68,13 +72,15 @@ def filtered(
     merged[colours] = np.arange(len(colours))
     codes = merged[data.to_arrays()[row]]
     merging = np.eye(len(colours) + 1)[merged]
-    urns = Urn(urns.alpha, urns.beta, urns.b0 @ merging, urns.B0 @ merging)
+    padding, psi = np.arange(bucket(len(codes))) % length, []
     with jax.enable_x64(True):
-        padded = jax.device_put(np.resize(codes, bucket(len(codes))))
-        psi = [
-            np.array(_thinned_means(urn, padded, every))[: len(steps), :-1]
-            for urn in each_urn(urns)
-        ]
+        padded = jax.device_put(codes[padding])
+        for draw in draws:
+            alpha, beta, *balls = (x[row % len(x)] for x in jax.tree.leaves(draw.urn))
+            urn = draw.urn.tree_unflatten(None, (alpha, beta, *(x @ merging for x in balls)))
+            p0 = design and draw.p0(design, row, data.starts[row] + padding) @ merging
+            means = _thinned_means(any_parameters(urn), padded, p0, every)
+            psi.append(np.array(means)[: len(steps), :-1])
     names = coordinate(data.categories)[colours]
     result = band_dataset(band(np.array(psi), level), step=steps, category=names)
     seen = [np.searchsorted(np.flatnonzero(codes == i), steps) for i in range(len(colours))]
@@ -83,5 +89,5 @@ def filtered(
 
 
 @functools.partial(jax.jit, static_argnames="every")
-def _thinned_means(urn: Urn, codes: Array, every: int) -> Array:
-    return predictive_means(urn, codes)[::every]
+def _thinned_means(urn: Parameters, codes: Array, p0: Array | None, every: int) -> Array:
+    return path_means(urn, codes, p0)[::every]

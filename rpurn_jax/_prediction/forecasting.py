@@ -3,17 +3,27 @@
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.arguments import optional_count, whole_number
+from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._core.packing import clusters_and_steps
-from rpurn_jax._core.urn import Urn, each_urn
+from rpurn_jax._data.covariates import CovariatesLike, as_covariates
+from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.result import Fit, check_fit
+from rpurn_jax._model.design import Design
 from rpurn_jax._model.draws import coordinate
+from rpurn_jax._model.formula import columns_of
+from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._prediction.bands import band, band_dataset
 
 
 def forecast(
-    fit: Fit, horizon: int = 1, *, level: float = 0.95, num_draws: int = 500
+    fit: Fit,
+    horizon: int = 1,
+    *,
+    level: float = 0.95,
+    num_draws: int = 500,
+    covariates: CovariatesLike | None = None,
 ) -> xr.Dataset:
     """Return P(observation N + h | the data) for each cluster, and h = 1 .. horizon.
 
@@ -25,6 +35,8 @@ def forecast(
         horizon: the furthest step ahead.
         level: the probability inside the band.
         num_draws: the posterior draws to use.
+        covariates: for a fit with a formula, their future values: a row for each step ahead, or
+            such rows for one cluster after another.
 
     Returns:
         mean, lower and upper, over (cluster, ahead, category).
@@ -35,19 +47,25 @@ def forecast(
         0.2
     """
     check_fit(fit)
-    horizon = whole_number("horizon", horizon, minimum=1)
-    data = fit.data
+    horizon, data = whole_number("horizon", horizon, minimum=1), fit.data
+    future, clusters = _future_design(fit, covariates, horizon), np.arange(len(data.lengths))
     cluster, steps = clusters_and_steps(data)
     ages = data.lengths[cluster] - 1 - steps
-    states = [_final_state(urn, data, cluster, ages) for urn in each_urn(fit.urns(num_draws))]
+    draws = single_draws(fit.posterior, optional_count("num_draws", num_draws))
+    states = [_final_state(draw.urn, data, cluster, ages) for draw in draws]
     alpha, beta, b0, B = map(np.array, zip(*states, strict=True))
     bands = []
-    for _ in range(horizon):
+    for ahead in range(horizon):
+        if future is not None:
+            rows = (clusters * horizon + ahead) % len(future.rows)
+            p0 = np.array([draw.p0(future, clusters, rows) for draw in draws])
+            b0 = b0.sum(-1, keepdims=True) * p0[:, None]
         # The total weight is not random, so the mean of psi obeys the urn's own recursion.
-        total = (b0 + B).sum(-1, keepdims=True)
-        alpha, b0, B = alpha / total, b0 / total, B / total
-        bands.append(band(b0 + B, level))
-        B = beta * B + alpha * (b0 + B)
+        weights = b0 + B.sum(1, keepdims=True)
+        total = weights.sum(-1, keepdims=True)
+        alpha, b0, B, psi = (x / total for x in (alpha, b0, B, weights))
+        bands.append(band(psi[:, 0], level))
+        B = beta * B + alpha * psi
     return band_dataset(
         np.stack(bands, axis=2),
         cluster=coordinate(data.clusters),
@@ -56,17 +74,42 @@ def forecast(
     )
 
 
+def _future_design(fit: Fit, covariates: CovariatesLike | None, horizon: int) -> Design | None:
+    if fit._design is None or fit.data.covariates is None:
+        if covariates is not None:
+            raise ValueError("The fit has no formula, so covariates would change nothing.")
+        return None
+    count = len(fit.data.lengths)
+    rows = f"a row for each of the horizon={horizon} steps ahead"
+    rows += f", or {count * horizon:,} rows, cluster after cluster" * (count > 1)
+    if covariates is None:
+        names = listed(columns_of(fit._design.formula))
+        raise ValueError(
+            f"The forecast depends on the future {names}. Pass covariates=, with {rows}."
+        )
+    future = as_covariates(covariates)
+    if len(future) not in (horizon, count * horizon):
+        raise ValueError(f"covariates must have {rows}, got {len(future):,}.")
+    return fit._design.on(future, fit.data.covariates)
+
+
 def _final_state(
-    urn: Urn, data: Sequences, cluster: np.ndarray, ages: np.ndarray
+    urn: AnyUrn, data: Sequences, cluster: np.ndarray, ages: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Return alpha, beta, b0 and B_N by cluster, divided by beta^N where that grows."""
+    """Return alpha, beta, b0 and B_N, over (memory, cluster, colour), or with such axes of 1.
+
+    They are divided by beta^N where that grows, as only a single memory can.
+    """
     count = len(data.lengths)
-    alpha, beta = (np.broadcast_to(x, count) for x in (urn.alpha, urn.beta))
-    b0, B0 = (np.broadcast_to(x, data.counts.shape) for x in (urn.b0, urn.B0))
+    alpha, beta = (np.reshape(x, (len(x), -1)).T * np.ones(count) for x in (urn.alpha, urn.beta))
+    b0, B0 = (np.broadcast_to(x, data.counts.shape) for x in (urn.b0, getattr(urn, "B0", 0)))
     beta = np.where(alpha + B0.sum(-1) > 0, beta, 0)
     shift = np.where(beta > 1, data.lengths, 0)
-    parts = beta[cluster] ** (ages - shift[cluster])
-    added = np.bincount(cluster * data.num_colours + data.codes, parts, data.counts.size)
-    B = (beta ** (data.lengths - shift))[:, None] * B0 + alpha[:, None] * added.reshape(b0.shape)
-    scale = (beta**-shift)[:, None]
-    return alpha[:, None] * scale, beta[:, None], b0 * scale, B
+    cells, parts = (
+        cluster * data.num_colours + data.codes,
+        beta[:, cluster] ** (ages - shift[:, cluster]),
+    )
+    added = np.reshape([np.bincount(cells, x, b0.size) for x in parts], (-1, *b0.shape))
+    B = (beta ** (data.lengths - shift))[..., None] * B0 + alpha[..., None] * added
+    scale = (beta**-shift)[:1, :, None]
+    return alpha[..., None] * scale, beta[..., None], b0 * scale, B

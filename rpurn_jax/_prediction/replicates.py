@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import jax
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -11,9 +10,9 @@ from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._model.draws import as_urns
 from rpurn_jax._model.priors import sample_prior
 from rpurn_jax._model.replicates import check_size, replicates
+from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._model.specification import Prior, specify
 
 
@@ -26,7 +25,7 @@ def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Seq
         num_draws: the number of data sets.
 
     Returns:
-        The data sets, with the labels of the fit's.
+        The data sets, with the labels and the covariates of the fit's.
 
     Example:
         >>> fit = rp.fit(rp.example_data("seattle_rain"))
@@ -35,9 +34,9 @@ def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Seq
     """
     check_fit(fit)
     check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), fit.data)
-    urns = fit.urns(num_draws)
-    rows = np.arange(num_draws) % len(urns.alpha)
-    return list(replicates(key, jax.tree.map(lambda x: x[rows], urns), fit.data))
+    draws = single_draws(fit.posterior, num_draws)
+    draws = [draws[i % len(draws)] for i in range(num_draws)]
+    return list(replicates(key, draws, fit.data, fit._design))
 
 
 def prior_predictive(
@@ -50,6 +49,8 @@ def prior_predictive(
     pin: Mapping[str, float] | None = None,
     B0: ArrayLike | None = None,
     memory_by_cluster: bool = False,
+    memories: int = 1,
+    formula: str | None = None,
 ) -> list[Sequences]:
     """Simulate data sets like `data`, each from a prior draw.
 
@@ -57,7 +58,7 @@ def prior_predictive(
         key: a JAX random key.
         data: gives the categories, and the clusters and their lengths.
         num_draws: the number of data sets.
-        pooling, priors, pin, B0, memory_by_cluster: as in `fit`.
+        pooling, priors, pin, B0, memory_by_cluster, memories, formula: as in `fit`.
 
     Returns:
         The data sets, with the labels of `data`.
@@ -68,6 +69,7 @@ def prior_predictive(
     """
     data = as_sequences(data)
     check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), data)
-    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster)
+    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
     prior_key, key = jax.random.split(threefry_key(key))
-    return list(replicates(key, as_urns(sample_prior(prior_key, spec, data, num_draws)), data))
+    draws = single_draws(sample_prior(prior_key, spec, data, num_draws))
+    return list(replicates(key, draws, data, spec.design))

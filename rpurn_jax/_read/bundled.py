@@ -46,17 +46,23 @@ def example_data(name: str) -> "Sequences":
             (a year's arrivals of 18 flights, from the US Bureau of Transportation Statistics).
 
     Returns:
-        The observations, in time order within each year or flight.
+        The observations, in time order within each year or flight. The covariate "date" counts
+        the days since 1970 began.
 
     Example:
         >>> rp.example_data("seattle_rain")
         Sequences(observations=1461, clusters=4, categories=['dry', 'wet'])
     """
     # Imported here so that the command's help can list EXAMPLES without loading JAX.
+    import pandas as pd
+
+    from rpurn_jax._data.covariates import in_days
     from rpurn_jax._read.read import read
 
     if not isinstance(name, str) or name not in EXAMPLES:
         raise ValueError(f"There is no example {name!r}. The examples are {list(EXAMPLES)}.")
     example = EXAMPLES[name]
     with (resources.files("rpurn_jax._read") / "examples" / f"{name}.csv").open("rb") as file:
-        return read(file, example.category, example.cluster, example.order)
+        frame = pd.read_csv(file, dtype=str)
+    frame[example.order] = in_days(pd.to_datetime(frame[example.order]))
+    return read(frame, example.category, example.cluster, example.order, covariates=[example.order])

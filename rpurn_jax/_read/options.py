@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 from rpurn_jax._core.arguments import check_type
+from rpurn_jax._data.labels import to_tuple
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._data.sequences import MAX_CATEGORIES
 
@@ -29,6 +30,7 @@ class Options:
     order: str | None = None
     count: str | None = None
     group: str | None = None
+    covariates: Iterable[str] | None = None
     wide: bool = False
     categories: Iterable[Hashable] | None = None
     reverse: bool = False
@@ -52,6 +54,15 @@ class Options:
             if hasattr(value, "__len__") and not isinstance(value, str):
                 raise ValueError(f"{name} must name one column, got a {type(value).__name__}.")
             setattr(self, name, None if value is None else str(value))
+        names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
+        names = to_tuple("covariates", () if names is None else names, "the names of columns")
+        for name in names:
+            check_type("Each name in covariates", name, str | int, "text")
+        self.covariates = tuple(dict.fromkeys(map(str, names)))
+        if self.covariates and self.wide:
+            raise ValueError(
+                f"Covariates need a row for each observation, so not {option('wide', True)}."
+            )
         for name in ("encoding", "delimiter"):
             check_type(option(name), getattr(self, name), str | None, "text")
         if self.delimiter in ("tab", r"\t"):
@@ -65,7 +76,7 @@ class Options:
     @property
     def column_names(self) -> list[str]:
         """The columns asked for by name. A number may be a position, so it marks no header."""
-        asked = (getattr(self, role) for role in ROLES)
+        asked = (*(getattr(self, role) for role in ROLES), *(self.covariates or ()))
         return [name for name in asked if name and not name.isdigit()]
 
     def note(self, sentence: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._read.labels.covariates import read_covariate
 from rpurn_jax._read.labels.groups import fill_groups, groups_of
 from rpurn_jax._read.labels.spelling import label_observations
 from rpurn_jax._read.layout.long import from_long
@@ -34,6 +35,7 @@ def read(
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     group: str | None = None,
+    covariates: Iterable[str] | None = None,
 ) -> Sequences:
     """Read observations, and put each cluster's in time order.
 
@@ -59,6 +61,8 @@ def read(
         date_order: whether 01/02/2024 has the day or the month first.
         group: the column that names each cluster's group, such as its arm of an A/B test.
             It is never guessed.
+        covariates: columns of numbers, dates or levels to keep with the observations, for the
+            `formula` of a fit. Dates become days since 1970 began.
 
     Returns:
         The observations, with clusters sorted by their labels.
@@ -91,6 +95,7 @@ def read(
         decimal=decimal,
         date_order=date_order,
         group=group,
+        covariates=covariates,
     )
     # Bytes, table and layout.
     if wide:
@@ -107,6 +112,7 @@ def read(
     times = read_times(found, options)
     labels, clusters = label_observations(found, options)
     rows, ties = arrange(found, clusters.codes, times, options)
+    kept = {x: read_covariate(x, y, options).iloc[rows] for x, y in found.covariates.items()}
 
     data = Sequences(
         labels.codes[rows],
@@ -116,6 +122,7 @@ def read(
         groups=groups_of(found, clusters),
         notes=options.notes,
         ties=ties,
+        covariates=kept or None,
     )
     warn(map(InputWarning, data.notes))
     return data

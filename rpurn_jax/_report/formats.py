@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,12 @@ from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._read.cells.numerals import is_number
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.parameters import SCALARS, memory_estimates, p0_estimates
+from rpurn_jax._report.parameters import (
+    SCALARS,
+    coefficient_estimates,
+    memory_estimates,
+    p0_estimates,
+)
 from rpurn_jax._version import __version__
 
 _TEST_KEYS = (
@@ -46,19 +52,31 @@ def as_json(findings: Findings) -> str:
 
 
 def _settings(fit: Fit) -> dict[str, Any]:
-    about = {name: getattr(fit, name) for name in ("pooling", "sampler", "priors", "scale", "seed")}
+    names = ("pooling", "sampler", "priors", "scale", "seed", "memories", "formula")
+    about = {name: getattr(fit, name) for name in names}
     return about | {"chains": fit.posterior.sizes["chain"], "draws": fit.posterior.sizes["draw"]}
 
 
 def _parameters(fit: Fit, level: float) -> dict[str, Any]:
-    def by_name(table: pd.DataFrame, names: tuple) -> dict[str, Any]:
+    def records(table: pd.DataFrame) -> Iterator[dict]:
         ends = [column for column in table.columns if column.endswith("%")]
         table = table.rename(columns=dict(zip(ends, ("lower", "upper"), strict=True)))
-        return dict(zip(names, table.to_dict("records"), strict=True))
+        return iter(table.to_dict("records"))
 
-    shares = p0_estimates(fit, level, list(range(fit.data.num_colours)))
-    p0 = None if shares is None else by_name(shares, fit.data.categories)
-    return by_name(memory_estimates(fit, level), SCALARS) | {"p0": p0}
+    def by_category(rows: Iterator[dict]) -> dict:
+        return {label: next(rows) for label in fit.data.categories}
+
+    rows, colours = records(memory_estimates(fit, level)), list(range(fit.data.num_colours))
+    found: dict[str, Any] = {}
+    for name in SCALARS:
+        by_memory = "memory" in fit.posterior[name].dims
+        found[name] = [next(rows) for _ in range(fit.memories)] if by_memory else next(rows)
+    shares, effects = (f(fit, level, colours) for f in (p0_estimates, coefficient_estimates))
+    found["p0"] = None if shares is None else by_category(records(shares))
+    if effects is not None:
+        rows = records(effects)
+        found["coefficient"] = {str(x): by_category(rows) for x in fit.posterior["term"].values}
+    return found
 
 
 def _test(test: Chi2Result) -> dict[str, Any]:

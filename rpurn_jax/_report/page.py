@@ -34,6 +34,7 @@ def as_page(findings: Findings, command: str) -> str:
             "clusters" if test.groups is None else "groups": plot.clusters(test),
             "psi": plot.psi(fit),
             "posterior": plot.posterior(fit),
+            **({} if fit.formula is None else {"effects": plot.effects(fit)}),
             **({} if check is None else {"kappa": plot.kappa(check)}),
         }
         pictures = {name: _embedded(figure) for name, figure in figures.items()}

@@ -11,7 +11,10 @@ SCALARS = ("alpha", "beta", "gamma", "lam")
 
 
 def memory_estimates(fit: Fit, level: float) -> pd.DataFrame:
-    """Return a row for each of SCALARS. Where clusters have their own, it is for their median."""
+    """Return a row for each of SCALARS, and each memory.
+
+    Where clusters have their own, it is for their median.
+    """
     draws = {name: fit.posterior[name] for name in SCALARS}
     for name in _by_cluster(fit):
         draws[name] = draws[name].median("cluster", skipna=False)
@@ -27,10 +30,21 @@ def p0_estimates(fit: Fit, level: float, colours: list[int]) -> pd.DataFrame | N
     return table.set_axis([f"{name}[{printable(fit.data.categories[i], 20)}]" for i in colours])
 
 
+def coefficient_estimates(fit: Fit, level: float, colours: list[int]) -> pd.DataFrame | None:
+    """Return a row for each term and each of the colours, if the model has a formula."""
+    if fit.formula is None:
+        return None
+    return estimates(fit.posterior[["coefficient"]].isel(category=colours), level)
+
+
 def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     """Return the fit's table and paragraphs, without its priors and warnings."""
     shares = p0_estimates(fit, level, colours)
-    table = pd.concat([memory_estimates(fit, level), shares]).drop(columns="ess_tail")
+    effects = coefficient_estimates(fit, level, colours)
+    if effects is not None:
+        terms, labels = fit.posterior["term"].values, [fit.data.categories[i] for i in colours]
+        effects.index = [f"{printable(x, 22)}, {printable(y, 10)}" for x in terms for y in labels]
+    table = pd.concat([memory_estimates(fit, level), shares, effects]).drop(columns="ess_tail")
     table["ess_bulk"] = table["ess_bulk"].round()
     table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
     sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]

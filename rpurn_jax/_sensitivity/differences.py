@@ -8,7 +8,7 @@ from rpurn_jax._core.coupling import draw_pairs
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._sensitivity.averaging import Terms
 from rpurn_jax._sensitivity.score import paths
-from rpurn_jax._sensitivity.statistic import Statistic, from_vector, to_vector
+from rpurn_jax._sensitivity.statistic import Statistic, to_vector
 
 _FEWEST_PARTED = 10
 
@@ -18,7 +18,7 @@ def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Te
     num_steps = f.draws.size
     widths = step * _scales(f, theta)
     values = jax.vmap(f, (0, None))
-    value = values(paths(keys, theta, num_steps), theta)
+    value = values(paths(f, theta, keys), theta)
 
     def slope(index: Array) -> Array:
         at, width = theta[index], widths[index]
@@ -29,7 +29,7 @@ def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Te
             low, high = jnp.where(central, at - width, at), at + (pair + 1) * width
             weight = jnp.where(central, 1, 2 - 3 * pair)
             ends = [theta.at[index].set(end) for end in (low, high)]
-            a, b = (from_vector(end).broadcast_to((len(keys),)) for end in ends)
+            a, b = (f.urn(end).broadcast_to((len(keys),)) for end in ends)
             below, above = map(values, draw_pairs(keys, a, b, num_steps), ends)
             return total + weight * (above - below) / (high - low)
 
@@ -49,12 +49,12 @@ def resolution(f: Statistic, theta: Array, step: float, spread: Array, num_clust
 
 def differences_are_blind(f: Statistic, theta: Array, step: float, num_clusters: int) -> Array:
     """Mark the parameters so near a pole that their steps would part next to no pairs."""
-    share = _scales(f, theta) / to_vector(_scales_of_law(from_vector(theta), f.draws.size))
+    share = _scales(f, theta) / to_vector(_scales_of_law(f.urn(theta), f.draws.size))
     return (share < 0.5) & (num_clusters * step * share < _FEWEST_PARTED)
 
 
 def _scales(f: Statistic, theta: Array) -> Array:
-    _, beta, b0, _ = urn = from_vector(theta)
+    _, beta, b0, _ = urn = f.urn(theta)
     scales = _scales_of_law(urn, f.draws.size)
     if f.takes_urn:
         # f may hold lambda or 1 / p0, which have poles at beta = 1 and b0 = 0.
@@ -73,6 +73,11 @@ def _scales_of_law(urn: Parameters, num_steps: int) -> Parameters:
     alpha, beta, b0, B0 = urn
     distance = abs(1 - beta)
     rate = jnp.clip(distance, 1 / num_steps, 1)
+    if B0 is None:
+        rare = (b0.sum() + alpha.sum()) / num_steps
+        return urn._replace(
+            alpha=jnp.maximum(alpha, b0.sum() * rate), beta=rate, b0=jnp.maximum(b0, rare)
+        )
     # What the added balls compete with: b0 if they fade, and B0 if they grow.
     lasting = jnp.where(beta < 1, b0.sum(), B0.sum() + b0.sum() * beta**-num_steps)
     rare = (b0.sum() + alpha + jnp.where(beta < 1, 0, B0.sum())) / num_steps

@@ -11,13 +11,14 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters, as_urn
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.sharding import check_mesh
-from rpurn_jax._core.urn import Parameters, Urn, parameters
+from rpurn_jax._core.urn import Parameters
 from rpurn_jax._sensitivity.averaging import Batches, Estimates, average_terms
 from rpurn_jax._sensitivity.differences import difference_terms, differences_are_blind, resolution
 from rpurn_jax._sensitivity.score import score_is_blind, score_terms
-from rpurn_jax._sensitivity.statistic import Statistic, as_urn, to_vector
+from rpurn_jax._sensitivity.statistic import Statistic, to_vector
 from rpurn_jax.theory._domain import pinned
 
 _NUMBERS_PER_BATCH = 2**21
@@ -35,14 +36,14 @@ class Sensitivity(NamedTuple):
 
     value: Array
     value_stderr: Array
-    grad: Urn
-    stderr: Urn
+    grad: AnyUrn
+    stderr: AnyUrn
 
 
 def sensitivity(
     key: Array,
     f: Callable[..., ArrayLike],
-    urn: Urn,
+    urn: AnyUrn,
     num_steps: int,
     num_clusters: int,
     *,
@@ -92,10 +93,12 @@ def sensitivity(
         # Differentiating these estimates would hold the draws fixed.
         factor = pinned(theta.sum())
         value, value_stderr = (factor * x[:, 0].reshape(shape) for x in found[:2])
-        grad, stderr = (as_urn(factor * x.reshape(*shape, len(theta))) for x in found[2:4])
+        grad, stderr = (
+            as_urn(estimator.f.urn(factor * x.reshape(*shape, len(theta)))) for x in found[2:4]
+        )
         return Sensitivity(value, value_stderr, grad, stderr)
 
-    return run(threefry_key(key), parameters(urn))
+    return run(threefry_key(key), any_parameters(urn))
 
 
 class Estimator(NamedTuple):
@@ -110,7 +113,7 @@ class Estimator(NamedTuple):
     def of(
         cls,
         f: Callable[..., ArrayLike],
-        urn: Urn,
+        urn: AnyUrn,
         num_steps: int,
         num_clusters: int,
         method: str,
@@ -118,7 +121,7 @@ class Estimator(NamedTuple):
         batch_size: int | None,
         mesh: Mesh | None,
     ) -> "Estimator":
-        fields = parameters(urn)
+        fields = any_parameters(urn)
         if urn.batch_shape:
             raise ValueError(
                 f"urn must be a single urn, but it has the axes {urn.batch_shape}. Use jax.vmap."
@@ -129,7 +132,7 @@ class Estimator(NamedTuple):
         num_steps = whole_number("num_steps", num_steps, minimum=1)
         count = whole_number("num_clusters", num_clusters, minimum=2)
         theta = jax.eval_shape(to_vector, fields)
-        statistic = Statistic.of(f, theta, num_steps)
+        statistic = Statistic.of(f, fields, num_steps)
         if method == "score" and statistic.takes_urn and statistic.is_step_function(theta):
             raise ValueError(
                 "f is a step function of the urn, such as a comparison with urn.lam, and the score "
@@ -158,7 +161,7 @@ class Estimator(NamedTuple):
             blind = differences_are_blind(f, theta, step, batches.total)
         else:
             found = average_terms(partial(score_terms, f, theta), key, batches, like)
-            blind = score_is_blind(theta, found, f.draws.size, batches.total)
+            blind = score_is_blind(f, theta, found, batches.total)
         usable = jnp.where(blind, jnp.nan, 1.0)[None]
         found = found._replace(grad=found.grad * usable, grad_stderr=found.grad_stderr * usable)
         # Traced parameters have not been checked.

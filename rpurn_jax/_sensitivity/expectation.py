@@ -8,19 +8,20 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters
 from rpurn_jax._core.randomness import threefry_key
-from rpurn_jax._core.urn import Parameters, Urn, parameters
+from rpurn_jax._core.urn import Parameters
 from rpurn_jax._sensitivity.averaging import average_values
 from rpurn_jax._sensitivity.estimate import Estimator
 from rpurn_jax._sensitivity.score import paths
-from rpurn_jax._sensitivity.statistic import from_vector, to_vector
+from rpurn_jax._sensitivity.statistic import to_vector
 from rpurn_jax.theory._domain import pinned
 
 
 def expectation(
     key: Array,
     f: Callable[..., ArrayLike],
-    urn: Urn,
+    urn: AnyUrn,
     num_steps: int,
     num_clusters: int,
     *,
@@ -52,18 +53,18 @@ def expectation(
         theta = lax.stop_gradient(to_vector(urn))
 
         def values(keys: Array) -> Array:
-            return jax.vmap(statistic, (0, None))(paths(keys, theta, num_steps), theta)
+            return jax.vmap(statistic, (0, None))(paths(statistic, theta, keys), theta)
 
         like = jnp.zeros(statistic.size, theta.dtype)
         value = average_values(values, key, estimator.batches, like)
         value = jnp.where((theta >= 0).all(), value, jnp.nan)
         # The compiler drops this estimate unless a derivative is taken.
-        slopes = from_vector(lax.stop_gradient(estimator.estimate(key, theta).grad))
+        slopes = statistic.urn(lax.stop_gradient(estimator.estimate(key, theta).grad))
         # Field by field, so that a NaN in one does not reach the derivative in another.
-        value += sum(map(_zero_with_slope, urn, slopes))
+        value += sum(jax.tree.leaves(jax.tree.map(_zero_with_slope, urn, slopes)))
         return _first_order(value, to_vector(urn)).reshape(statistic.shape)
 
-    return run(threefry_key(key), parameters(urn))
+    return run(threefry_key(key), any_parameters(urn))
 
 
 @jax.custom_jvp

@@ -5,6 +5,7 @@ theta is the urn as one vector: alpha, beta, b0, B0.
 
 import dataclasses
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,36 +15,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpurn_jax._core.arguments import ArgumentTypeError
-from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax._core.multiscale import as_urn
+from rpurn_jax._core.urn import Parameters
 
 
 def to_vector(urn: Parameters) -> Array:
-    return jnp.concatenate([urn.alpha[None], urn.beta[None], urn.b0, urn.B0])
-
-
-def from_vector(theta: Array) -> Parameters:
-    """Split the last axis into the urn's fields."""
-    b0, B0 = jnp.split(theta[..., 2:], 2, axis=-1)
-    return Parameters(theta[..., 0], theta[..., 1], b0, B0)
-
-
-def as_urn(theta: Array) -> Urn:
-    return Urn.tree_unflatten(None, from_vector(theta))
+    return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(urn)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Statistic:
-    """f, with the shape of its result and the draws that it takes."""
+    """f, with the shape of its result and the draws and the kind of urn that it takes."""
 
     f: Callable[..., Any]
     takes_urn: bool
     draws: jax.ShapeDtypeStruct
+    like: Parameters
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, f: Callable[..., Any], theta: jax.ShapeDtypeStruct, num_steps: int) -> "Statistic":
+    def of(cls, f: Callable[..., Any], urn: Parameters, num_steps: int) -> "Statistic":
         draws = jax.ShapeDtypeStruct((num_steps,), jnp.int32)
-        unshaped = cls(f, _takes_urn(f), draws, ())
+        unshaped = cls(f, _takes_urn(f), draws, jax.eval_shape(lambda: urn), ())
+        theta = jax.eval_shape(to_vector, urn)
         return dataclasses.replace(
             unshaped, shape=jax.eval_shape(unshaped._call, draws, theta).shape
         )
@@ -51,6 +45,13 @@ class Statistic:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def urn(self, theta: Array) -> Parameters:
+        """Split the last axis into the urn's fields."""
+        fields, tree = jax.tree.flatten(self.like)
+        parts = jnp.split(theta, [*itertools.accumulate(x.size for x in fields[:-1])], axis=-1)
+        shapes = (theta.shape[:-1] + x.shape for x in fields)
+        return tree.unflatten(map(jnp.reshape, parts, shapes))
 
     def __call__(self, draws: Array, theta: Array) -> Array:
         return jnp.ravel(self._call(draws, theta)).astype(theta.dtype)
@@ -66,7 +67,7 @@ class Statistic:
     def _call(self, draws: Array, theta: Array) -> Any:
         # Codes are widened, because arithmetic on int8 overflows without a word.
         draws = draws.astype(jnp.int32)
-        result = self.f(draws, as_urn(theta)) if self.takes_urn else self.f(draws)
+        result = self.f(draws, as_urn(self.urn(theta))) if self.takes_urn else self.f(draws)
         if not isinstance(result, jax.typing.ArrayLike) or jnp.iscomplexobj(result):
             raise ArgumentTypeError(f"f must return one real array, got {result!r}. Use jnp.stack.")
         return result

@@ -5,9 +5,10 @@ leave it as the last line of a notebook's cell.
 """
 
 from rpurn_jax.plot._clusters import clusters
+from rpurn_jax.plot._effects import effects
 from rpurn_jax.plot._kappa import kappa
 from rpurn_jax.plot._posterior import posterior
 from rpurn_jax.plot._power import power
 from rpurn_jax.plot._psi import psi
 
-__all__ = ["clusters", "kappa", "posterior", "power", "psi"]
+__all__ = ["clusters", "effects", "kappa", "posterior", "power", "psi"]

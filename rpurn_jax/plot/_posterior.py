@@ -17,7 +17,7 @@ _INTERVAL = (0.025, 0.5, 0.975)
 def posterior(fit: Fit) -> Figure:
     """Draw alpha, beta, gamma, lambda and the common p0, each against its prior.
 
-    Every histogram is scaled to its own peak, and titled with the posterior's median and 95%
+    Several memories each get a row. Every histogram is scaled to its own peak, and titled with the posterior's median and 95%
     interval. Where clusters have their own parameters, it holds the draws of all of them.
 
     Args:
@@ -33,20 +33,23 @@ def posterior(fit: Fit) -> Figure:
     """
     check_fit(fit)
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
-    heights = [1.7, 1.7] if fit.pooling == "none" else [1.7, 1.7, 0.7 + 0.2 * len(colours)]
+    heights = [1.7] * (fit.memories + 1) + [0.7 + 0.2 * len(colours)] * (fit.pooling != "none")
     figure = style.new_figure(0.4 + sum(heights))
     # Each row lays itself out, so that long labels in one do not narrow the others.
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    axes = [*rows[0].subplots(1, 2), *rows[1].subplots(1, 2)]
-    for ax, name in zip(axes, _NAMES, strict=True):
-        _compare(ax, name, fit.prior[name], fit.posterior[name])
+    axes = [ax for row in rows[: fit.memories + 1] for ax in row.subplots(1, 2)]
+    panels = [(name, j) for j in range(fit.memories) for name in ("alpha", "beta")]
+    for ax, (name, j) in zip(axes, [*panels, ("gamma", 0), ("lam", 0)], strict=True):
+        draws = (x[name].isel(memory=j, missing_dims="ignore") for x in (fit.prior, fit.posterior))
+        _compare(ax, name, *draws)
     if fit.pooling != "none":
-        _shares(rows[2].subplots(), fit, colours)
+        _shares(rows[-1].subplots(), fit, colours)
     return style.finish(figure, max(axes, key=lambda ax: len(ax.patches)))
 
 
 def _compare(ax: Axes, name: str, prior: xr.DataArray, posterior: xr.DataArray) -> None:
-    title = _NAMES[name] + " of all clusters" * ("cluster" in posterior.dims)
+    title = _NAMES[name] + (f"[{int(posterior['memory'])}]" if "memory" in posterior.coords else "")
+    title += " of all clusters" * ("cluster" in posterior.dims)
     before, after = (x[np.isfinite(x)] for x in (prior.to_numpy(), posterior.to_numpy()))
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
@@ -93,6 +96,7 @@ def _histogram(draws: np.ndarray, logarithmic: bool, tail: float) -> tuple[np.nd
 
 def _shares(ax: Axes, fit: Fit, colours: np.ndarray) -> None:
     name, rows = "p0_mean" if fit.pooling == "partial" else "p0", np.arange(len(colours))
+    name += "_centred" * (centred := f"{name}_centred" in fit.posterior)
     for draws, colour, width in ((fit.prior, "0.85", 9), (fit.posterior, style.BLUE, 3)):
         lower, median, upper = np.quantile(draws[name].to_numpy()[..., colours], _INTERVAL, (0, 1))
         ax.hlines(rows, lower, upper, color=colour, lw=width)
@@ -100,4 +104,5 @@ def _shares(ax: Axes, fit: Fit, colours: np.ndarray) -> None:
     ax.set_xlim(left=0)
     style.label_rows(ax, [fit.data.categories[colour] for colour in colours])
     some = f", for the {len(colours)} commonest" if len(colours) < fit.data.num_colours else ""
-    style.set_title(ax, f"the common p0: 95% intervals{some}")
+    where = " at the covariates' means" * centred
+    style.set_title(ax, f"the common p0{where}: 95% intervals{some}")

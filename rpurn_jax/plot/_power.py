@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from rpurn_jax import theory
 from rpurn_jax._core.arguments import as_floats, check_type
+from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._core.urn import Urn
 from rpurn_jax.plot import _style as style
 
@@ -16,7 +17,7 @@ _TARGET = 0.8
 
 
 def power(
-    urn: Urn, alternative: ArrayLike, *, num_clusters: int = 1, level: float = 0.05
+    urn: AnyUrn, alternative: ArrayLike, *, num_clusters: int = 1, level: float = 0.05
 ) -> Figure:
     """Draw `theory.power` against N, for the urn and for independent draws.
 
@@ -36,7 +37,7 @@ def power(
         >>> figure.axes[0].lines[0].get_label()
         'the urn: 80% at N = 3,211'
     """
-    check_type("urn", urn, Urn, "an Urn")
+    check_type("urn", urn, AnyUrn, "an Urn or a MultiscaleUrn")
     alternative = as_floats("alternative", alternative)
     if urn.batch_shape or alternative.ndim != 1:
         raise ValueError(
@@ -45,7 +46,7 @@ def power(
         )
     test: dict[str, Any] = {"num_clusters": num_clusters, "level": level}
     with jax.enable_x64(True):
-        urn = Urn(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
+        urn = type(urn)(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
         urns = urn, Urn(0, 0, urn.b0)
         needed = [int(theory.sample_size(x, alternative, _TARGET, **test)) for x in urns]
         ends = max(min(needed) / 10, 1), min(4 * max(needed), 2**30)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from rpurn_jax._core.arguments import ArgumentTypeError, common_batch, is_traced
-from rpurn_jax._core.urn import Parameters, Urn, parameters
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters
+from rpurn_jax._core.urn import Parameters, parameters
 
 MAX_STEPS = 2**31 - 1
 
@@ -23,23 +24,27 @@ def require(holds: Any, message: str) -> Array:
     return jnp.where(holds, 1.0, jnp.nan)
 
 
-def fields(urn: Urn) -> Parameters:
-    """Return the urn's fields, broadcast to its batch. A traced urn that is invalid gets NaN."""
-    return _broadcast(parameters(urn), urn.batch_shape)
+def fields(urn: AnyUrn, multiscale: bool = False) -> Parameters:
+    """Return the urn's fields, broadcast to its batch. A traced urn that is invalid gets NaN.
+
+    A MultiscaleUrn is refused, unless the result holds for `multiscale` urns.
+    """
+    values = any_parameters(urn) if multiscale else parameters(urn)  # type: ignore[arg-type]
+    return _broadcast(values, urn.batch_shape)
 
 
-def ergodic(urn: Urn, name: str) -> Parameters:
+def ergodic(urn: AnyUrn, name: str, multiscale: bool = False) -> Parameters:
     """Return the fields of an urn that forgets its start: beta < 1 and |b0| > 0."""
-    values = fields(urn)
+    values = fields(urn, multiscale)
+    forgets = _throughout(values.beta < 1, values) & (values.b0.sum(-1) > 0)
     message = f"{name} needs beta < 1 and |b0| > 0: otherwise the urn never forgets its start."
-    return times(values, require((values.beta < 1) & (values.b0.sum(-1) > 0), message))
+    return times(values, require(forgets, message))
 
 
 @jax.jit
 def times(urn: Parameters, factor: Array) -> Parameters:
     """Multiply every field by a factor from `require`."""
-    alpha, beta, b0, B0 = urn
-    return Parameters(alpha * factor, beta * factor, b0 * factor[..., None], B0 * factor[..., None])
+    return urn.each(lambda x, rank: x * (factor[..., None] if rank else factor))
 
 
 def with_steps(
@@ -56,7 +61,7 @@ def with_steps(
         require((steps >= minimum) & (steps <= MAX_STEPS) & (steps == np.round(steps)), message)
     elif steps.dtype.kind not in "iu":
         raise ArgumentTypeError(message)
-    rank = len(common_batch(name, steps.shape, urn.alpha.shape))
+    rank = len(common_batch(name, steps.shape, urn.b0.shape[:-1]))
     steps = with_rank(steps, rank)
     whole = steps.astype(np.int32)
     return jnp.asarray(whole), require((whole >= minimum) & (whole == steps), message)
@@ -68,7 +73,7 @@ def with_rank(x: Any, rank: int) -> Any:
 
 
 def with_batch_rank(urn: Parameters, rank: int) -> Parameters:
-    return Parameters(*map(with_rank, urn, (rank, rank, rank + 1, rank + 1)))
+    return urn.each(lambda x, own: with_rank(x, rank + own))
 
 
 @jax.custom_jvp
@@ -90,6 +95,12 @@ def pinned(x: Array) -> Array:
 
 @jax.jit(static_argnums=1)
 def _broadcast(urn: Parameters, batch_shape: tuple[int, ...]) -> Parameters:
-    alpha, beta, b0, B0 = urn = urn.broadcast_to(batch_shape)
-    valid = (alpha >= 0) & (beta >= 0) & ((b0 >= 0) & (B0 >= 0)).all(-1)
+    urn = urn.broadcast_to(batch_shape)
+    holds = [x >= 0 for x in jax.tree.leaves(urn)] + [urn.beta <= 1] * (urn.B0 is None)
+    valid = jnp.stack([_throughout(x, urn) for x in holds]).all(0)
     return times(urn, jnp.where(valid, 1.0, jnp.nan))
+
+
+def _throughout(holds: Array, urn: Parameters) -> Array:
+    """Return whether something holds for every colour or memory of each urn in the batch."""
+    return holds.all(-1) if holds.ndim == urn.b0.ndim else holds

@@ -10,6 +10,7 @@ from jax.scipy import stats
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import common_batch, real_array
+from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, as_urn, long_run
 from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam, long_run_shares
 from rpurn_jax._core.weights import precise_power
 from rpurn_jax.theory._domain import (
@@ -62,8 +63,10 @@ def gamma(urn: Urn) -> Array:
     return gamma_and_lam(values.alpha, values.beta, values.b0.sum(-1))[0]
 
 
-def lam(urn: Urn) -> Array:
+def lam(urn: AnyUrn) -> Array:
     """lambda = (1 - beta)^2 (1 + gamma) / ((1 - gamma) ((gamma - beta)^2 + 1 - gamma^2)).
+
+    For a MultiscaleUrn it is 1 + 2 (rho_1 + rho_2 + ...), as it also is for an Urn.
 
     Args:
         urn: an urn with beta < 1 and |b0| > 0.
@@ -75,8 +78,7 @@ def lam(urn: Urn) -> Array:
         >>> print(rp.theory.lam(rp.Urn(1, 0.5, [1, 1])))
         3.5
     """
-    values = ergodic(urn, "lambda")
-    return gamma_and_lam(values.alpha, values.beta, values.b0.sum(-1))[1]
+    return as_urn(ergodic(urn, "lambda", multiscale=True)).lam
 
 
 def clt_covariance(urn: Urn) -> Array:
@@ -92,7 +94,7 @@ def clt_covariance(urn: Urn) -> Array:
         >>> print(rp.theory.clt_covariance(rp.Urn(1, 0.5, [1, 1])).tolist())
         [[0.875, -0.875], [-0.875, 0.875]]
     """
-    return lam(urn)[..., None, None] * _multinomial_covariance(fields(urn))
+    return _multinomial_covariance(fields(urn)) * lam(urn)[..., None, None]
 
 
 def stationary_covariance(urn: Urn) -> Array:
@@ -113,11 +115,12 @@ def stationary_covariance(urn: Urn) -> Array:
     return factor[..., None, None] * _multinomial_covariance(values)
 
 
-def autocorrelation(urn: Urn, lags: ArrayLike) -> Array:
+def autocorrelation(urn: AnyUrn, lags: ArrayLike) -> Array:
     """rho_h = rho_1 gamma^(h - 1), the stationary correlation of a colour's draws h steps apart.
 
     It is the same for every colour, and is also Cohen's kappa at lag h. rho_0 is 1, and
     rho_1 = (gamma - beta) (1 - gamma beta) / (1 + beta^2 - 2 gamma beta).
+    For a MultiscaleUrn it is a sum of such geometric terms, one for each memory.
 
     Args:
         urn: an urn with beta < 1.
@@ -130,8 +133,10 @@ def autocorrelation(urn: Urn, lags: ArrayLike) -> Array:
         >>> print(f"{rp.theory.autocorrelation(rp.Urn(1, 0.5, [1, 1]), 2):.2f}")
         0.23
     """
-    values = ergodic(urn, "autocorrelation")
+    values = ergodic(urn, "autocorrelation", multiscale=True)
     steps, factor = with_steps(values, lags, name="lags")
+    if isinstance(urn, MultiscaleUrn):
+        return _multiscale_autocorrelation(with_batch_rank(values, steps.ndim), steps) * factor
     alpha, beta, b0, _ = with_batch_rank(values, steps.ndim)
     memory, permanent = long_run_shares(alpha, beta, b0.sum(-1))
     first = (1 - beta) * memory * (1 + beta * permanent) / (1 - beta + 2 * beta * permanent)
@@ -225,6 +230,24 @@ def linear_chain_covariance(
     stable = radius < 1 - 8 * jnp.finfo(radius.dtype).eps
     factor = require(stable, "A_P must have every eigenvalue inside the unit circle.")
     return result * factor[..., None, None]
+
+
+@jax.jit
+def _multiscale_autocorrelation(urn: Parameters, lags: Array) -> Array:
+    """Carry the memories' covariance with a draw forwards, by repeated squaring."""
+    law, identity = long_run(urn.alpha, urn.beta, urn.b0.sum(-1)), jnp.eye(urn.beta.shape[-1])
+    gain = (1 - urn.beta) * law.shares
+    step = urn.beta[..., None] * with_rank(identity, gain.ndim + 1) + gain[..., None]
+
+    def square(state: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
+        echo, matrix = state
+        is_set = (jnp.maximum(lags - 1, 0) >> bit)[..., None] & 1
+        echo = jnp.where(is_set, (matrix * echo[..., None, :]).sum(-1), echo)
+        return (echo, jnp.matmul(matrix, matrix, precision="highest")), None
+
+    start = jnp.broadcast_arrays(law.echo, lags[..., None])[0], step.astype(gain.dtype)
+    later = lax.scan(square, start, jnp.arange(31, dtype=lags.dtype))[0][0].sum(-1)
+    return jnp.where(lags == 0, 1 + 0 * later, later)
 
 
 @jax.jit

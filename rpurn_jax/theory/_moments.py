@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_flag, is_traced
+from rpurn_jax._core.multiscale import AnyUrn, MultiscaleParameters
 from rpurn_jax._core.urn import Parameters, Urn
 from rpurn_jax.theory._domain import (
     ergodic,
@@ -64,7 +66,7 @@ def psi_moments(urn: Urn, num_steps: ArrayLike) -> Moments:
     return _checked_moments(urn, num_steps, "psi")
 
 
-def finite_lam(urn: Urn, num_steps: ArrayLike, *, stationary: bool = False) -> Array:
+def finite_lam(urn: AnyUrn, num_steps: ArrayLike, *, stationary: bool = False) -> Array:
     """lambda_N = E[Q] / (k - 1), where Q is Pearson's statistic of N draws against p0.
 
     It tends to `urn.lam` when beta < 1, and grows like N otherwise. Colours that can never be
@@ -83,7 +85,8 @@ def finite_lam(urn: Urn, num_steps: ArrayLike, *, stationary: bool = False) -> A
         3.40
     """
     check_flag("stationary", stationary)
-    values = ergodic(urn, "The stationary start") if stationary else fields(urn)
+    name = "The stationary start"
+    values = ergodic(urn, name, multiscale=True) if stationary else fields(urn, multiscale=True)
     start = "stationary" if stationary else start_of(urn)
     steps, factor = with_steps(values, num_steps, minimum=1)
     present = values.b0 > 0
@@ -94,9 +97,9 @@ def finite_lam(urn: Urn, num_steps: ArrayLike, *, stationary: bool = False) -> A
     return lam_after(times(values, defined), steps, start) * factor
 
 
-def start_of(urn: Urn) -> str:
+def start_of(urn: AnyUrn) -> str:
     """Choose the shorter recursion when B0 is known to be 0."""
-    return "any" if is_traced(urn.B0) or np.any(urn.B0) else "empty"
+    return "any" if isinstance(urn, Urn) and (is_traced(urn.B0) or np.any(urn.B0)) else "empty"
 
 
 @jax.jit(static_argnames="start")
@@ -154,7 +157,10 @@ def _checked_moments(urn: Urn, num_steps: ArrayLike, of: str) -> Moments:
 
 def _rescaled(urn: Parameters, rank: int) -> Parameters:
     """Return an urn with the same law, a total weight of 1, and `rank` batch axes."""
-    alpha, beta, b0, B0 = with_batch_rank(urn, rank)
+    alpha, beta, b0, B0 = urn = with_batch_rank(urn, rank)
+    if isinstance(urn, MultiscaleParameters):
+        total = b0.sum(-1, keepdims=True)
+        return urn._replace(alpha=alpha / total, b0=b0 / total)
     # With nothing to rescale, or nothing else, beta has no effect, but beta^n would overflow.
     inert = (alpha == 0) & jnp.where(beta > 1, B0.sum(-1) == 0, b0.sum(-1) == 0) & (beta != 1)
     beta = no_derivative(beta, inert)
@@ -169,13 +175,15 @@ def _propagate_batch(urn: Parameters, steps: Array, start: str) -> tuple[State, 
     """Run the recursion once for each urn, however many lengths it is broadcast against."""
     if not steps.size:
         raise ValueError("num_steps must hold at least one length.")
-    batch = urn.alpha.shape
+    batch = urn.b0.shape[:-1]
     shape = np.broadcast_shapes(batch, steps.shape)
     axes = sorted(range(len(shape)), key=lambda axis: batch[axis] == 1)
     lengths = math.prod(size for size, own in zip(shape, batch, strict=True) if own == 1)
     table = jnp.broadcast_to(steps, shape).transpose(axes).reshape(math.prod(batch), lengths)
-    totals = jnp.stack([urn.alpha, urn.beta, urn.b0.sum(-1), urn.B0.sum(-1)], -1)
-    states = jax.vmap(lambda x, steps: _propagate(x, steps, start))(totals.reshape(-1, 4), table)
+    initial = jnp.zeros_like(urn.alpha) if urn.B0 is None else urn.B0.sum(-1)
+    totals = Totals(urn.alpha, urn.beta, urn.b0.sum(-1), initial)
+    rows = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), totals)
+    states = jax.vmap(lambda x, steps: _propagate(x, steps, start))(rows, table)
 
     def restore(x: Array) -> Array:
         x = x.reshape(tuple(shape[axis] for axis in axes) + x.shape[2:])
@@ -185,17 +193,17 @@ def _propagate_batch(urn: Parameters, steps: Array, start: str) -> tuple[State, 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _propagate(totals: Array, steps: Array, start: str) -> tuple[State, Array]:
-    return propagate(Totals(*totals), steps, start)
+def _propagate(totals: Totals, steps: Array, start: str) -> tuple[State, Array]:
+    return propagate(totals, steps, start)
 
 
 @_propagate.defjvp
 def _propagate_jvp(start: str, primals: tuple, tangents: tuple) -> tuple:
-    # Reverse mode cannot pass a loop of unknown length, so the four derivatives go forwards.
-    totals, steps = primals
+    # Reverse mode cannot pass a loop of unknown length, so the few derivatives go forwards.
+    (totals, unravel), change = ravel_pytree(primals[0]), ravel_pytree(tangents[0])[0]
 
     def twice(totals: Array) -> tuple:
-        return (propagate(Totals(*totals), steps, start),) * 2
+        return (propagate(unravel(totals), primals[1], start),) * 2
 
     jacobian, states = jax.jacfwd(twice, has_aux=True)(totals)
-    return states, jax.tree.map(lambda x: jnp.dot(x, tangents[0], precision="highest"), jacobian)
+    return states, jax.tree.map(lambda x: jnp.dot(x, change, precision="highest"), jacobian)

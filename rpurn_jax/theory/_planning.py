@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from rpurn_jax._core.arguments import common_batch, real_array, whole_number
-from rpurn_jax._core.urn import Parameters, Urn, parameters
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters
+from rpurn_jax._core.urn import Parameters
 from rpurn_jax.theory._domain import (
     ergodic,
     require,
@@ -27,7 +28,7 @@ _POISSON_TERMS = 64
 
 
 def power(
-    urn: Urn,
+    urn: AnyUrn,
     alternative: ArrayLike,
     num_steps: ArrayLike,
     *,
@@ -61,7 +62,7 @@ def power(
 
 
 def sample_size(
-    urn: Urn,
+    urn: AnyUrn,
     alternative: ArrayLike,
     power: ArrayLike = 0.8,
     *,
@@ -88,14 +89,14 @@ def sample_size(
     message = f"power must lie between the level, {level!s}, and 1, got {power!s}."
     target *= require((target > level) & (target < 1), message)
     require(target.size > 0, message)
-    target = jnp.broadcast_to(target, common_batch("power", target.shape, truth.alpha.shape))
+    target = jnp.broadcast_to(target, common_batch("power", target.shape, truth.b0.shape[:-1]))
     size = _sample_size(null, truth, target, test)
     message = f"No N up to {_LONGEST:,} reaches that power: the alternative is too close to p0."
     return size * require(size <= _LONGEST, message)
 
 
-def _hypotheses(urn: Urn, alternative: ArrayLike) -> tuple[Parameters, Parameters]:
-    null = ergodic(urn, "The lambda test")
+def _hypotheses(urn: AnyUrn, alternative: ArrayLike) -> tuple[Parameters, Parameters]:
+    null = ergodic(urn, "The lambda test", multiscale=True)
     message = "The lambda test needs b0 > 0 for each of two or more colours. Drop the others."
     null = times(null, require((null.b0 > 0).all(-1) & (urn.num_colours > 1), message))
     shares = real_array("alternative", alternative)
@@ -104,7 +105,7 @@ def _hypotheses(urn: Urn, alternative: ArrayLike) -> tuple[Parameters, Parameter
             f"alternative must hold a frequency for each of the urn's {urn.num_colours} colours, "
             f"got shape {shares.shape}."
         )
-    batch = common_batch("alternative", shares.shape[:-1], null.alpha.shape)
+    batch = common_batch("alternative", shares.shape[:-1], null.b0.shape[:-1])
     truth = null.broadcast_to(batch)
     shares = jnp.broadcast_to(shares.astype(null.b0.dtype), truth.b0.shape)
     valid = (shares >= 0).all(-1) & (jnp.abs(shares.sum(-1) - 1) <= 0.01)
@@ -113,7 +114,7 @@ def _hypotheses(urn: Urn, alternative: ArrayLike) -> tuple[Parameters, Parameter
     return null, times(truth._replace(b0=b0), factor)
 
 
-def _test(urn: Urn, num_clusters: int, level: float) -> tuple[int, float, str]:
+def _test(urn: AnyUrn, num_clusters: int, level: float) -> tuple[int, float, str]:
     """Return the number of clusters, the critical value and the recursion to use."""
     count = whole_number("num_clusters", num_clusters, minimum=1)
     if not isinstance(level, numbers.Real) or not 0 < level <= 0.5:
@@ -121,7 +122,7 @@ def _test(urn: Urn, num_clusters: int, level: float) -> tuple[int, float, str]:
             f"level is the false-alarm rate: a plain number in (0, 0.5], got {level!r}."
         )
     df = count * (urn.num_colours - 1)
-    if df > _MOST_DF_IN_FLOAT32 and parameters(urn).b0.dtype == jnp.float32:
+    if df > _MOST_DF_IN_FLOAT32 and any_parameters(urn).b0.dtype == jnp.float32:
         raise ValueError(
             f"float32 is too coarse for a test on {df:,} degrees of freedom. Enable "
             "jax_enable_x64, and give the urn float64 fields."

@@ -7,6 +7,9 @@ With a_n = alpha / r_n and e_n = (1 - beta) |b0| / r_n, where r_n is the urn's t
 So E[psi_n] = x_n b0 + y_n B0 for two scalars, and every covariance is a combination of three
 fixed matrices, those that multiply x^2, 2xy and y^2 in diag(E psi) - E psi E psi^T. Only the
 scalars are followed. They are all positive, so nothing cancels, and none holds beta^n.
+
+Several memories start empty, so E[psi_n] stays at p0, and one matrix serves. Its coefficient is
+followed for each pair of memories.
 """
 
 from typing import Any, NamedTuple
@@ -16,11 +19,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from rpurn_jax._core.multiscale import long_run
 from rpurn_jax._core.urn import gamma_and_lam, long_run_shares
 
 
 class Totals(NamedTuple):
-    """All that the recursion needs of an urn: alpha, beta, |b0| and |B0|."""
+    """All that the recursion needs of an urn: alpha, beta, |b0| and |B0|.
+
+    With several memories, all but |b0| have a value for each.
+    """
 
     alpha: Array
     beta: Array
@@ -66,20 +73,23 @@ def propagate(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
 
     `start` is "any", "empty" for B0 = 0, or "stationary".
     """
-    one, zero = jnp.ones_like(urn.alpha), jnp.zeros_like(urn.alpha)
-    gap = jnp.where(urn.beta < 1, 1 - urn.beta, 0)
-    limit = gap / jnp.where(urn.beta < 1, gap * urn.b0 + urn.alpha, 1)
+    one, zero, memories = jnp.ones_like(urn.b0), jnp.zeros_like(urn.b0), urn.alpha.shape
+    lasting = (urn.alpha / jnp.where(urn.beta < 1, 1 - urn.beta, 1)).sum()
+    settles = (urn.beta < 1).all()
+    limit = settles / jnp.where(settles, urn.b0 + lasting, 1)
+    state = State(one, jnp.zeros(2 * memories, one.dtype), jnp.zeros_like(urn.alpha), zero, None)
     if start == "stationary":
-        state = State(one, stationary_spread(urn.alpha, urn.beta, urn.b0), zero, zero, None)
-        states, inverse = jax.tree.map(lambda x: jnp.full(steps.shape, x), (state, limit))
+        spread = long_run(*urn[:3]).covariance if memories else stationary_spread(*urn[:3])
+        states, inverse = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, steps.shape + x.shape),
+            (state._replace(psi=spread), limit),
+        )
         return _leap(urn, limit, states, steps), inverse
-    if start == "empty":
-        state = State(one, zero, zero, zero, None)
-    else:
+    if start == "any":
         mean = Mean(zero, one, zero, zero, one, zero, zero)
         zeros = jnp.zeros(3, one.dtype)
         state = State(one, zeros, zeros, zeros, mean)
-    walked = jnp.minimum(steps, _horizon(urn))
+    walked = jnp.minimum(steps, _horizon(urn).max())
     states, weight = _walk(urn, state, walked)
     inverse = jnp.where(walked < steps, limit, 1 / (urn.b0 + weight))
     return _leap(urn, limit, states, steps - walked), inverse
@@ -87,6 +97,8 @@ def propagate(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
 
 def _change(urn: Totals, state: State, before: Array, after: Array) -> State:
     """Return what one step adds to the state, given 1 / r_n `before` and `after` it."""
+    if urn.alpha.ndim:
+        return _multiscale_change(urn, state, before, after)
     a, e = urn.alpha * after, (1 - urn.beta) * urn.b0 * after
     one, psi, cross, _, mean = state
     spread, shrink = one, e * (2 - e)
@@ -112,6 +124,21 @@ def _change(urn: Totals, state: State, before: Array, after: Array) -> State:
     )
 
 
+def _multiscale_change(urn: Totals, state: State, before: Array, after: Array) -> State:
+    """Each memory's part of psi - p0 loses the share `gap`, and gains `a` times (draw - p0)."""
+    a, gap = urn.alpha * after, 1 - urn.beta * (after / before)
+    one, psi, cross, _, _ = state
+    kept = (1 - gap) * psi.sum(1)
+    echo, lost = kept + a * one, gap[:, None] + jnp.outer(1 - gap, gap)
+    return State(
+        one=jnp.zeros_like(one),
+        psi=jnp.outer(kept, a) + jnp.outer(a, echo) - lost * psi,
+        cross=echo + a * cross.sum() - gap * cross,
+        counts=one + 2 * cross.sum(),
+        mean=None,
+    )
+
+
 def _horizon(urn: Totals) -> Array:
     """Return the step after which 1 / r_n, and its derivatives, equal their limits to rounding."""
     alpha, beta, b0, B0 = lax.stop_gradient(urn)
@@ -128,12 +155,13 @@ def _walk(urn: Totals, state: State, steps: Array) -> tuple[State, Array]:
     def step(carry: tuple) -> tuple:
         n, (state, weight), lost = carry
         gain = urn.alpha + (urn.beta - 1) * weight
-        change = _change(urn, state, 1 / (urn.b0 + weight), 1 / (urn.b0 + (weight + gain)))
+        before, after = (1 / (urn.b0 + x.sum()) for x in (weight, weight + gain))
+        change = _change(urn, state, before, after)
         return n + 1, *_add((state, weight), (change, gain), lost)
 
     def walk_to(carry: tuple, stop: Array) -> tuple[tuple, tuple]:
         carry = lax.while_loop(lambda carry: carry[0] < stop, step, carry)
-        return carry, carry[1]
+        return carry, (carry[1][0], carry[1][1].sum())
 
     first = (state, urn.B0)
     lost = jax.tree.map(jnp.zeros_like, first) if urn.B0.dtype == jnp.float32 else None

@@ -18,7 +18,7 @@ from rpurn_jax._read.cells.text import (
 )
 from rpurn_jax._read.layout.observations import NEEDS_CLUSTER, Observations
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.table.header import named_columns
+from rpurn_jax._read.table.header import find_column, named_columns
 
 _MOST_TO_WEIGH = 4
 
@@ -34,7 +34,11 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
     if _ends_with_total(table):
         options.note(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
         table = table.iloc[:-1]
-    positions = _choose_columns(table, options)
+    kept = {x: find_column(table.columns, x, "covariates") for x in options.covariates or ()}
+    positions = _choose_columns(table, options, set(kept.values()))
+    if positions["category"] in kept.values():
+        name = quoted(table.columns[positions["category"]])
+        raise ValueError(f"{name} holds the categories, so it cannot also be a covariate.")
     if "group" in positions and "cluster" not in positions:
         raise ValueError(f"{NEEDS_CLUSTER} The columns are {listed(list(table.columns), 30)}.")
     unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
@@ -51,6 +55,7 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         cluster=encode(columns["cluster"]) if "cluster" in columns else None,
         group=encode(columns["group"]) if "group" in columns else None,
         order=columns.get("order"),
+        covariates={name: table.iloc[:, position] for name, position in kept.items()},
     )
     if "order" not in columns:
         found.unused_times = next(filter(_may_hold_times, unused), None)
@@ -90,13 +95,18 @@ def _holds(cells: pd.Series, expected: str) -> NDArray[np.bool_]:
     return encode(texts).where(lambda text: fold(text) == expected)
 
 
-def _choose_columns(table: pd.DataFrame, options: Options) -> dict[str, int]:
+def _choose_columns(table: pd.DataFrame, options: Options, covariates: set[int]) -> dict[str, int]:
     """Return the position of each role's column, guessing only if no category was named."""
     names = list(table.columns)
     named = named_columns(names, options)
     if "category" in named:
         return named
     free = [i for i in range(len(names)) if i not in named.values()]
+    # A covariate may well be the time or the cluster too, but only its name can say so.
+    usual = [
+        i for i in free if _may_hold_times(table.iloc[:, i]) or is_usual_name(names[i], "cluster")
+    ]
+    free = [i for i in free if i not in covariates or i in usual]
     free = [i for i in free if _is_filled(table, i)] or free
     if len(free) == 1 and not named:
         return {"category": free[0]}

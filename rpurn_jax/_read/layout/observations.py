@@ -27,6 +27,7 @@ class Observations:
         rows: the number of the row that each observation came from.
         names: the name of the column behind each role.
         unused_times: a column that may hold times but was not asked for.
+        covariates: the columns to keep, by the names that they were asked for.
     """
 
     rows: pd.Index
@@ -36,6 +37,7 @@ class Observations:
     group: Coded | None = None
     order: pd.Series | None = None
     unused_times: pd.Series | None = None
+    covariates: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
 
     def drop(self, unwanted: NDArray[np.bool_]) -> None:
         if unwanted.any():
@@ -45,6 +47,7 @@ class Observations:
             self.group = None if self.group is None else self.group.take(kept)
             self.order = None if self.order is None else self.order[kept]
             self.unused_times = None if self.unused_times is None else self.unused_times[kept]
+            self.covariates = {name: x[kept] for name, x in self.covariates.items()}
 
     def handle_empty(
         self, role: str, options: Options, empty: NDArray[np.bool_] | None = None

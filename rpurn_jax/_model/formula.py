@@ -1,0 +1,124 @@
+"""Formulas, which formulaic parses and evaluates.
+
+To formulaic, a term may be any Python expression. A formula is saved with a fit, and evaluated
+again for a forecast, so here a term may only do arithmetic on columns and call known functions.
+"""
+
+import ast
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._core.arguments import check_type
+from rpurn_jax._data.messages import listed, quoted
+
+_FROM_NUMPY = ("sin", "cos", "sqrt", "abs", "floor", "minimum", "maximum", "where", "clip", "pi")
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+FUNCTIONS = (
+    *("C", "I", "center", "scale", "poly", "bs", "cr", "cc", "log", "log2", "log10", "exp"),
+    *_FROM_NUMPY[:-1],
+    *_CONTRASTS,
+)
+_ATTRIBUTES = {
+    "np": {*_FROM_NUMPY, *(name for name, x in vars(np).items() if isinstance(x, np.ufunc))},
+    "contr": {"treatment", "sum", "helmert", "diff", "poly"},
+}
+_ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.keyword, ast.List, ast.Tuple, ast.Constant)
+_SIGNS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+
+
+def columns_of(formula: str) -> list[str]:
+    """Return the names of the covariates that a formula uses, in its order."""
+    factors = (factor for term in _parsed(formula) for factor in term.factors)
+    return list(dict.fromkeys(name for factor in factors for name in _columns(factor)))
+
+
+def evaluate(formula: str, fitted: pd.DataFrame, new: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Return a column for each term but the intercept, on the `new` covariates or the `fitted`.
+
+    Levels, centres and knots always come from the fitted ones.
+    """
+    options: dict[str, Any] = {"context": {name: getattr(np, name) for name in _FROM_NUMPY}}
+    parsed, names = _parsed(formula), columns_of(formula)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("error", module="formulaic", category=UserWarning)
+            matrix = parsed.get_model_matrix(fitted[names], na_action="ignore", **options)
+            if new is not None:
+                matrix = matrix.model_spec.get_model_matrix(new[names], **options)
+        return pd.DataFrame(matrix).drop(columns="Intercept").astype(float)
+    except Exception as error:
+        raise ValueError(f"The formula {quoted(formula)} failed: {_first_line(error)}") from error
+
+
+def levels_in(formula: str, covariates: pd.DataFrame) -> list[str]:
+    """Return the covariates that have levels: labels, those inside C(), and those of two values."""
+    factors = [factor for term in _parsed(formula) for factor in term.factors]
+    coded = {name for x in factors if x.expr.startswith("C(") for name in _columns(x)}
+    return [
+        name
+        for name in columns_of(formula)
+        if covariates[name].dtype == "category" or covariates[name].nunique() <= 2 or name in coded
+    ]
+
+
+def _parsed(formula: str) -> Any:
+    # Imported here, since a fit without a formula should not wait for it.
+    import formulaic
+
+    check_type("formula", formula, str, "text, such as 'hour + C(carrier)'")
+    try:
+        parsed = formulaic.Formula(formula)
+    except Exception as error:
+        cause = _first_line(error)
+        raise ValueError(f"The formula {quoted(formula)} cannot be read: {cause}") from error
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError(
+            f"formula must be only the covariates' side, with no '~' or '|', got {quoted(formula)}."
+        )
+    terms = [term for term in parsed if term != "1"]
+    if not any(True for term in terms for factor in term.factors for _ in _columns(factor)):
+        raise ValueError(f"The formula {quoted(formula)} names no covariate.")
+    # p0 is an intercept, whether or not the formula has one.
+    return formulaic.SimpleFormula([*formulaic.Formula("1"), *terms])
+
+
+def _columns(factor: Any) -> list[str]:
+    from formulaic.utils.code import sanitize_variable_names
+
+    if factor.eval_method.value != "python":
+        return [factor.expr] * (factor.eval_method.value == "lookup")
+    quoted_names: dict[str, str] = {}
+    tree = ast.parse(sanitize_variable_names(factor.expr, {}, quoted_names), mode="eval")
+    return [quoted_names.get(name, name) for name in _names(tree.body)]
+
+
+def _names(node: ast.AST) -> Iterator[str]:
+    """Yield the columns in an expression, and refuse anything but arithmetic and known calls."""
+    match node:
+        case ast.Name(name):
+            yield from [name] * (name not in ("pi", *_CONTRASTS))
+        case ast.Attribute(ast.Name(owner), name) if name in _ATTRIBUTES.get(owner, ()):
+            pass
+        case ast.Call(function, arguments, keywords) if (
+            isinstance(function, ast.Attribute) or getattr(function, "id", None) in FUNCTIONS
+        ):
+            called = [function] * isinstance(function, ast.Attribute)
+            for part in (*called, *arguments, *keywords):
+                yield from _names(part)
+        case _ if isinstance(node, _ARITHMETIC + _SIGNS):
+            for child in ast.iter_child_nodes(node):
+                yield from _names(child)
+        case _:
+            raise ValueError(
+                f"A formula cannot use {quoted(ast.unparse(node))}. It may do arithmetic on "
+                f"columns, and call {listed(FUNCTIONS, 30)} and NumPy's elementwise functions. "
+                "Compute anything else as a column."
+            )
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]

@@ -1,0 +1,106 @@
+"""The priors of several memories, and coordinates in which a needless one does no harm."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+
+class _Increasing(dist.constraints.Constraint):
+    """Vectors whose entries rise, and each lie in `base`."""
+
+    event_dim = 1
+
+    def __init__(self, base: Any) -> None:
+        self.base = base
+
+    def __call__(self, x: Any) -> Any:
+        return self.base(x).all(-1) & (x[..., 1:] >= x[..., :-1]).all(-1)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return dist.biject_to(self)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> tuple:
+        return (self.base,), (("base",), {})
+
+
+@dist.biject_to.register(_Increasing)
+def _to_increasing(constraint: _Increasing) -> Any:
+    steps = [dist.transforms.OrderedTransform(), dist.biject_to(constraint.base)]
+    return dist.transforms.ComposeTransform(steps)
+
+
+class Sorted(dist.Distribution):
+    """Independent draws, one for each entry of `base`'s batch, put in rising order."""
+
+    pytree_data_fields = ("base",)
+
+    def __init__(self, base: Any) -> None:
+        self.base = base
+        super().__init__(event_shape=base.batch_shape)
+
+    @dist.constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> _Increasing:  # type: ignore[override]
+        return _Increasing(self.base.support)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.sort(self.base.sample(key, sample_shape), axis=-1)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        orders = np.array(list(itertools.permutations(range(self.event_shape[0]))))
+        each = jnp.vectorize(lambda x: self.base.log_prob(x).sum(), signature="(m)->()")
+        return jax.nn.logsumexp(each(jnp.asarray(value)[..., orders]), -1)
+
+
+class SharedOdds(dist.Distribution):
+    """The law of scale_j w_j / (1 - W), where W is uniform, and is split into the w_j evenly.
+
+    So the share of the urn that is memory has the same prior, however many memories hold it.
+    """
+
+    support = dist.constraints.independent(dist.constraints.positive, 1)
+    pytree_data_fields = ("scale",)
+
+    def __init__(self, scale: Array) -> None:
+        self.scale = scale
+        super().__init__(scale.shape[:-1], scale.shape[-1:])
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        *batch, count = shape = (*sample_shape, *self.scale.shape)
+        noise = jax.random.exponential(key, (*batch, count + 2))
+        split = noise[..., 2:] / noise[..., 2:].sum(-1, keepdims=True)
+        return jnp.broadcast_to(self.scale, shape) * split * noise[..., :1] / noise[..., 1:2]
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        value, scale = jnp.broadcast_arrays(value, self.scale)
+        odds, count = (value / scale).sum(-1), self.event_shape[0]
+        of_odds = math.lgamma(count) - (count - 1) * jnp.log(odds) - 2 * jnp.log1p(odds)
+        return of_odds - jnp.log(scale).sum(-1)
+
+
+def chart(
+    take: Callable[[str, int], Array], prior: Sorted, b0_total: Array
+) -> tuple[dict[str, Array], Array]:
+    """Return alpha and beta at some coordinates, with the log Jacobian.
+
+    Data tells the sum of the alphas, and the mean logit of beta under them, even if it has only
+    one memory. Those are the blocks "alpha" and "beta". What it may not tell is kept apart:
+    how alpha is split, and the gaps between the logits.
+    """
+    count, to_beta = prior.event_shape[0], dist.biject_to(prior.base.support)
+    mean, strength = take("beta", 1), take("alpha", 1)
+    log_split = jax.nn.log_softmax(jnp.pad(take("alpha_split", count - 1), (1, 0)))
+    gaps = take("beta_gaps", count - 1)
+    offsets = jnp.pad(jnp.cumsum(2 * jax.nn.softplus(gaps)), (1, 0))
+    logits = mean + offsets - jnp.exp(log_split) @ offsets
+    log_alpha = jnp.log(b0_total) + strength + jax.nn.log_sigmoid(-mean) + log_split
+    beta = jnp.asarray(to_beta(logits))
+    log_jacobian = log_alpha.sum() + jax.nn.log_sigmoid(gaps).sum()
+    log_jacobian += jnp.sum(to_beta.log_abs_det_jacobian(logits, beta))
+    return {"alpha": jnp.exp(log_alpha), "beta": beta}, log_jacobian
