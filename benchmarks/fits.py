@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import formulaic
 import jax
 import numpy as np
 import pandas as pd
@@ -14,13 +15,22 @@ from benchmarks.common import in_processes, print_row
 from benchmarks.timing import require
 from rpurn_jax._sampling.diagnostics import ess_bulk
 
-COMPARED = ("alpha", "beta", "p0")
+COMPARED = ("alpha", "beta", "coefficient")
+
+
+class Case(NamedTuple):
+    """A model of a file. A formula may use the column of its order."""
+
+    path: str
+    pooling: str
+    memories: int = 1
+    formula: str | None = None
 
 
 class Run(NamedTuple):
-    """A fit's speed, and its means of alpha and beta with their errors.
+    """A fit's speed, and its means of COMPARED with their errors.
 
-    `speed` is the smallest bulk ESS a second, and `memory_speed` that of alpha and beta alone.
+    `speed` is the smallest bulk ESS a second, and `memory_speed` that of those alone.
     """
 
     speed: float
@@ -31,32 +41,55 @@ class Run(NamedTuple):
 
 
 def compare(
-    cases: list[tuple[str, str]], stan: list[str], repeats: int, peer_repeats: int, peer_draws: int
+    cases: list[Case], stan: list[str], repeats: int, peer_repeats: int, peer_draws: int
 ) -> None:
-    """Print a row for each (file, pooling). Stan runs on the files in `stan`."""
-    heading = ["fit", "pooling", "ours, s", "ours, ESS/s", "x plain NumPyro", "x Stan"]
+    """Print a row for each case. Stan runs on the files in `stan`."""
+    heading = [
+        "fit",
+        "model",
+        "ours, s",
+        "ours, ESS/s",
+        "x plain NumPyro",
+        "x Stan",
+        "largest gap, se",
+    ]
     print_row(heading, heading=True)
-    for path, pooling in cases:
-        data = load(path)
-        names = ["ours", "numpyro", *["stan"] * (path in stan and pooling == "complete")]
+    for case in cases:
+        path, data = case.path, load(case.path)
+        names = ["ours", "numpyro", *["stan"] * (path in stan and case == Case(path, "complete"))]
         runs: dict[str, list[Run]] = {name: [] for name in names}
         for seed in range(repeats):
             for name in names if seed < peer_repeats else names[:1]:
-                (run,) = in_processes(_run, [(name, data, pooling, peer_draws, seed)], 1)
+                (run,) = in_processes(_run, [(name, data, case, peer_draws, seed)], 1)
                 runs[name].append(run)
-                speeds = f"{run.speed:.3g} ESS/s, {run.memory_speed:.3g} in alpha and beta"
+                speeds = f"{run.speed:.3g} ESS/s, {run.memory_speed:.3g} in the shared ones"
                 print(f"{name}: {run.seconds:.1f} s, {speeds}", file=sys.stderr)
-        ours = runs["ours"][0]
+        ours, worst = runs["ours"][0], 0.0
         for name in names[1:]:
             peer = runs[name][0]
             gaps = abs(peer.means - ours.means) / np.hypot(peer.errors, ours.errors)
-            require(gaps.max() < 5, f"posterior means of {name} on {path}")
+            require((worst := max(worst, gaps.max())) < 5, f"posterior means of {name} on {path}")
         speed = {name: np.median([x.speed for x in runs[name]]) for name in names}
         ratios = [
             f"{speed['ours'] / speed[x]:.1f}" if x in speed else "-" for x in ("numpyro", "stan")
         ]
         seconds = np.median([x.seconds for x in runs["ours"]])
-        print_row([Path(path).name, pooling, f"{seconds:.1f}", f"{speed['ours']:.0f}", *ratios])
+        model = ", ".join(
+            filter(
+                None,
+                [case.pooling, f"{case.memories} memories" * (case.memories > 1), case.formula],
+            )
+        )
+        print_row(
+            [
+                Path(path).name,
+                model,
+                f"{seconds:.1f}",
+                f"{speed['ours']:.0f}",
+                *ratios,
+                f"{worst:.1f}",
+            ]
+        )
 
 
 def load(path: str) -> rp.Sequences:
@@ -64,11 +97,11 @@ def load(path: str) -> rp.Sequences:
     if not Path(path).exists():
         return rp.example_data(path)
     cluster, order, category = pd.read_csv(path, nrows=0).columns
-    return rp.read(path, category, cluster, order)
+    return rp.read(path, category, cluster, order, covariates=[order])
 
 
-def _run(job: tuple[str, rp.Sequences, str, int, int]) -> Run:
-    name, data, pooling, peer_draws, seed = job
+def _run(job: tuple[str, rp.Sequences, Case, int, int]) -> Run:
+    name, data, (_, pooling, memories, formula), peer_draws, seed = job
     arrays = data.codes.astype(int), data.lengths, data.num_colours
     jax.config.update("jax_enable_x64", True)
     if name == "stan":
@@ -83,16 +116,18 @@ def _run(job: tuple[str, rp.Sequences, str, int, int]) -> Run:
         fit = rp.fit  # imported before the clock starts, as the peer is
         start = time.perf_counter()
         if name == "ours":
-            draws = fit(data, pooling, seed).posterior
+            draws = fit(data, pooling, seed, memories=memories, formula=formula).posterior
         else:
-            draws = plain_jax.fit(*arrays, pooling, peer_draws, seed)
+            x = formula and formulaic.model_matrix(formula, data.covariates).to_numpy()[:, 1:]
+            draws = plain_jax.fit(*arrays, pooling, peer_draws, seed, memories, x)
         seconds = time.perf_counter() - start
-    names = [x for x in (*COMPARED, "p0_mean", "concentration") if x in draws]
+    names = [x for x in (*COMPARED, "p0", "p0_mean", "concentration") if x in draws]
     table = np.concatenate(
         [np.reshape(np.asarray(draws[x]), (*draws[x].shape[:2], -1)) for x in names], -1
     )
-    sizes, first = ess_bulk(table), table[..., :2]
-    errors = first.std((0, 1)) / np.sqrt(sizes[:2])
+    count = sum(draws[x][0, 0].size for x in COMPARED if x in draws)
+    sizes, first = ess_bulk(table), table[..., :count]
+    errors = first.std((0, 1)) / np.sqrt(sizes[:count])
     return Run(
-        sizes.min() / seconds, sizes[:2].min() / seconds, seconds, first.mean((0, 1)), errors
+        sizes.min() / seconds, sizes[:count].min() / seconds, seconds, first.mean((0, 1)), errors
     )

@@ -55,6 +55,28 @@ def likelihood() -> None:
             print_row([name, *_cells(seconds, len(data.codes)), f"{relative:.2f}"])
 
 
+def memories() -> None:
+    """Time two memories against the longer of them alone."""
+    print_row(["two memories over one", "value", "value and gradient"], heading=True)
+    for clusters, steps in ((600, 110), (1000, 1000)):
+        data = simulated(np.full(clusters, steps), 3)
+        with jax.enable_x64(True):
+            one, cells = _point(data), []
+            two = jnp.array([0.5, ALPHA]), jnp.array([0.2, BETA]), one[2]
+            for wrap in (jax.jit, lambda f: jax.jit(jax.value_and_grad(f))):
+                runners = {
+                    kind.__name__: functools.partial(wrap(functools.partial(_total, kind, data)), x)
+                    for kind, x in ((rp.Urn, one), (rp.MultiscaleUrn, two))
+                }
+                seconds = race(runners, rounds=5)[0]
+                cells.append(f"{seconds['MultiscaleUrn'] / seconds['Urn']:.2f}")
+        print_row([f"{clusters:,} x {steps:,}, k = 3", *cells])
+
+
+def _total(kind: type, data: rp.Sequences, fields: tuple) -> jax.Array:
+    return rp.log_likelihood(kind(*fields), data)
+
+
 def simulated(lengths: np.ndarray, k: int) -> rp.Sequences:
     """Return one long path, cut into clusters."""
     path = rp.simulate(jax.random.key(1), rp.Urn(ALPHA, BETA, np.full(k, 1 / k)), lengths.sum())
@@ -62,7 +84,7 @@ def simulated(lengths: np.ndarray, k: int) -> rp.Sequences:
 
 
 def our_gradient(data: rp.Sequences) -> functools.partial:
-    function = jax.jit(jax.value_and_grad(lambda x: rp.log_likelihood(rp.Urn(*x), data)))
+    function = jax.jit(jax.value_and_grad(functools.partial(_total, rp.Urn, data)))
     return functools.partial(function, _point(data))
 
 

@@ -1,10 +1,11 @@
 """Simulation-based calibration: the rank of the truth among posterior draws must be uniform.
 
-python -m benchmarks.sbc [--replicates 200]
+python -m benchmarks.sbc [--replicates 200] [--cells 4 5]
 """
 
 import argparse
 import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,28 +16,53 @@ from benchmarks.common import in_processes, machine, print_row
 
 CLUSTERS, STEPS, COLOURS = 4, 60, 3
 KEPT, BINS = 99, 10
-QUANTITIES = ("alpha", "beta", "p0", "lam")
+QUANTITIES = ("alpha", "beta", "p0", "lam", "coefficient")
 
 
-def ranks(job: tuple[str, str, int]) -> list[int]:
-    sampler, pooling, seed = job
+class Cell(NamedTuple):
+    sampler: str
+    pooling: str
+    memories: int = 1
+    formula: str | None = None
+
+
+CELLS = (
+    *(Cell(*x) for x in itertools.product(("laplace", "nuts"), ("complete", "partial"))),
+    Cell("laplace", "complete", 2),
+    Cell("laplace", "complete", 1, "x"),
+    Cell("laplace", "partial", 2, "x"),
+)
+
+
+def ranks(job: tuple[Cell, int]) -> list[int]:
+    """Return the rank of each of QUANTITIES. Of several memories, it is the longest one's."""
+    (sampler, pooling, memories, formula), seed = job
     jax.config.update("jax_enable_x64", True)
     # The default prior, written again here so that a slip in the model would show.
     rng = np.random.default_rng([seed, len(sampler), len(pooling)])
-    beta, w = rng.random(2)
+    beta, w = np.sort(rng.random(memories)), rng.random()
     p0 = rng.dirichlet(np.ones(COLOURS))
     if pooling == "partial":
         p0 = rng.dirichlet(p0 * (rng.beta(1.25, 2.0) ** -2 - 1), CLUSTERS)
-    urn = rp.Urn(w / (1 - w) * (1 - beta), beta, p0)
-    draws = rp.simulate(jax.random.key(rng.integers(2**31)), urn, STEPS, CLUSTERS)
-    data = rp.Sequences.from_arrays(draws, range(COLOURS))
-    fit = rp.fit(data, pooling, seed, sampler=sampler, num_chains=2, num_draws=400)
+    key = jax.random.key(rng.integers(2**31))
+    urn = rp.MultiscaleUrn(w / (1 - w) * rng.dirichlet([1] * memories) * (1 - beta), beta, p0)
+    x, coefficient = rng.normal(3, 1, (CLUSTERS, STEPS, 1)), rng.normal(size=COLOURS)
+    coefficient = (coefficient - coefficient.mean()) / x.std() * (formula is not None)
+    weights = np.atleast_2d(p0)[:, None] * np.exp((x - x.mean()) * coefficient)
+    draws = rp.simulate(key, urn, STEPS, p0=weights / weights.sum(-1, keepdims=True))
+    data = rp.Sequences.from_arrays(draws, range(COLOURS), covariates={"x": x.ravel()})
+    model = {"memories": memories, "formula": formula, "sampler": sampler}
+    posterior = rp.fit(data, pooling, seed, num_chains=2, num_draws=400, **model).posterior
+    posterior = posterior.isel(memory=-1, missing_dims="ignore")
+    truths = urn.alpha[-1], beta[-1], p0, urn.lam, coefficient
     found = []
-    for name in QUANTITIES:
-        values = fit.posterior[name].to_numpy().reshape(800, -1)[::8, 0][:KEPT]
-        truth = np.ravel(getattr(urn, name))[0]
-        # A p0 can round to exactly 0 or 1, so ties are broken at random.
-        found.append((values < truth).sum() + rng.integers((values == truth).sum() + 1))
+    for name, truth in zip(QUANTITIES, truths, strict=True):
+        name = "p0_centred" if name == "p0" and formula else name
+        if name in posterior:
+            values = posterior[name].to_numpy().reshape(800, -1)[::8, 0][:KEPT]
+            truth = np.ravel(truth)[0]
+            # A p0 can round to exactly 0 or 1, so ties are broken at random.
+            found.append((values < truth).sum() + rng.integers((values == truth).sum() + 1))
     return found
 
 
@@ -44,19 +70,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--cells", type=int, nargs="+", default=range(len(CELLS)))
     options = parser.parse_args()
     print(f"{options.replicates} replicates. {machine()}")
     print(f"Each entry is the p-value of uniform ranks in {BINS} bins, then the 90% coverage.\n")
-    print_row(["sampler", "pooling", *QUANTITIES], heading=True)
-    cells = list(itertools.product(("laplace", "nuts"), ("complete", "partial")))
-    jobs = [(*cell, seed) for cell in cells for seed in range(options.replicates)]
+    print_row([*Cell._fields, *QUANTITIES], heading=True)
+    cells = [CELLS[i] for i in options.cells]
+    jobs = [(cell, seed) for cell in cells for seed in range(options.replicates)]
     results = in_processes(ranks, jobs, options.processes)
     for cell in cells:
         columns = np.transpose([next(results) for _ in range(options.replicates)])
         histograms = [np.bincount(x * BINS // (KEPT + 1), minlength=BINS) for x in columns]
         pvalues = stats.chisquare(histograms, axis=1).pvalue
         coverage = ((columns >= 5) & (columns < 95)).mean(1)
-        print_row([*cell, *(f"{p:.2f}, {c:.0%}" for p, c in zip(pvalues, coverage, strict=True))])
+        entries = [f"{p:.2f}, {c:.0%}" for p, c in zip(pvalues, coverage, strict=True)]
+        print_row([*cell[:3], cell.formula or "", *entries, *[""] * (cell.formula is None)])
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import argparse
 from benchmarks import fits, kernels, scaling
 from benchmarks.common import machine
 
-PARTS = ("sampler", "likelihood", "fits", "growth", "command")
+PARTS = ("sampler", "likelihood", "memories", "fits", "growth", "command")
 
 
 def main() -> None:
@@ -19,15 +19,20 @@ def main() -> None:
     parser.add_argument("--complete", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--partial", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--stan", nargs="*", default=["daily_flights"], metavar="FILE")
+    parser.add_argument("--memories", nargs="*", default=[], metavar="FILE", help="fit two")
+    parser.add_argument("--formula", nargs=2, action="append", default=[], metavar=("FILE", "TEXT"))
     parser.add_argument("--analyze", nargs="*", default=[], metavar="FILE")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each fit")
     parser.add_argument("--peer-repeats", type=int, default=3, help="fewer, for slow peers")
     parser.add_argument("--peer-draws", type=int, default=1000, help="in each of two chains")
     options = parser.parse_args()
-    cases = [(x, pooling) for pooling in ("complete", "partial") for x in vars(options)[pooling]]
+    cases = [fits.Case(x, y) for y in ("complete", "partial") for x in vars(options)[y]]
+    cases += [fits.Case(x, "complete", 2) for x in options.memories]
+    cases += [fits.Case(x, "complete", 1, formula) for x, formula in options.formula]
     parts = {
         "sampler": kernels.sampler,
         "likelihood": kernels.likelihood,
+        "memories": kernels.memories,
         "fits": lambda: fits.compare(
             cases, options.stan, options.repeats, options.peer_repeats, options.peer_draws
         ),

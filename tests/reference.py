@@ -51,3 +51,32 @@ def path_probabilities(alpha, beta, b0, B0, num_steps):
     """The probability of each row of `all_paths`."""
     paths = all_paths(len(b0), num_steps)
     return np.array([float(exact_probability(alpha, beta, b0, B0, path)) for path in paths])
+
+
+def multiscale_means(alpha, beta, b0, draws, p0=None):
+    """psi_0 .. psi_(N-1) with several memories, in the arguments' own type of number."""
+    means = []
+    for n in range(len(draws)):
+        weights = list(b0) if p0 is None else [sum(b0) * x for x in p0[n]]
+        for age, colour in enumerate(reversed(draws[:n])):
+            weights[colour] = weights[colour] + sum(a * b**age for a, b in zip(alpha, beta))  # noqa: B905
+        means.append([x / sum(weights) for x in weights])
+    return means
+
+
+def multiscale_probability(alpha, beta, b0, draws, p0=None):
+    means = multiscale_means(alpha, beta, b0, draws, p0)
+    return math.prod(psi[colour] for psi, colour in zip(means, draws, strict=True))
+
+
+def looped_log_terms(data, alpha, beta, b0):
+    """log psi of each observation, for b0 by observation or a row that broadcasts to that."""
+    b0, terms = np.broadcast_to(b0, (len(data.codes), data.num_colours)), []
+    alpha, beta = np.reshape(alpha, (-1, 1)), np.reshape(beta, (-1, 1))
+    for path in data.to_arrays():
+        B = np.zeros((len(alpha), data.num_colours))
+        for colour in path:
+            weights = b0[len(terms)] + B.sum(0)
+            terms.append(math.log(weights[colour] / weights.sum()))
+            B = beta * B + alpha * (np.arange(data.num_colours) == colour)
+    return np.array(terms)

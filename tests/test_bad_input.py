@@ -31,6 +31,7 @@ def test_junk_is_refused(name, data, complete_fit):
         **dict.fromkeys(("A1", "A2", "A_P", "covariance"), np.eye(2) / 2),
         "key": jax.random.key(0),
         "data": data,
+        "fits": {"a": complete_fit, "b": complete_fit},
         "draws": [0, 1, 2],
         "f": np.sum,
         "cluster": "east",

@@ -19,7 +19,7 @@ FUNCTIONS = {
     for name in module.__all__
     if inspect.isfunction(inspect.unwrap(item := getattr(module, name)))
 } | {path: getattr(getattr(rp, path.split(".")[0]), path.split(".")[1], None) for path in METHODS}
-WITH_EXAMPLES = FUNCTIONS | {"Urn": rp.Urn, "RescaledPolya": rp.RescaledPolya}
+WITH_EXAMPLES = FUNCTIONS | {x: getattr(rp, x) for x in ("Urn", "MultiscaleUrn", "RescaledPolya")}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import rpurn_jax as rp
+from rpurn_jax._core.urn import UrnBase
 
 LAYERS = [
     "_version", "_display", "_files", "_warnings", "_core", "theory", "_sensitivity", "_data",
@@ -36,10 +37,11 @@ def public_api(module=rp, prefix=""):
             yield signature(path, item)
         else:
             # Results are returned and not built, so their constructors are not promised.
-            if name in ("Urn", "RescaledPolya"):
+            if name in ("Urn", "MultiscaleUrn", "RescaledPolya"):
                 yield signature(path, item.__init__)
             fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
-            for member in sorted({*vars(item), *(x.name for x in fields)}):
+            inherited = vars(UrnBase) if issubclass(item, UrnBase) else ()
+            for member in sorted({*vars(item), *inherited, *(x.name for x in fields)}):
                 if not member.startswith(("_", "tree_", "pytree_")):
                     value = getattr(item, member, None)
                     is_method = inspect.isfunction(value) or inspect.ismethod(value)

@@ -32,33 +32,62 @@ def padded(codes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return draws
 
 
-def log_likelihood(alpha: Array, beta: Array, b0: Array, draws: Array) -> Array:
-    def path(b0: Array, draws: Array) -> Array:
-        def step(B: Array, colour: Array) -> tuple[Array, Array]:
-            drawn, weights = jax.nn.one_hot(colour, len(b0)), b0 + B
+def log_likelihood(
+    alpha: Array, beta: Array, b0: Array, draws: Array, shifts: Array | None = None
+) -> Array:
+    """alpha and beta may have a value for each memory. `shifts` move log p0 at each draw."""
+    several = jnp.ndim(alpha) > 0
+    alpha, beta = (x[:, None] if several else x for x in (alpha, beta))
+
+    def path(b0: Array, draws: Array, shifts: Array | None) -> Array:
+        def step(B: Array, now: tuple) -> tuple[Array, Array]:
+            drawn = jax.nn.one_hot(now[0], len(b0))
+            weights = (b0 if now[1] is None else now[1]) + (B.sum(0) if several else B)
             return beta * B + alpha * drawn, weights @ drawn / weights.sum()
 
-        psi = lax.scan(step, jnp.zeros_like(b0), draws)[1]
+        moved = None if shifts is None else jax.nn.softmax(jnp.log(b0) + shifts)
+        psi = lax.scan(step, jnp.zeros_like(alpha * b0), (draws, moved))[1]
         return jnp.log(jnp.where(draws >= 0, psi, 1)).sum()
 
-    return jax.vmap(path, (0 if b0.ndim > 1 else None, 0))(b0, draws).sum()
+    return jax.vmap(path, (0 if b0.ndim > 1 else None, 0, 0))(b0, draws, shifts).sum()
 
 
-def model(draws: Array, k: int, pooling: str) -> None:
-    beta = numpyro.sample("beta", dist.Uniform())
+def model(draws: Array, k: int, pooling: str, memories: int, terms: tuple | None) -> None:
+    """`terms` are the centred covariates of each draw in their units, and those units."""
     w = numpyro.sample("w", dist.Uniform())
-    alpha = numpyro.deterministic("alpha", w / (1 - w) * (1 - beta))
+    if memories == 1:
+        beta, split = numpyro.sample("beta", dist.Uniform()), 1
+    else:
+        # The gaps between sorted uniforms are a flat Dirichlet.
+        gaps = numpyro.sample("gaps", dist.Dirichlet(jnp.ones(memories + 1)))
+        beta = numpyro.deterministic("beta", gaps.cumsum()[:-1])
+        split = numpyro.sample("split", dist.Dirichlet(jnp.ones(memories)))
+    alpha = numpyro.deterministic("alpha", w / (1 - w) * (1 - beta) * split)
     p0 = numpyro.sample("p0" if pooling == "complete" else "p0_mean", dist.Dirichlet(jnp.ones(k)))
     if pooling == "partial":
         spread = numpyro.sample("spread", dist.Beta(1.25, 2.0))
         concentration = numpyro.deterministic("concentration", 1 / spread**2 - 1)
         with numpyro.plate("cluster", len(draws)):
             p0 = numpyro.sample("p0", dist.Dirichlet(concentration * p0))
-    numpyro.factor("log_likelihood", log_likelihood(alpha, beta, p0, draws))
+    shifts = None
+    if terms is not None:
+        x, units = terms
+        with numpyro.plate("term", len(units)):
+            scaled = numpyro.sample("scaled", dist.ZeroSumNormal(2.0, (k,)))
+        numpyro.deterministic("coefficient", scaled / units[:, None])
+        shifts = x @ scaled
+    numpyro.factor("log_likelihood", log_likelihood(alpha, beta, p0, draws, shifts))
 
 
 def fit(
-    codes: np.ndarray, lengths: np.ndarray, k: int, pooling: str, num_draws: int, seed: int
+    codes: np.ndarray,
+    lengths: np.ndarray,
+    k: int,
+    pooling: str,
+    num_draws: int,
+    seed: int,
+    memories: int = 1,
+    x: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Run a chain on each of two devices, with a warm-up half as long as the draws."""
     mcmc = MCMC(
@@ -69,5 +98,10 @@ def fit(
         chain_method="parallel" if jax.device_count() > 1 else "vectorized",
         progress_bar=False,
     )
-    mcmc.run(jax.random.key(seed), jnp.asarray(padded(codes, lengths)), k, pooling)
+    terms = None
+    if x is not None:
+        two_valued = [len(np.unique(column)) == 2 for column in x.T]
+        units = np.where(two_valued, np.ptp(x, axis=0), 2 * x.std(0))
+        terms = jnp.asarray(((x - x.mean(0)) / units)[padded(np.arange(len(x)), lengths)]), units
+    mcmc.run(jax.random.key(seed), jnp.asarray(padded(codes, lengths)), k, pooling, memories, terms)
     return jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))

@@ -49,8 +49,8 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
     # Where each cluster has its own b0, the totals saw the first row's sum.
     first_row = jnp.zeros_like(urn.b0).at[(0,) * (urn.b0.ndim - 1)].set(-slopes.b0)
     gradient = urn._replace(
-        alpha=urn.joined([x.sum() for x in by_rest[:count]]) - slopes.alpha,
-        beta=urn.joined([x.sum() for x in by_rest[count : 2 * count]]) - slopes.beta,
+        alpha=urn.joined([x.sum() for x in by_rest[: 2 * count : 2]]) - slopes.alpha,
+        beta=urn.joined([x.sum() for x in by_rest[1 : 2 * count : 2]]) - slopes.beta,
         b0=first_row.at[_cells(urn.b0, packed)].add(by_b0),
     )
     if urn.B0 is not None:
@@ -201,7 +201,7 @@ def _lifted(function: Any, *arguments: tuple) -> tuple:
 
 
 def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool) -> list[Array]:
-    """Return each lane's sum of log weights, then its derivatives in b0, alphas, betas and B0."""
+    """Return each lane's sum of log weights, then its slopes: b0, each alpha and beta, and B0."""
     alphas = [alpha for alpha, _ in urn.memories]
     counters = [_Counter(beta, packed, with_gradient) for _, beta in urn.memories]
     own_b0, step_tables = permanent_weights(urn.b0, packed, None), ()
@@ -221,8 +221,10 @@ def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool)
         sums = [sum_of_logs(weights)]
         if with_gradient:
             inverse = jnp.where(gaps >= 0, 1 / weights, 0)
-            changes = *(S[0] for S in counts), *(x[1] for x in added), *faded[:1]
-            sums += sum_together((inverse, *(x * inverse for x in changes)))
+            # More than four sums in one pass are no longer vectorised, so each memory has its own.
+            for j, (S, part) in enumerate(zip(counts, added, strict=True)):
+                slopes = [x * inverse for x in (S[0], part[1], *faded[:1])]
+                sums += sum_together((*[inverse] * (j == 0), *slopes))
         return (last, jax.tree.map(jnp.add, state[1], sums)), None
 
     starts = tuple(x.starts(lengths[j]) for j, x in enumerate(counters))

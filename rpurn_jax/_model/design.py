@@ -10,7 +10,7 @@ from scipy import linalg
 
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.formula import columns_of, evaluate, levels_in
+from rpurn_jax._model.formula import coded_columns, columns_of, evaluate, levels_in
 from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning
 
 MOST_TERMS = 500
@@ -56,7 +56,8 @@ class Design:
     def on(self, new: pd.DataFrame, fitted: pd.DataFrame) -> "Design":
         """Return the same terms on other covariates."""
         names = _checked_columns(self.formula, new, "The new covariates")
-        new = new[names].assign(**{name: _like(new[name], fitted[name]) for name in names})
+        levels = coded_columns(self.formula)
+        new = pd.DataFrame({name: _like(new[name], fitted[name], name in levels) for name in names})
         matrix = _finite(evaluate(self.formula, fitted, new))
         return dataclasses.replace(self, values=matrix.to_numpy(), rows=np.arange(len(matrix)))
 
@@ -153,20 +154,19 @@ def _checked_columns(formula: str, covariates: pd.DataFrame, owner: str) -> list
     return names
 
 
-def _like(new: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Give new values the kind, and the levels, of the fitted ones."""
-    if fitted.dtype != "category":
-        if new.dtype == "category":
-            raise ValueError(f"{quoted(new.name)} must hold numbers, as it did in the fit.")
+def _like(new: pd.Series, fitted: pd.Series, is_coded: bool) -> pd.Series:
+    """Give new values the kind of the fitted ones, and refuse a level that those lack."""
+    if fitted.dtype != "category" and new.dtype == "category":
+        raise ValueError(f"{quoted(new.name)} must hold numbers, as it did in the fit.")
+    if fitted.dtype != "category" and not is_coded:
         return new
-    if new.dtype != "category":
-        new = new.map("{:.15g}".format)
-    if unknown := sorted(set(new) - set(fitted.cat.categories)):
+    texts, known = (x if x.dtype == "category" else x.map("{:.15g}".format) for x in (new, fitted))
+    if unknown := sorted(set(texts) - set(known)):
         raise ValueError(
             f"{quoted(new.name)} holds {listed(unknown)}, which the fit never saw. Its levels are "
-            f"{listed(list(fitted.cat.categories), 20)}."
+            f"{listed(sorted(set(known)), 20)}."
         )
-    return new.astype(object).astype(fitted.dtype)
+    return texts.astype(object).astype(fitted.dtype) if fitted.dtype == "category" else new
 
 
 def _finite(matrix: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ again for a forecast, so here a term may only do arithmetic on columns and call 
 """
 
 import ast
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -54,10 +55,17 @@ def evaluate(formula: str, fitted: pd.DataFrame, new: pd.DataFrame | None = None
         raise ValueError(f"The formula {quoted(formula)} failed: {_first_line(error)}") from error
 
 
+def coded_columns(formula: str) -> set[str]:
+    """Return the covariates that C() takes as they are."""
+    factors = (factor for term in _parsed(formula) for factor in term.factors)
+    return {
+        x for f in factors for x in _columns(f) if re.match(rf"C\(`?{re.escape(x)}`?[,)]", f.expr)
+    }
+
+
 def levels_in(formula: str, covariates: pd.DataFrame) -> list[str]:
-    """Return the covariates that have levels: labels, those inside C(), and those of two values."""
-    factors = [factor for term in _parsed(formula) for factor in term.factors]
-    coded = {name for x in factors if x.expr.startswith("C(") for name in _columns(x)}
+    """Return the covariates that have levels: labels, those that C() codes, and two-valued ones."""
+    coded = coded_columns(formula)
     return [
         name
         for name in columns_of(formula)

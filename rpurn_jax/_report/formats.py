@@ -52,9 +52,14 @@ def as_json(findings: Findings) -> str:
 
 
 def _settings(fit: Fit) -> dict[str, Any]:
-    names = ("pooling", "sampler", "priors", "scale", "seed", "memories", "formula")
+    names = ("pooling", "sampler", "priors", "scale", "seed")
     about = {name: getattr(fit, name) for name in names}
-    return about | {"chains": fit.posterior.sizes["chain"], "draws": fit.posterior.sizes["draw"]}
+    return about | {
+        "chains": fit.posterior.sizes["chain"],
+        "draws": fit.posterior.sizes["draw"],
+        "memories": fit.memories,
+        "formula": fit.formula,
+    }
 
 
 def _parameters(fit: Fit, level: float) -> dict[str, Any]:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -51,7 +53,9 @@ def test_slow_drift_beneath_short_runs_makes_the_lambdas_disagree(data):
     rng = np.random.default_rng(0)
     season = np.arange(500) // 42 % 3
     codes = np.where(rng.random(500) < 0.55, season, rng.integers(3, size=500))
-    assert "two lambdas disagree" in checked(data, np.repeat(codes, 3))
+    found = checked(data, np.repeat(codes, 3))
+    assert "two lambdas disagree" in found
+    assert "try memories=2 (--memories 2); for a season or a trend, covariates in formula=" in found
 
 
 def test_kappa_and_batch_lambda_against_plain_loops(data):
@@ -87,9 +91,9 @@ def test_sorted_rows_are_noticed(data):
     assert "same time" in sorting_warnings(two)[0]
 
 
-def test_a_category_first_seen_in_the_held_out_part(data):
+def test_a_category_first_seen_in_the_held_out_part(data, partial_fit):
     codes = np.repeat([0, 1, 0, 1], data.lengths)
     codes[499] = 2
-    scores = held_out_scores(rp.Sequences(codes, data.lengths, data.categories), "partial", 0)
+    scores = held_out_scores(dataclasses.replace(partial_fit, data=data._with_codes(codes)), 0)
     assert np.isfinite(scores).all(axis=None)
     assert scores.loc["urn", "log_score"] > scores.loc["independent", "log_score"]

@@ -6,7 +6,7 @@ from scipy import stats
 
 import rpurn_jax as rp
 from benchmarks.cells import CELLS, known_lambda, trial
-from rpurn_jax._fit.fit import quick_fit
+from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._sampling import metropolis
 from rpurn_jax._sampling.diagnostics import r_hat
 
@@ -117,7 +117,8 @@ def test_the_quick_fit_is_deterministic_and_compiles_once(data, partial_fit, com
 @pytest.mark.slow
 def test_the_quick_fits_chains_agree():
     for seed in range(6):
-        posterior = quick_fit(trial(CELLS[6], seed, True)[0], "partial", seed).posterior
+        data = trial(CELLS[6], seed, True)[0]
+        posterior = quick_fit(data, default_model(data, "partial"), seed).posterior
         assert r_hat(posterior["beta"].to_numpy()[..., None]) <= 1.05
 
 

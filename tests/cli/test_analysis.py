@@ -107,6 +107,23 @@ def test_the_demo_alone_shows_a_false_difference_and_a_real_one(rpurn):
     assert "nycflights13" in out
 
 
+@pytest.mark.slow
+def test_a_formula_names_the_columns_to_read(rpurn):
+    frame = pd.read_csv("data.csv")
+    frame["Day part"] = np.where(
+        frame["category"].eq("good") ^ (frame["step"] % 3 == 0), "am", "pm"
+    )
+    frame.sample(frac=1, random_state=0).to_csv("days.csv", index=False)
+    line = "analyze days.csv --category category --pooling complete --no-check --json --memories 2"
+    more = "--cluster cluster --order step --save fit.nc --report out.html --covariates step"
+    prior = "--prior", "coefficient=Normal(0,1)"
+    found = rpurn(f"{line} {more}", "--formula", "`day part`", *prior).json
+    assert (found["fit"]["memories"], found["fit"]["formula"]) == (2, "`day part`")
+    assert found["parameters"]["coefficient"]["day part[T.pm]"]["good"]["upper"] < -0.5
+    assert list(rp.load("fit.nc").data.covariates) == ["step", "day part"]
+    assert "What the covariates do" in Path("out.html").read_text("utf-8")
+
+
 def test_model_flags_reach_the_fit(data):
     line = (
         "fit x --prior beta=Beta(8,2) --prior alpha=0.5 --prior p0=dirichlet(1,2,3) --seed 7 "
@@ -125,6 +142,8 @@ def test_model_flags_reach_the_fit(data):
         "pin": {"b0_total": 2},
         "B0": {"good": 1, "bad": 4, "fair": 0},
         "memory_by_cluster": True,
+        "memories": 1,
+        "formula": None,
         "sampler": "nuts",
         "num_chains": 2,
         "num_draws": 100,

@@ -16,11 +16,11 @@ DATA = (
     "category cluster order wide categories missing reverse header no-header sheet encoding "
     "delimiter decimal date-order group"
 )
-MODEL = "pooling prior pin B0 memory-by-cluster sampler chains draws save"
+MODEL = "pooling prior pin B0 memory-by-cluster memories formula sampler chains draws save"
 OUTPUT = "level json table"
 FLAGS = {
-    "analyze": f"{DATA} p0 benchmark earlier {MODEL} {OUTPUT} report no-check",
-    "fit": f"{DATA} {MODEL} {OUTPUT}",
+    "analyze": f"{DATA} covariates p0 benchmark earlier {MODEL} {OUTPUT} report no-check",
+    "fit": f"{DATA} covariates {MODEL} {OUTPUT}",
     "test": f"{DATA} counts count p0 benchmark earlier lam finite {OUTPUT}",
     "simulate": "alpha beta b0 B0 steps clusters out",
     "demo": f"p0 benchmark {MODEL} {OUTPUT} report no-check",
@@ -42,7 +42,7 @@ def test_flags_are_pinned_and_examples_parse(command, capsys):
 
 def test_every_reader_option_is_a_flag():
     options = list(inspect.signature(rp.read).parameters)[1:]
-    assert {name.replace("_", "-") for name in options} <= set(DATA.split())
+    assert {name.replace("_", "-") for name in options} <= set(FLAGS["fit"].split())
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,8 @@ def test_every_reader_option_is_a_flag():
         ("analyse data.csv", "invalid choice"),
         ("analyze absent.csv", "Cannot open 'absent.csv'"),
         ("analyze data.csv --category mood", "no column 'mood'"),
+        ("analyze data.csv --formula hour", "no column 'hour'"),
+        ("demo --formula hour", "uses 'hour'"),
         ("analyze data.csv --p0 .5,.2,.1", "sums to 0.8"),
         ("analyze data.csv --p0 nan,1,0", "expected a number"),
         ("analyze data.csv --p0 absent.csv", "or a file"),

@@ -59,17 +59,12 @@ def test_the_kind_of_prior_and_of_each_warning_are_saved(data, tmp_path):
     assert len({x.pvalue for x in tests}) == 1
 
 
-def test_groups_are_saved_where_earlier_releases_ignore_them(complete_fit, data, tmp_path):
+def test_groups_are_saved(complete_fit, data, tmp_path):
     groups = ("é", 2, ("a", 2.5), datetime.date(2024, 2, 1))
-    attrs = []
     for labels in (None, groups):
         grouped = rp.Sequences(data.codes, data.lengths, data.categories, groups=labels)
         dataclasses.replace(complete_fit, data=grouped).save(tmp_path / "fit.nc")
         assert rp.load(tmp_path / "fit.nc").data.groups == labels
-        with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
-            attrs.append(dict(tree.attrs))
-    del attrs[1]["rpurn_groups"]
-    assert attrs[0] == attrs[1]
 
 
 def test_format_1_opens():
@@ -105,7 +100,7 @@ def test_bad_files_are_named(tmp_path):
             rp.load(path)
     for attrs, message in (
         ({}, "not a fit saved by rpurn_jax"),
-        ({"rpurn_format_version": 2}, "format version 2.*Upgrade"),
+        ({"rpurn_format_version": 3}, "format version 3.*Upgrade"),
         ({"rpurn_format_version": 1}, "part of it is missing"),
     ):
         xr.Dataset({"x": ("i", [1])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")

@@ -18,6 +18,32 @@ def test_reaches_the_reference_values(name, alpha, beta, log_likelihood):
 
 
 @pytest.mark.slow
+def test_two_memories_and_a_season_reach_the_reference_values():
+    rain = rp.example_data("seattle_rain")
+    mle = rp.fit_mle(rain, memories=2)
+    assert mle.log_likelihood == pytest.approx(-828.562, abs=1e-3)
+    assert [*mle.urn.alpha, *mle.urn.beta] == pytest.approx(
+        [1.297, 0.0988, 0.217, 0.9357], abs=1e-3
+    )
+    flights = rp.fit_mle(rp.example_data("daily_flights"), memories=2)
+    assert flights.log_likelihood == pytest.approx(-6375.768, abs=1e-3)
+    day = {"day": np.concatenate([np.arange(n) + 1 for n in rain.lengths])}
+    dated = rp.Sequences(rain.codes, rain.lengths, rain.categories, covariates=day)
+    mle = rp.fit_mle(dated, formula="sin(2 * pi * day / 365.25) + cos(2 * pi * day / 365.25)")
+    assert mle.log_likelihood == pytest.approx(-813.949, abs=1e-3)
+    assert (mle.urn.alpha, mle.urn.beta) == pytest.approx((0.5585, 0.2739), abs=2e-4)
+
+
+@pytest.mark.slow
+def test_a_memory_that_gains_nothing_is_left_empty(data):
+    runs = like(data, [0, 0, 0, 1, 1, 1, 2, 2, 2])
+    with pytest.warns(rp.IdentifiabilityWarning, match="not needed. Try memories=1|Markov"):
+        one, two = (rp.fit_mle(runs, "none", memories=m) for m in (1, 2))
+    assert sorted(two.urn.alpha) == pytest.approx([0, float(one.urn.alpha)], rel=1e-4)
+    assert "not needed" in two.warnings[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("pooling", "groups"), [("complete", 1), ("none", 4)])
 def test_standard_errors_invert_the_hessian(x64, data, pooling, groups):
     mle, draws = rp.fit_mle(data, pooling), data.to_arrays()

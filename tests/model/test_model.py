@@ -165,7 +165,10 @@ def test_svi_finds_the_posterior(data, complete_fit):
     ("options", "message"),
     [
         ({"pooling": "some"}, "pooling must be one of 'complete', 'partial', 'none'"),
-        ({"priors": {"gamma": 1}}, "'alpha', 'beta', 'b0', 'p0', 'concentration', got 'gamma'"),
+        (
+            {"priors": {"gamma": 1}},
+            "'alpha', 'beta', 'b0', 'p0', 'concentration', 'coefficient', got 'gamma'",
+        ),
         ({"priors": {"alpha": dist.Normal()}}, "never negative"),
         ({"priors": {"beta": -1}}, "at least 0"),
         ({"priors": {"p0": dist.Dirichlet(np.ones(4))}}, r"shape \(3,\)"),

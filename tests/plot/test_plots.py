@@ -33,7 +33,7 @@ def fit(data, partial_fit):
 
 
 def test_public_names():
-    assert rp.plot.__all__ == ["clusters", "kappa", "posterior", "power", "psi"]
+    assert rp.plot.__all__ == ["clusters", "effects", "kappa", "posterior", "power", "psi"]
 
 
 def test_psi_draws_the_longest_cluster(fit):

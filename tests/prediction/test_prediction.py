@@ -7,6 +7,7 @@ from scipy import stats
 
 import rpurn_jax as rp
 from rpurn_jax._model.draws import parameter_dataset
+from rpurn_jax._model.specification import specify
 from tests.reference import REGIMES, all_paths, exact_means, exact_probability
 
 KEY = jax.random.key(0)
@@ -17,7 +18,8 @@ def certain(fit, data, alpha, beta, b0, B0):
     """A fit whose every draw is one urn."""
     sites = {"alpha": alpha, "beta": beta, "b0": b0, "B0": B0}
     draws = {name: np.array([[x] * 2]) for name, x in sites.items()}
-    return dataclasses.replace(fit, data=data, posterior=parameter_dataset(draws, data))
+    spec = specify(data, "complete")
+    return dataclasses.replace(fit, data=data, posterior=parameter_dataset(draws, data, spec))
 
 
 @pytest.mark.parametrize("regime", sorted(set(REGIMES) - {"absorbing"}))

@@ -16,7 +16,8 @@ _SLIPS_AMONG_NUMBERS = 0.1
 
 def read_covariate(name: str, column: pd.Series, options: Options) -> pd.Series:
     """Return a column as floats, or as a categorical. A frame's own types are kept."""
-    if column.dtype.kind in "biuf" or getattr(column.dtype, "ordered", False):
+    is_flag = pd.api.types.infer_dtype(column) == "boolean"
+    if is_flag or column.dtype.kind in "iuf" or getattr(column.dtype, "ordered", False):
         return column
     if column.dtype.kind in "mM":
         options.note(f"The covariate {quoted(name)} is counted in days{_since(column)}.")
