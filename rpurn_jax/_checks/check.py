@@ -132,8 +132,8 @@ def _advice(fit: Fit) -> str:
     more = fit.memories + 1
     terms = "more terms in" if fit.formula else "covariates in"
     return (
-        f"For another time scale, try memories={more} (--memories {more}); for a season or a trend, "
-        f"{terms} formula= (--formula)."
+        f"For another time scale, try memories={more} (--memories {more}); for a season or a "
+        f"trend, {terms} formula= (--formula)."
     )
 
 

@@ -91,7 +91,7 @@ def _common_data(fits: Mapping[Hashable, Fit]) -> Sequences:
 
 
 def _model_of(name: Hashable, fit: Fit) -> Specification:
-    """Return a fit's model. A file keeps priors only in words, so then they must be the defaults."""
+    """Return a fit's model. A file has priors only in words, so they must be the defaults."""
     if isinstance(fit._prior_source, Specification):
         return fit._prior_source
     by_cluster = "cluster" in fit.posterior["beta"].dims

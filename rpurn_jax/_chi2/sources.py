@@ -107,7 +107,7 @@ def from_urn(urn: AnyUrn, table: Table, finite: bool) -> Source:
         gamma = (
             urns.gamma
             if isinstance(urns, Urn)
-            else long_run(*jax.tree.leaves(urns)[:2], urns.b0.sum(-1)).gamma
+            else long_run(urns.alpha, urns.beta, urns.b0.sum(-1)).gamma
         )
     doubts = _short_clusters(np.array(gamma)[0, rows], table.sizes)
     return Source(lam, "the urn's, at these lengths" if finite else "the urn's limit", doubts)

@@ -49,8 +49,8 @@ def chi2_test(
         p0: "uniform"; "common", for one unknown distribution in all clusters; k probabilities,
             in order or as a mapping by label; or such probabilities for each cluster.
         lam: "spectrum" to read it from the data, whatever the shape of its memory; "fit" to infer
-            it from an urn with partial pooling; a `Fit`; an `Urn` or a `MultiscaleUrn`; a number, or
-            one for each cluster; or "clusters", the paper's estimator.
+            it from an urn with partial pooling; a `Fit`; an `Urn` or a `MultiscaleUrn`; a number,
+            or one for each cluster; or "clusters", the paper's estimator.
         counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame.
         benchmark: the label of a cluster that the others are compared with.
         earlier: an earlier period, in the same form, or a frame of counts. Clusters match by label.

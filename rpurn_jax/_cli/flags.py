@@ -100,8 +100,8 @@ def add_model(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=PRIOR",
-        help="for alpha, beta, b0, p0, concentration or coefficient, and repeatable: a value to fix, or "
-        + priors.SPELLINGS,
+        help="for alpha, beta, b0, p0, concentration or coefficient, and repeatable: "
+        "a value to fix, or " + priors.SPELLINGS,
     )
     add("--pin", type=values.pairs, metavar="NAME=X", help="the scale: b0_total=1 or alpha=X")
     add("--B0", type=values.start, help="the start: weights such as 4,0,1, or long-run")

@@ -83,9 +83,18 @@ def permanent_weights(b0: Array, packed: Packed, factors: Array | None) -> Array
     if b0.ndim == 1:
         moved = b0[None] * factors * (b0.sum() / (factors @ b0))[:, None]
         return look_up(lax.optimization_barrier(moved.ravel()), cells)
-    by_lane = b0[packed.cluster]
-    own = (b0[_cells(b0, packed)] * by_lane.sum(1))[None] * look_up(factors.ravel(), cells)
-    return own / (by_lane[None] * look_up(factors, packed.rows)).sum(-1)
+    own = (b0[_cells(b0, packed)] * b0.sum(1)[packed.cluster])[None]
+    return own * look_up(factors.ravel(), cells) / moved_totals(b0, packed, factors)
+
+
+def moved_totals(b0: Array, packed: Packed, factors: Array) -> Array:
+    """Return the sum of b0 times the factors at each draw, for a b0 with a row for each cluster."""
+
+    # A colour at a time is three times as fast as looking up whole rows.
+    def add(total: Array, colour: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + colour[0][packed.cluster][None] * look_up(colour[1], packed.rows), None
+
+    return lax.scan(add, jnp.zeros(packed.rows.shape, b0.dtype), (b0.T, factors.T))[0]
 
 
 def remembered_weights(urn: Parameters, packed: Packed) -> Array:
@@ -204,7 +213,8 @@ def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool)
     """Return each lane's sum of log weights, then its slopes: b0, each alpha and beta, and B0."""
     alphas = [alpha for alpha, _ in urn.memories]
     counters = [_Counter(beta, packed, with_gradient) for _, beta in urn.memories]
-    own_b0, step_tables = permanent_weights(urn.b0, packed, None), ()
+    own_b0 = permanent_weights(urn.b0, packed, None)
+    step_tables: tuple = ()
     if urn.B0 is not None:
         all_steps = jnp.arange(len(packed.reach))
         step_tables = _lifted(lambda beta: integer_power(beta, all_steps), counters[0].betas)
@@ -223,8 +233,8 @@ def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool)
             inverse = jnp.where(gaps >= 0, 1 / weights, 0)
             # More than four sums in one pass are no longer vectorised, so each memory has its own.
             for j, (S, part) in enumerate(zip(counts, added, strict=True)):
-                slopes = [x * inverse for x in (S[0], part[1], *faded[:1])]
-                sums += sum_together((*[inverse] * (j == 0), *slopes))
+                terms = [x * inverse for x in (S[0], part[1], *faded[:1])]
+                sums += sum_together((*[inverse] * (j == 0), *terms))
         return (last, jax.tree.map(jnp.add, state[1], sums)), None
 
     starts = tuple(x.starts(lengths[j]) for j, x in enumerate(counters))

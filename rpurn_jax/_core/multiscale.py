@@ -80,8 +80,10 @@ class MultiscaleParameters(Parameters):
 def any_parameters(urn: AnyUrn) -> Parameters:
     """Return the fields of either kind of urn in the caller's precision, not broadcast."""
     check_type("urn", urn, Urn | MultiscaleUrn, "an Urn or a MultiscaleUrn")
-    fields: Any = in_one_precision(urn)
-    return Parameters(*fields) if isinstance(urn, Urn) else MultiscaleParameters(*fields, None)
+    fields = in_one_precision(urn)
+    if isinstance(urn, Urn):
+        return Parameters(*fields)
+    return MultiscaleParameters(fields[0], fields[1], fields[2], None)
 
 
 def as_urn(fields: Parameters) -> Any:

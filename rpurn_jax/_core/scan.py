@@ -89,7 +89,7 @@ def path_means(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
         drawn, scale = colours == now[0].astype(colours.dtype), state[1] * rule.shrink
         memories = rule.advanced(state[0], drawn, scale)
         memories = tuple(jnp.where(drawn.any(), B, jnp.nan) for B in memories)
-        return (memories, scale), psi(*state, now[1])
+        return (memories, scale), psi(state[0], state[1], now[1])
 
     last, means = lax.scan(step, (rule.starts, jnp.ones_like(rule.shrink)), (draws, p0))
     return means if p0 is not None else jnp.concatenate([means, psi(*last)[None]])

@@ -132,7 +132,8 @@ class Parameters(NamedTuple):
     def each(self, function: Callable[[Array, int], Array]) -> Self:
         """Apply a function to every field and its rank."""
         pairs = zip(self, self.ranks, strict=True)
-        return self._make(None if x is None else function(x, rank) for x, rank in pairs)
+        fields: list[Any] = [None if x is None else function(x, rank) for x, rank in pairs]
+        return type(self)(*fields)
 
     def broadcast_to(self, batch_shape: tuple[int, ...]) -> Self:
         return self.each(

@@ -77,8 +77,8 @@ def _of_several(posterior: xr.Dataset) -> list[str]:
     others = [axis for axis in shares.dims if axis != "memory"]
     lives = [_half_life(x) for x in beta.median(set(beta.dims) - {"memory"})]
     found = [
-        f"From the shortest memory to the longest, the half-lives are {', '.join(lives)} steps, and "
-        f"the shares of the urn are {', '.join(f'{x:.0%}' for x in shares.median(others).values)}."
+        f"From the shortest memory to the longest, the half-lives are {', '.join(lives)} steps, "
+        f"and the shares of the urn are {', '.join(f'{x:.0%}' for x in shares.median(others).values)}."
     ]
     if not _are_distinct(shares, beta):
         last = ("second", "third", "fourth", "fifth")[count - 2]
@@ -97,7 +97,7 @@ def _are_distinct(shares: xr.DataArray, beta: xr.DataArray) -> bool:
     needs them, that variance has a posterior well away from 0.
     """
     short, long = (shares.isel(memory=x).drop_vars("memory") for x in (np.s_[:-1], np.s_[1:]))
-    gaps = np.log1p(-beta).diff("memory").drop_vars("memory")
+    gaps = xr.apply_ufunc(np.log1p, -beta).diff("memory").drop_vars("memory")
     spread = (short * long / (short + long + 1e-300) * gaps**2).min("memory")
     lower, median = spread.quantile([0.025, 0.5], ("chain", "draw"))
     return bool((lower > _CLEAR_OF_ZERO * median).mean() >= 0.5)

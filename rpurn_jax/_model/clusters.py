@@ -77,9 +77,9 @@ def weigh_clusters(
     tilt = (first - second) / reference
     if factors is not None:
         # A colour that the covariates favour also takes more from the others when it grows.
-        favour = kernel.look_up(factors, packed.rows)
-        scale = from_b0 / (favour * reference.T[packed.cluster][None]).sum(-1)
-        tilt = tilt.at[:, packed.cluster].add(-(favour * scale[..., None]).sum(0).T)
+        scale = from_b0 / kernel.moved_totals(reference.T, packed, factors)
+        taken = (kernel.look_up(factors, packed.rows) * scale[..., None]).sum(0)
+        tilt = tilt.at[:, packed.cluster].add(-taken.T)
     rate = _rates(shape, tilt)
 
     log_gammas, log_weights = _gammas(shape, *noise)

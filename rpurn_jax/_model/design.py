@@ -42,7 +42,7 @@ class Design:
         return _exponentials((self.values - self.centre[None]) @ coefficient)
 
     def at_zero(self, p0: Any, coefficient: Any) -> Any:
-        """Move p0 from the centre to x = 0. It has the coefficient's leading axes, and maybe more."""
+        """Move p0 from the centre to x = 0. It may have a cluster axis that coefficient lacks."""
         xp = coefficient.__array_namespace__()
         centre = self.centre.reshape((1,) * (coefficient.ndim - 2) + (-1, 1))
         shift = (centre * coefficient).sum(-2, keepdims=p0.ndim == coefficient.ndim)
@@ -147,8 +147,8 @@ def _checked_columns(formula: str, covariates: pd.DataFrame, owner: str) -> list
     for name in names:
         if (missing := covariates[name].isna().to_numpy()).any():
             raise ValueError(
-                f"{quoted(name)} lacks a value in {missing.sum():,} of {len(missing):,} rows of the "
-                f"covariates (the first is row {missing.argmax()}). Fill them in: dropping their "
+                f"{quoted(name)} lacks a value in {missing.sum():,} of {len(missing):,} rows of "
+                f"the covariates (the first is row {missing.argmax()}). Fill them in: dropping their "
                 "observations would change the memory of later ones."
             )
     return names

@@ -38,7 +38,7 @@ def replicates(
         codes = np.empty_like(data.codes)
         for key, (rows, wanted), place in zip(own_keys, groups, places, strict=True):
             part = jax.tree.map(lambda x, rows=rows: x[rows % len(x)], draw.urn)
-            p0 = design and draw.p0(design, rows[:, None], place)
+            p0 = draw.p0(design, rows[:, None], place) if design else None
             with jax.enable_x64(True):
                 paths = simulate(key, part, wanted.shape[1], p0=p0)
             codes[place[wanted]] = np.asarray(paths)[wanted]

@@ -17,12 +17,14 @@ from rpurn_jax._model.draws import as_urns, evenly_spaced
 
 
 class Draw(NamedTuple):
-    """An urn of batch shape (clusters,) or (1,). With covariates, its b0 is that at their centre."""
+    """An urn of batch shape (clusters,) or (1,). With covariates, b0 is at their centre."""
 
     urn: AnyUrn
     coefficient: np.ndarray | None
 
-    def p0(self, design: Design, clusters: np.ndarray, observations: np.ndarray) -> np.ndarray:
+    def p0(
+        self, design: Design, clusters: np.ndarray | int, observations: np.ndarray
+    ) -> np.ndarray:
         """Return p0 for these clusters and observations of the design, which broadcast."""
         b0 = np.asarray(self.urn.b0)
         weights = (

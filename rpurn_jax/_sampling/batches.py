@@ -15,8 +15,6 @@ from rpurn_jax._sampling.threads import in_threads
 _SMALL_TERMS = 20_000
 # A chain with a thread of its own shares a call among this many of its proposals.
 _LOOK_AHEAD = 20
-# In more dimensions an independent proposal too often lands at the wrong distance from the mode.
-_LOOK_AHEAD_DIMENSION = 16
 # Few enough that the points of one finite difference still spread over the threads.
 _STENCIL_BATCH = 4
 
@@ -46,7 +44,7 @@ class Evaluator:
         self.density, self.clusters = density, clusters
         small = density.num_terms <= _SMALL_TERMS
         self.width = num_chains if small and not density.on_mesh else 1
-        self.looks_ahead = not (small or clusters or density.dimension > _LOOK_AHEAD_DIMENSION)
+        self.looks_ahead = not (small or clusters)
         self.capacity = _LOOK_AHEAD if self.looks_ahead else self.width
         self.anchor_at([clusters.anchor if clusters else None])
 

@@ -16,7 +16,7 @@ from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Progress, Samp
 from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
 from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
 from rpurn_jax._sampling.moves import walk
-from rpurn_jax._sampling.proposals import HEAVY_TAILS, THIN_TAILS, ModeJumping, StudentT
+from rpurn_jax._sampling.proposals import HEAVY_TAILS, ModeJumping, StudentT, thin_tails
 from rpurn_jax._sampling.threads import in_threads
 from rpurn_jax._sampling.warp import fit_warp
 from rpurn_jax._warnings import ConvergenceWarning
@@ -67,7 +67,7 @@ def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
     curved = evaluator.density.indices(evaluator.density.hints.curved)
     if not evaluator.clusters or len(curved) != 1:
         # Only large data look ahead, and their posterior is usually close to Gaussian.
-        freedom = THIN_TAILS if evaluator.looks_ahead else HEAVY_TAILS
+        freedom = thin_tails(len(mode.position)) if evaluator.looks_ahead else HEAVY_TAILS
         return StudentT(mode.position, mode.covariance, freedom=freedom)
     evaluator.anchor_at([mode.anchor])
     density = functools.partial(evaluator.log_densities, noise=mode.noise)

@@ -11,11 +11,16 @@ from rpurn_jax._sampling.warp import Warp
 # A few short moves free a chain that sits where the approximation is too thin.
 SHORT_STRIDE = 0.4
 # A Student-t's degrees of freedom: for any posterior, and for one that is nearly Gaussian.
-HEAVY_TAILS, THIN_TAILS = 6, 20
+HEAVY_TAILS, _THIN_TAILS = 6, 20
 _JUMP_RATE = 0.4
 
 # Positions, and the log of the reverse proposal's density over the forward one's.
 Proposed = tuple[np.ndarray, np.ndarray]
+
+
+def thin_tails(dimension: int) -> int:
+    """In many dimensions, even moderate tails put a proposal at the wrong distance from the mode."""
+    return _THIN_TAILS if dimension <= 16 else 4 * dimension
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,10 +101,10 @@ class StudentT:
         A low acceptance `rate` shortens the stride. A high one shows that the posterior is nearly
         Gaussian, and thins the tails.
         """
-        if self.freedom == THIN_TAILS and rate > 0.85:
+        size = len(self.mean)
+        if self.freedom > HEAVY_TAILS and rate > (0.85 if self.freedom == _THIN_TAILS else 0.7):
             # The moments of a warm-up would be further from the truth than this already is.
             return self
-        size = len(self.mean)
         trust = effective_size / (effective_size + size**2 / 2 + 10)
         covariance = np.cov(positions, rowvar=False).reshape(size, size)
         return StudentT(
@@ -107,7 +112,7 @@ class StudentT:
             self.covariance + trust * (covariance - self.covariance),
             self.warp,
             min(self.stride * (0.6 if rate < 0.2 else 1.4 if rate > 0.4 else 1), 1),
-            freedom=THIN_TAILS if rate > 0.78 else HEAVY_TAILS,
+            freedom=_THIN_TAILS if rate > 0.78 else HEAVY_TAILS,
         )
 
 

@@ -48,10 +48,10 @@ class Statistic:
 
     def urn(self, theta: Array) -> Parameters:
         """Split the last axis into the urn's fields."""
-        fields, tree = jax.tree.flatten(self.like)
+        fields = jax.tree.leaves(self.like)
         parts = jnp.split(theta, [*itertools.accumulate(x.size for x in fields[:-1])], axis=-1)
         shapes = (theta.shape[:-1] + x.shape for x in fields)
-        return tree.unflatten(map(jnp.reshape, parts, shapes))
+        return jax.tree.unflatten(jax.tree.structure(self.like), map(jnp.reshape, parts, shapes))
 
     def __call__(self, draws: Array, theta: Array) -> Array:
         return jnp.ravel(self._call(draws, theta)).astype(theta.dtype)

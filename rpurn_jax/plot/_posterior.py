@@ -17,8 +17,9 @@ _INTERVAL = (0.025, 0.5, 0.975)
 def posterior(fit: Fit) -> Figure:
     """Draw alpha, beta, gamma, lambda and the common p0, each against its prior.
 
-    Several memories each get a row. Every histogram is scaled to its own peak, and titled with the posterior's median and 95%
-    interval. Where clusters have their own parameters, it holds the draws of all of them.
+    Several memories each get a row. Every histogram is scaled to its own peak, and titled with the
+    posterior's median and 95% interval. Where clusters have their own parameters, it holds the
+    draws of all of them.
 
     Args:
         fit: the result of `fit` or `load`.
