@@ -153,7 +153,8 @@ def _unsuitable_model(fit: Fit) -> list[RpurnWarning]:
     fixed = [
         name
         for name in ("p0", "p0_mean", "concentration")
-        if name in fit.posterior and (fit.posterior[name][0] == fit.posterior[name][0, 0]).all()
+        if (draws := fit.posterior.get(f"{name}_centred", fit.posterior.get(name))) is not None
+        and (draws[0] == draws[0, 0]).all()
     ]
     doubts = {
         "complete pooling, which takes differences between clusters for memory. That inflates "

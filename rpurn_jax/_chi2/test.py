@@ -138,6 +138,9 @@ def _source(
         return sources.from_urn(lam, null.table, finite)
     if not isinstance(lam, str | Fit):
         return sources.from_number(lam, null.table)
+    if isinstance(lam, Fit) and lam.formula is not None:
+        # The spectrum would take what the covariates do for memory that the fit has missed.
+        return sources.from_fit(lam, null)
     if data is None:
         if isinstance(lam, str):
             raise ValueError(

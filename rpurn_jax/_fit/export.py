@@ -1,5 +1,6 @@
 """Handing a fit to ArviZ, of either generation."""
 
+import re
 import warnings
 from importlib import metadata
 from typing import Any
@@ -35,7 +36,7 @@ def observed_dataset(data: Sequences) -> xr.Dataset:
 
 def covariate_dataset(covariates: pd.DataFrame) -> xr.Dataset:
     columns = {
-        str(name).replace("/", "_"): ("observation", np.asarray(x))
+        re.sub("/|(?<=^observation)$", "_", str(name)): ("observation", np.asarray(x))
         for name, x in covariates.items()
     }
     return xr.Dataset(columns, {"observation": np.arange(len(covariates))})

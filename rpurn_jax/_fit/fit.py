@@ -11,7 +11,7 @@ from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._model.design import Design, empty_cells
+from rpurn_jax._model.design import Design, empty_cells, prior_doubts
 from rpurn_jax._model.draws import labelled, parameter_dataset
 from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.priors import describe_priors, describe_scale
@@ -154,9 +154,8 @@ def _result(
     statistics = labelled(xr.Dataset(columns), data)
     doubts = [*model_doubts(posterior, int(data.lengths.max())), *samples.doubts]
     if spec.design and not spec.is_fixed("coefficient") and data.covariates is not None:
-        doubts += empty_cells(
-            spec.design, data, "How far down its coefficient goes rests on the prior."
-        )
+        doubts += prior_doubts(spec.design, "coefficient" not in spec.priors, spec.centred)
+        doubts += empty_cells(spec.design, data, "So the prior sets how low that coefficient goes.")
     if diagnose:
         doubts += sampling_doubts(posterior, statistics)
     return Fit(

@@ -90,7 +90,8 @@ class Fit(Displayed):
             num_draws: the most to return, evenly spaced over all chains. By default, all.
 
         Returns:
-            An `Urn`, or a `MultiscaleUrn`, of batch shape (draws, clusters) or (draws, 1).
+            An `Urn`, or a `MultiscaleUrn`, of batch shape (draws, clusters) or (draws, 1). With a
+            formula, b0 is that where every term is 0, which may be far from the data.
 
         Example:
             >>> rp.fit(rp.example_data("seattle_rain")).urns(10).batch_shape

@@ -14,7 +14,7 @@ _CHUNK = 256
 _LONG_TAIL = "lam has so long a tail that its mean and sd say little: read its median and interval."
 _AT_ZERO = (
     "A coefficient is the change in a category's log share, against the mean of all, for a rise "
-    "of 1 in the term. p0 is that where every term is 0."
+    "of 1 in the term. p0 is that where every term is 0, and p0_centred that at their means."
 )
 _CLEAR_OF_ZERO = 0.2
 
@@ -74,11 +74,11 @@ def _of_several(posterior: xr.Dataset) -> list[str]:
         return ["With beta at 1, the longest memory never fades."]
     odds = posterior["alpha"] / (1 - beta)
     shares = odds / (posterior["b0"].sum("category") + odds.sum("memory"))
-    others = [axis for axis in shares.dims if axis != "memory"]
+    held = [f"{x:.0%}" for x in shares.median(set(shares.dims) - {"memory"}).values]
     lives = [_half_life(x) for x in beta.median(set(beta.dims) - {"memory"})]
     found = [
         f"From the shortest memory to the longest, the half-lives are {', '.join(lives)} steps, "
-        f"and the shares of the urn are {', '.join(f'{x:.0%}' for x in shares.median(others).values)}."
+        f"and the shares of the urn are {', '.join(held)}."
     ]
     if not _are_distinct(shares, beta):
         last = ("second", "third", "fourth", "fifth")[count - 2]

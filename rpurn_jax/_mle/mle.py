@@ -12,7 +12,7 @@ from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
-from rpurn_jax._mle.surface import Surface, Values
+from rpurn_jax._mle.surface import Surface, Values, whitening
 from rpurn_jax._model.design import Design, empty_cells
 from rpurn_jax._model.specification import checked_structure
 from rpurn_jax._warnings import (
@@ -23,8 +23,9 @@ from rpurn_jax._warnings import (
     warn,
 )
 
-# A standard error this large, for a change of one of the design's units, means no finite estimate.
-_UNBOUNDED = 30
+# An effect or a standard error this large means no finite estimate. It is for one standard
+# deviation of the part of a term that the others do not explain.
+_UNBOUNDED = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +106,7 @@ def fit_mle(
         values, log_likelihood = surface.values(point), surface.log_likelihood(point)
     errors = errors._replace(p0=np.where(surface.seen, errors.p0, np.nan))
 
-    unbounded = [] if design is None else _unbounded(design, data, errors)
+    unbounded = [] if design is None else _unbounded(design, data, values, errors)
     # If no cluster ever changes its category, the likelihood rises for ever with alpha.
     converged = gain < 1e-3 and ((data.counts > 0).sum(1) > 1).any() and not unbounded
     doubts = [*_boundaries(values), *unbounded]
@@ -163,10 +164,13 @@ def _boundaries(values: Values) -> list[RpurnWarning]:
     return [IdentifiabilityWarning(x) for x, holds in boundaries.items() if holds]
 
 
-def _unbounded(design: Design, data: Sequences, errors: Values) -> list[RpurnWarning]:
+def _unbounded(
+    design: Design, data: Sequences, values: Values, errors: Values
+) -> list[RpurnWarning]:
     """Name the covariates that rule a category out, so that a coefficient runs off for ever."""
     advice = "So a coefficient has no finite estimate, and those shown mean little. Use fit."
-    wide = (errors.coefficient * design.units[:, None] > _UNBOUNDED).any(1)
+    own_spread = 1 / np.linalg.norm(whitening(design), axis=1, keepdims=True)
+    wide = (np.fmax(abs(values.coefficient), errors.coefficient) * own_spread > _UNBOUNDED).any(1)
     if not wide.any() and not np.isnan(errors.coefficient).any():
         return []
     terms = listed([design.terms[i] for i in np.flatnonzero(wide)])

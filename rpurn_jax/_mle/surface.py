@@ -190,7 +190,11 @@ def _coefficient_basis(design: Design | None, seen: np.ndarray) -> np.ndarray:
     """Return (terms, k, coordinates): uncorrelated terms, by contrasts of the colours seen."""
     if design is None:
         return np.zeros((0, len(seen), 0))
-    root_counts = np.sqrt(np.bincount(design.rows) / len(design.rows))[:, None]
-    whitening = np.linalg.inv(np.linalg.qr(root_counts * (design.values - design.centre), mode="r"))
     contrasts = np.eye(len(seen))[:, seen] @ linalg.helmert(seen.sum()).T
-    return np.kron(whitening, contrasts).reshape(len(whitening), len(seen), -1)
+    return np.kron(whitening(design), contrasts).reshape(len(design.terms), len(seen), -1)
+
+
+def whitening(design: Design) -> np.ndarray:
+    """Return the matrix that makes the terms uncorrelated, with variance 1."""
+    root_shares = np.sqrt(np.bincount(design.rows) / len(design.rows))[:, None]
+    return np.linalg.inv(np.linalg.qr(root_shares * (design.values - design.centre), mode="r"))

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from rpurn_jax._data.covariates import in_days
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.formula import coded_columns, columns_of, evaluate, levels_in
 from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning
 
 MOST_TERMS = 500
-_COLLINEAR = 1e-7
+_COLLINEAR, _NEARLY_COLLINEAR = 1e-7, 0.02
+_FAR_FROM_ZERO = 2
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +29,7 @@ class Design:
         rows: each observation's row in `values`.
         centre: (terms,), the x at which p0 is sampled, and from which `factors` measures.
         units: (terms,), a large change in each: its range if it has two values, or else two
-            standard deviations.
+            standard deviations, without the part that a few outliers add.
     """
 
     formula: str = dataclasses.field(metadata={"static": True})
@@ -82,7 +84,7 @@ def design_of(data: Sequences, formula: str) -> Design:
     rows = matrix.groupby(list(matrix.columns), sort=False).ngroup().to_numpy()
     values = matrix.to_numpy()[np.unique(rows, return_index=True)[1]]
     two_valued = np.array([len(np.unique(column)) <= 2 for column in values.T])
-    units = np.where(two_valued, np.ptp(values, axis=0), 2 * matrix.std(ddof=0).to_numpy())
+    units = np.where(two_valued, np.ptp(values, axis=0), 2 * _spread(matrix.to_numpy()))
     return Design(formula, tuple(matrix.columns), values, rows, matrix.mean().to_numpy(), units)
 
 
@@ -100,15 +102,40 @@ def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
     if (constant := sizes <= 1e-12 * abs(design.values).max(0) * np.sqrt(len(x))).any():
         name = quoted(design.terms[constant.argmax()])
         raise ValueError(f"The term {name} is constant{where}, so p0 holds its effect.{advice}")
-    triangle = np.linalg.qr(np.pad(x / sizes, ((0, len(sizes)), (0, 0))), mode="r")
-    if (spanned := abs(triangle.diagonal()) < _COLLINEAR).any():
-        j = spanned.argmax()
-        weights = linalg.solve_triangular(triangle[:j, :j], triangle[:j, j])
-        others = [design.terms[i] for i in np.flatnonzero(abs(weights) > 1e-5)]
+    if found := _collinear(design, x, _COLLINEAR):
+        if found[0].startswith(("cc(", "cr(")):
+            advice = " Give the spline constraints='center'."
         raise ValueError(
-            f"The term {quoted(design.terms[j])} is collinear with {listed(others)}{where}, so "
+            f"The term {quoted(found[0])} is collinear with {listed(found[1:])}{where}, so "
             f"their effects cannot be told apart.{advice}"
         )
+
+
+def prior_doubts(design: Design, default_prior: bool, centred: bool) -> list[RpurnWarning]:
+    """Say where a prior that looks weak holds a coefficient near 0."""
+    x, doubts = design.values - design.values.mean(0), []
+    if default_prior and (found := _collinear(design, x, _NEARLY_COLLINEAR)):
+        doubts.append(
+            f"The term {quoted(found[0])} is nearly collinear with {listed(found[1:])}, so the "
+            "prior, and not the data, sets how they share an effect. Use center() or poly()."
+        )
+    far = abs(design.values.mean(0)) > _FAR_FROM_ZERO * design.units
+    if not centred and far.any():
+        doubts.append(
+            f"The prior on p0 or b0 holds where {quoted(design.terms[far.argmax()])} is 0, far "
+            "from the data, and so holds that coefficient near 0. Put the term in center()."
+        )
+    return list(map(IdentifiabilityWarning, doubts))
+
+
+def _collinear(design: Design, x: np.ndarray, tolerance: float) -> list[str]:
+    """Return the first term that those before it explain, followed by those that do."""
+    columns = np.pad(x / np.linalg.norm(x, axis=0), ((0, x.shape[1]), (0, 0)))
+    triangle = np.linalg.qr(columns, mode="r")
+    for j in np.flatnonzero(abs(triangle.diagonal()) < tolerance):
+        weights = abs(linalg.solve_triangular(triangle[:j, :j], triangle[:j, j]))
+        return [design.terms[i] for i in (j, *np.flatnonzero(weights > 1e-3 * weights.max()))]
+    return []
 
 
 def empty_cells(design: Design, data: Sequences, consequence: str) -> list[RpurnWarning]:
@@ -132,6 +159,11 @@ def empty_cells(design: Design, data: Sequences, consequence: str) -> list[Rpurn
     return doubts
 
 
+def _spread(x: np.ndarray) -> np.ndarray:
+    tamed = 2 * np.clip(x, *np.quantile(x, [0.01, 0.99], axis=0)).std(0)
+    return np.where(tamed > 0, np.minimum(x.std(0), tamed), x.std(0))
+
+
 def _exponentials(logs: Any) -> Any:
     return logs.__array_namespace__().exp(logs - logs.max(-1, keepdims=True))
 
@@ -148,8 +180,8 @@ def _checked_columns(formula: str, covariates: pd.DataFrame, owner: str) -> list
         if (missing := covariates[name].isna().to_numpy()).any():
             raise ValueError(
                 f"{quoted(name)} lacks a value in {missing.sum():,} of {len(missing):,} rows of "
-                f"the covariates (the first is row {missing.argmax()}). Fill them in: dropping their "
-                "observations would change the memory of later ones."
+                f"the covariates (the first is row {missing.argmax()}). Fill them in: dropping "
+                "their observations would change the memory of later ones."
             )
     return names
 
@@ -157,7 +189,11 @@ def _checked_columns(formula: str, covariates: pd.DataFrame, owner: str) -> list
 def _like(new: pd.Series, fitted: pd.Series, is_coded: bool) -> pd.Series:
     """Give new values the kind of the fitted ones, and refuse a level that those lack."""
     if fitted.dtype != "category" and new.dtype == "category":
-        raise ValueError(f"{quoted(new.name)} must hold numbers, as it did in the fit.")
+        try:
+            new = in_days(pd.to_datetime(new.astype(object), format="ISO8601"))
+        except ValueError:
+            message = "must hold numbers, or dates such as 2024-01-31, as it did in the fit."
+            raise ValueError(f"{quoted(new.name)} {message}") from None
     if fitted.dtype != "category" and not is_coded:
         return new
     texts, known = (x if x.dtype == "category" else x.map("{:.15g}".format) for x in (new, fitted))

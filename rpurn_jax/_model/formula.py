@@ -5,6 +5,7 @@ again for a forecast, so here a term may only do arithmetic on columns and call 
 """
 
 import ast
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -42,11 +43,15 @@ def evaluate(formula: str, fitted: pd.DataFrame, new: pd.DataFrame | None = None
 
     Levels, centres and knots always come from the fitted ones.
     """
+    from formulaic.errors import DataMismatchWarning
+
     options: dict[str, Any] = {"context": {name: getattr(np, name) for name in _FROM_NUMPY}}
     parsed, names = _parsed(formula), columns_of(formula)
+    _check_names(formula, list(fitted.columns))
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.filterwarnings("error", module="formulaic", category=UserWarning)
+            # Or an unknown level would pass for the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
             matrix = parsed.get_model_matrix(fitted[names], na_action="ignore", **options)
             if new is not None:
                 matrix = matrix.model_spec.get_model_matrix(new[names], **options)
@@ -76,6 +81,7 @@ def levels_in(formula: str, covariates: pd.DataFrame) -> list[str]:
 def _parsed(formula: str) -> Any:
     # Imported here, since a fit without a formula should not wait for it.
     import formulaic
+    from formulaic.parser.algos.tokenize import tokenize
 
     check_type("formula", formula, str, "text, such as 'hour + C(carrier)'")
     try:
@@ -87,11 +93,29 @@ def _parsed(formula: str) -> Any:
         raise ValueError(
             f"formula must be only the covariates' side, with no '~' or '|', got {quoted(formula)}."
         )
+    for left, right in itertools.pairwise(token.token for token in tokenize(formula)):
+        if right in ("**", "^") and left != ")":
+            raise ValueError(
+                f"In a formula, {left}{right}2 is only {left} again. For its square, write "
+                f"I({left} ** 2)."
+            )
     terms = [term for term in parsed if term != "1"]
     if not any(True for term in terms for factor in term.factors for _ in _columns(factor)):
         raise ValueError(f"The formula {quoted(formula)} names no covariate.")
     # p0 is an intercept, whether or not the formula has one.
     return formulaic.SimpleFormula([*formulaic.Formula("1"), *terms])
+
+
+def _check_names(formula: str, columns: list[str]) -> None:
+    """Refuse a column that formulaic would take for something else."""
+    mentioned = [x for x in columns if re.search(rf"(?<![\w.]){re.escape(x)}(?![\w(])", formula)]
+    plain = [re.sub(r"\W", "_", name) for name in mentioned]
+    for name, alias in zip(mentioned, plain, strict=True):
+        is_called = re.search(rf"\b{alias}\(", formula)
+        if is_called or plain.count(alias) > 1 or name in ("Intercept", "pi", *_CONTRASTS):
+            raise ValueError(
+                f"In this formula, {quoted(name)} has two meanings. Rename the column."
+            )
 
 
 def _columns(factor: Any) -> list[str]:

@@ -89,18 +89,28 @@ def chart(
 ) -> tuple[dict[str, Array], Array]:
     """Return alpha and beta at some coordinates, with the log Jacobian.
 
-    Data tells the sum of the alphas, and the mean logit of beta under them, even if it has only
-    one memory. Those are the blocks "alpha" and "beta". What it may not tell is kept apart:
-    how alpha is split, and the gaps between the logits.
+    Even data with one memory tells which single memory is nearest to them all. The blocks "alpha"
+    and "beta" are the logits of its w and beta. What data may not tell is kept apart: how w is
+    split, and the gaps between the logits of beta. Nearest means that it has the same energy, and
+    the same mean age under it, so that a faint memory counts for little at any distance.
     """
     count, to_beta = prior.event_shape[0], dist.biject_to(prior.base.support)
-    mean, strength = take("beta", 1), take("alpha", 1)
+    length, strength = take("beta", 1), take("alpha", 1)
     log_split = jax.nn.log_softmax(jnp.pad(take("alpha_split", count - 1), (1, 0)))
     gaps = take("beta_gaps", count - 1)
     offsets = jnp.pad(jnp.cumsum(2 * jax.nn.softplus(gaps)), (1, 0))
-    logits = mean + offsets - jnp.exp(log_split) @ offsets
-    log_alpha = jnp.log(b0_total) + strength + jax.nn.log_sigmoid(-mean) + log_split
+
+    # In continuous time, each memory is height * exp(-rate * age).
+    rates, heights = jnp.exp(-offsets), jnp.exp(log_split - offsets)
+    both = rates[:, None] + rates[None]
+    energies = jnp.outer(heights, heights) / both
+    energy, moment = energies.sum(), (energies / both).sum()
+    logits = length + offsets + jnp.log(energy / (2 * moment))
     beta = jnp.asarray(to_beta(logits))
+    log_odds = strength + log_split - jnp.log(4 * moment) / 2
+    log_alpha = jnp.log(b0_total) + log_odds + jnp.log1p(-beta)
+
+    # Given the split and the gaps, the other two blocks are only shifted.
     log_jacobian = log_alpha.sum() + jax.nn.log_sigmoid(gaps).sum()
     log_jacobian += jnp.sum(to_beta.log_abs_det_jacobian(logits, beta))
     return {"alpha": jnp.exp(log_alpha), "beta": beta}, log_jacobian

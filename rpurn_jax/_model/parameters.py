@@ -185,6 +185,7 @@ def search_hints(spec: Specification, free: list[str]) -> Hints:
         far=(*memory, "concentration", "alpha_split", "beta_gaps", "coefficient"),
         rivals=(("beta", (0.0, 5.0)), ("alpha_split", (-3.0, 3.0))),
         curved=curved,
+        loose=("alpha", "beta", "alpha_split", "beta_gaps", "alpha_ratio") * (spec.memories > 1),
     )
     if "concentration" not in free:
         return hints

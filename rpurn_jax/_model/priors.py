@@ -31,7 +31,7 @@ def describe_priors(spec: Specification) -> tuple[str, ...]:
     order = f", for each of {spec.memories} memories, sorted" * (
         several and not spec.is_fixed("beta")
     )
-    centred = " at the covariates' means" * spec.centred
+    centred = " at the covariates' means" if spec.centred else " at x = 0" * bool(spec.design)
     weights = "b0" if "b0" in spec.priors else "p0"
     lines = [
         given("beta", "beta ~ Uniform(0, 1)") + order + each * spec.memory_by_cluster,

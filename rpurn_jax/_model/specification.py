@@ -207,8 +207,12 @@ def _coefficient_prior(prior: Any, data: Sequences, design: Design | None) -> An
             f"The prior on coefficient must have shape (), {shape[0], 1} or {shape}, for the terms "
             f"{listed(design.terms, 12)} and the categories, got {given}."
         )
-    if not is_law and not np.isfinite(prior).all():
-        raise ValueError("priors['coefficient'] must be finite.")
+    middle = np.broadcast_to(np.asarray(getattr(prior, "loc", 0) if is_law else prior), shape)
+    if not np.isfinite(middle).all() or (middle.any(1) & (np.ptp(middle, axis=1) == 0)).any():
+        raise ValueError(
+            "Only differences between categories count, so a term's coefficients cannot all be "
+            f"centred on one value but 0. Give priors['coefficient'] finite values, as {shape}."
+        )
     return jax.tree.map(lambda leaf: np.array(leaf, np.float64), prior)
 
 

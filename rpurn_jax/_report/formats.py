@@ -78,6 +78,8 @@ def _parameters(fit: Fit, level: float) -> dict[str, Any]:
         found[name] = [next(rows) for _ in range(fit.memories)] if by_memory else next(rows)
     shares, effects = (f(fit, level, colours) for f in (p0_estimates, coefficient_estimates))
     found["p0"] = None if shares is None else by_category(records(shares))
+    if (centred := p0_estimates(fit, level, colours, "_centred")) is not None:
+        found["p0_centred"] = by_category(records(centred))
     if effects is not None:
         rows = records(effects)
         found["coefficient"] = {str(x): by_category(rows) for x in fit.posterior["term"].values}

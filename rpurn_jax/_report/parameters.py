@@ -21,11 +21,13 @@ def memory_estimates(fit: Fit, level: float) -> pd.DataFrame:
     return estimates(xr.Dataset(draws), level)
 
 
-def p0_estimates(fit: Fit, level: float, colours: list[int]) -> pd.DataFrame | None:
+def p0_estimates(
+    fit: Fit, level: float, colours: list[int], suffix: str = ""
+) -> pd.DataFrame | None:
     """Return a row for each of the colours in the common p0, if the model has one."""
-    if fit.pooling == "none":
+    name = ("p0_mean" if fit.pooling == "partial" else "p0") + suffix
+    if fit.pooling == "none" or name not in fit.posterior:
         return None
-    name = "p0_mean" if fit.pooling == "partial" else "p0"
     table = estimates(fit.posterior[[name]].isel(category=colours), level)
     return table.set_axis([f"{name}[{printable(fit.data.categories[i], 20)}]" for i in colours])
 
@@ -44,7 +46,8 @@ def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     if effects is not None:
         terms, labels = fit.posterior["term"].values, [fit.data.categories[i] for i in colours]
         effects.index = [f"{printable(x, 22)}, {printable(y, 10)}" for x in terms for y in labels]
-    table = pd.concat([memory_estimates(fit, level), shares, effects]).drop(columns="ess_tail")
+    parts = memory_estimates(fit, level), shares, p0_estimates(fit, level, colours, "_centred")
+    table = pd.concat([*parts, effects]).drop(columns="ess_tail")
     table["ess_bulk"] = table["ess_bulk"].round()
     table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
     sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]

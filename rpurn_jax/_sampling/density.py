@@ -60,6 +60,8 @@ class Hints(NamedTuple):
         spread: the block, if any, that sets how much the clusters differ.
         curved: the block along which the posterior bends, if the clusters have noise.
         explanations: whole starts, for a sampler that cannot search for modes.
+        loose: blocks near the start of a position that the data may leave far from Gaussian. The
+            peaks that their rivals lead to are parts of one mode.
     """
 
     far: tuple[str, ...] = ()
@@ -67,6 +69,7 @@ class Hints(NamedTuple):
     spread: str | None = None
     curved: str | None = None
     explanations: tuple[tuple[tuple[str, float], ...], ...] = ()
+    loose: tuple[str, ...] = ()
 
 
 @jax.tree_util.register_dataclass

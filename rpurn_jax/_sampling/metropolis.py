@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from rpurn_jax._sampling.batches import Evaluator, Points
+from rpurn_jax._sampling.blockwise import Blockwise
 from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Progress, Samples, Settings
 from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
 from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
-from rpurn_jax._sampling.moves import walk
+from rpurn_jax._sampling.moves import Proposal, walk
 from rpurn_jax._sampling.proposals import HEAVY_TAILS, ModeJumping, StudentT, thin_tails
 from rpurn_jax._sampling.threads import in_threads
 from rpurn_jax._sampling.warp import fit_warp
@@ -23,6 +24,7 @@ from rpurn_jax._warnings import ConvergenceWarning
 
 _WARM_UP_SWEEPS = 300
 _MAX_THINNING = 30
+_GOOD_RATE = 0.7
 
 
 def sample(
@@ -30,12 +32,15 @@ def sample(
 ) -> tuple[Samples, bool]:
     """Return draws from the density, and whether NUTS might do better."""
     chains = _Chains(Evaluator(density, clusters, settings.num_chains), settings, progress)
-    warm_up = max(_WARM_UP_SWEEPS // settings.num_chains, 12)
+    warm_up, thinning = max(_WARM_UP_SWEEPS // settings.num_chains, 12), 1
     for _ in range(4):
-        positions, samples = chains.run("Warming up", warm_up, thinning=1, keep_values=False)
+        positions, samples = chains.run("Warming up", warm_up, thinning, keep_values=False)
         rate = samples.statistics["acceptance_rate"].mean()
         time = chains.adapt(positions, rate)
-        if time < 7.5 and rate > 0.45:
+        if isinstance(chains.proposal, Blockwise):
+            # A mixture has more to learn than a mean and a covariance.
+            warm_up, thinning = 2 * warm_up, min(math.ceil(time / 15), 8)
+        elif time < 7.5 and rate > 0.45:
             break
     thinning = math.ceil(time * settings.relative_ess)
     for attempt in range(3):
@@ -46,7 +51,7 @@ def sample(
             break
         time = chains.adapt(positions, samples.statistics["acceptance_rate"].mean())
         thinning *= max(math.ceil(time * settings.relative_ess), 2)
-    if mixed or isinstance(chains.proposal, StudentT):
+    if mixed or not isinstance(chains.proposal, ModeJumping):
         return samples, not mixed
     # NUTS could not cross between the modes either, and might hide one of them.
     stuck = ConvergenceWarning(
@@ -84,7 +89,8 @@ class _Chains:
         *self.generators, rng = np.random.default_rng(settings.seed).spawn(num_groups + 1)
         modes = weighty_modes(evaluator, rng)
         proposals = tuple(_laplace_proposal(evaluator, mode) for mode in modes)
-        self.proposal: StudentT | ModeJumping = proposals[0]
+        self.rng = rng
+        self.proposal: Proposal = proposals[0]
         if len(modes) > 1:
             self.proposal = ModeJumping(proposals, partition(modes))
             evaluator.anchor_at([mode.anchor for mode in modes], self.proposal.partition.region)
@@ -130,12 +136,19 @@ class _Chains:
 
     def adapt(self, positions: np.ndarray, acceptance_rate: float) -> float:
         """Refit the proposal to a run, and return the run's longest correlation time."""
+        visited = positions.reshape(-1, positions.shape[-1])
         positions = self.proposal.straighten(positions)[0]
         flat = positions.reshape(-1, positions.shape[-1])
         # The mean squared jump gives the lag-one correlation, and so the correlation time.
         jump = (np.diff(positions, axis=1) ** 2).mean((0, 1)) / (2 * flat.var(0) + 1e-300)
         times = np.maximum(2 / np.maximum(jump, 0.01) - 1, 1)
-        self.proposal = self.proposal.refitted(flat, len(flat) / times.mean(), acceptance_rate)
+        old, density = self.proposal, self.evaluator.density
+        whole = old.whole if isinstance(old, Blockwise) else old
+        self.proposal = whole = whole.refitted(flat, len(flat) / times.mean(), acceptance_rate)
+        loose = density.indices(*density.hints.loose)
+        is_poor = isinstance(old, Blockwise) or acceptance_rate < _GOOD_RATE
+        if len(loose) and is_poor and isinstance(whole, StudentT):
+            self.proposal = Blockwise.fitted(self.rng, whole, visited, loose.max() + 1)
         return float(times.max())
 
     def _record(self, points: Points, rate: np.ndarray, keep_values: bool) -> dict[str, Any]:

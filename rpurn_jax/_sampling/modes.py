@@ -43,7 +43,7 @@ def weighty_modes(evaluator: Evaluator, rng: np.random.Generator) -> list[Mode]:
     spreads = dict(hints.rivals).get(hints.spread or "", ())
     starts = [density.moved(first.position, {str(hints.spread): x}) for x in spreads]
     modes, search = [first], _Search(evaluator, rng.spawn(1)[0])
-    for start in [*starts, *(x for x in first.shoulders if _is_far(x, first))]:
+    for start in [*starts, *(x for x in first.shoulders if _is_far(x, first) and not hints.loose)]:
         found = search.away_from(first, start)
         if found and all(_discriminant(mode, found)[2] > _SEPARATE for mode in modes):
             modes.append(found)

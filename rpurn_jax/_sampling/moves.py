@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from rpurn_jax._sampling.batches import Evaluator, Points
+from rpurn_jax._sampling.blockwise import Blockwise
 from rpurn_jax._sampling.proposals import SHORT_STRIDE, ModeJumping, StudentT
 
+Proposal = StudentT | ModeJumping | Blockwise
 # The points after a move, and which chains accepted it.
 Move = tuple[Points, np.ndarray]
 
@@ -16,7 +18,7 @@ Move = tuple[Points, np.ndarray]
 def walk(
     rng: np.random.Generator,
     evaluator: Evaluator,
-    proposal: StudentT | ModeJumping,
+    proposal: Proposal,
     points: Points,
     thinning: int,
 ) -> Iterator[Move]:
@@ -49,7 +51,7 @@ def move_clusters(rng: np.random.Generator, evaluator: Evaluator, old: Points) -
 
 
 def _move_position(
-    rng: np.random.Generator, evaluator: Evaluator, proposal: StudentT | ModeJumping, old: Points
+    rng: np.random.Generator, evaluator: Evaluator, proposal: Proposal, old: Points
 ) -> Move:
     position, log_ratio = proposal.propose(rng, old.position)
     new = evaluator(position, old.noise)

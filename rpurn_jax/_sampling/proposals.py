@@ -19,7 +19,7 @@ Proposed = tuple[np.ndarray, np.ndarray]
 
 
 def thin_tails(dimension: int) -> int:
-    """In many dimensions, even moderate tails put a proposal at the wrong distance from the mode."""
+    """In many dimensions, moderate tails put a proposal at the wrong distance from the mode."""
     return _THIN_TAILS if dimension <= 16 else 4 * dimension
 
 

@@ -79,6 +79,15 @@ def test_format_1_opens():
     assert fit._default_memory_prior
 
 
+def test_format_2_opens():
+    fit = rp.load(SAVED.with_name("fit_format_2.nc"))
+    assert (fit.memories, fit.formula) == (2, "cos(2 * pi * date / 365.25) + half")
+    assert fit.posterior["coefficient"].shape == (2, 20, 2, 2)
+    assert fit.data.covariates.iloc[-1].tolist() == [16800, "late"]
+    ahead = rp.forecast(fit, covariates={"date": [16801], "half": ["early"]})["mean"]
+    assert float(ahead[3, 0, 1]) == pytest.approx(VALUE, abs=1e-9)
+
+
 def test_an_interrupted_write_keeps_the_old_file(complete_fit, tmp_path, monkeypatch):
     def interrupted(tree, path, **_):
         Path(path).write_bytes(b"half")

@@ -85,6 +85,22 @@ def test_beta_on_its_boundaries(data):
     assert (mle.urn.beta, mle.on_boundary, mle.converged) == (1, ("beta",), True)
 
 
+@pytest.mark.slow
+def test_separation_is_told_from_correlated_terms(data):
+    x = np.random.default_rng(0).normal(size=1500)
+    covariates = {"x": x, "year": 2000 + x}
+    usual, separated = (
+        rp.Sequences(codes, data.lengths, data.categories, covariates=covariates)
+        for codes in (data.codes, np.where(x > 0, 2, data.codes % 2))
+    )
+    raw, centred = (rp.fit_mle(usual, formula=f"{z} + I({z} ** 2)") for z in ("year", "x"))
+    np.testing.assert_allclose(raw.coefficient.iloc[1], centred.coefficient.iloc[1], atol=1e-4)
+    with pytest.warns(rp.IdentifiabilityWarning, match="rule a category out|alpha is 0"):
+        mle = rp.fit_mle(separated, formula="x")
+    assert not mle.converged
+    assert "values of 'x' rule a category out" in mle.warnings[-1]
+
+
 def test_constant_clusters_have_no_maximum(data):
     with (
         pytest.warns(rp.IdentifiabilityWarning, match="beta is at 1"),

@@ -61,6 +61,25 @@ def test_nuts_starts_in_every_mode_or_says_that_it_cannot():
     assert "has 3 modes" in str(two.doubts[0])
 
 
+def banana(blocks):
+    x, y = blocks["head"]
+    rest = blocks["rest"] - x
+    return Evaluation(-(x**2 + 25 * (y - x**2) ** 2 + rest @ rest) / 2, dict(blocks))
+
+
+def test_a_learned_mixture_follows_a_banana():
+    hints = Hints(far=("head",), loose=("head",))
+    target = LogDensity(jax.tree_util.Partial(banana), (("head", 2), ("rest", 3)), hints)
+    settings = Settings(0, 4, 500, 0.4, 1.02)
+    samples, try_nuts = metropolis.sample(target, None, settings, Progress(disable=True))
+    (x, y), z = np.moveaxis(samples.values["head"], -1, 0), samples.values["rest"][..., 0]
+    found = np.stack([x, y, (y - x**2) ** 2, z * x, (z - x) ** 2], -1)
+    errors = found.std((0, 1)) / np.sqrt(ess_bulk(found))
+    assert not try_nuts
+    assert samples.statistics["acceptance_rate"].mean() > 0.4
+    assert (abs(found.mean((0, 1)) - [0, 1, 1 / 25, 1, 1]) < 4 * errors).all()
+
+
 def test_nuts_does_not_enter_where_its_kinetic_energy_could_overflow():
     def wall(blocks):
         return Evaluation(-jnp.exp(blocks["x"]).sum(), {})
