@@ -85,7 +85,7 @@ def test_format_2_opens():
     assert fit.posterior["coefficient"].shape == (2, 20, 2, 2)
     assert fit.data.covariates.iloc[-1].tolist() == [16800, "late"]
     ahead = rp.forecast(fit, covariates={"date": [16801], "half": ["early"]})["mean"]
-    assert float(ahead[3, 0, 1]) == pytest.approx(VALUE, abs=1e-9)
+    assert float(ahead[3, 0, 1]) == pytest.approx(0.4114118709, abs=1e-9)
 
 
 def test_an_interrupted_write_keeps_the_old_file(complete_fit, tmp_path, monkeypatch):
