@@ -14,8 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rpurn_jax._core.by_draw import (
+    cells_of,
+    gap_powers,
+    look_up,
+    permanent_weights,
+    remembered_weights,
+)
 from rpurn_jax._core.packing import BLOCK_ROWS, Packed
-from rpurn_jax._core.recurrence import compose, lane_starts, running_values
+from rpurn_jax._core.recurrence import compose, lane_starts
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._core.weights import added_up, integer_power, total_count
 
@@ -51,7 +58,7 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
     gradient = urn._replace(
         alpha=urn.joined([x.sum() for x in by_rest[: 2 * count : 2]]) - slopes.alpha,
         beta=urn.joined([x.sum() for x in by_rest[1 : 2 * count : 2]]) - slopes.beta,
-        b0=first_row.at[_cells(urn.b0, packed)].add(by_b0),
+        b0=first_row.at[cells_of(urn.b0, packed)].add(by_b0),
     )
     if urn.B0 is not None:
         by_B0 = jnp.full_like(urn.B0, -slopes.B0).at[packed.colour].add(by_rest[-1])
@@ -72,36 +79,6 @@ def log_terms(urn: Parameters, packed: Packed, factors: Array | None = None) -> 
     return jnp.log(weights / look_up(lax.optimization_barrier(totals), packed.steps))
 
 
-def permanent_weights(b0: Array, packed: Packed, factors: Array | None) -> Array:
-    """Return the drawn colour's part of b0, shape (depth or 1, lanes).
-
-    Covariates multiply each colour's part by a row of `factors`, and leave |b0| as it is.
-    """
-    if factors is None:
-        return b0[_cells(b0, packed)][None]
-    cells = packed.rows * b0.shape[-1] + packed.colour[None]
-    if b0.ndim == 1:
-        moved = b0[None] * factors * (b0.sum() / (factors @ b0))[:, None]
-        return look_up(lax.optimization_barrier(moved.ravel()), cells)
-    own = (b0[_cells(b0, packed)] * b0.sum(1)[packed.cluster])[None]
-    return own * look_up(factors.ravel(), cells) / moved_totals(b0, packed, factors)
-
-
-def moved_totals(b0: Array, packed: Packed, factors: Array) -> Array:
-    """Return the sum of b0 times the factors at each draw, for a b0 with a row for each cluster."""
-
-    # A colour at a time is three times as fast as looking up whole rows.
-    def add(total: Array, colour: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + colour[0][packed.cluster][None] * look_up(colour[1], packed.rows), None
-
-    return lax.scan(add, jnp.zeros(packed.rows.shape, b0.dtype), (b0.T, factors.T))[0]
-
-
-def remembered_weights(urn: Parameters, packed: Packed) -> Array:
-    """Return the drawn colour's part of all the memories, shape (depth, lanes), for B0 = 0."""
-    return added_up(alpha * discounted_counts(beta, packed) for alpha, beta in urn.memories)
-
-
 def _weights_and_totals(
     urn: Parameters, packed: Packed, factors: Array | None
 ) -> tuple[Array, Array]:
@@ -110,25 +87,6 @@ def _weights_and_totals(
     added = (alpha * total_count(beta, steps)[0] for alpha, beta in urn.memories)
     weights = permanent_weights(urn.b0, packed, factors) + remembered_weights(urn, packed)
     return weights, _totals(urn).b0 + added_up(added)
-
-
-def discounted_counts(beta: Array, packed: Packed) -> Array:
-    """Return S at each draw, shape (depth, lanes)."""
-    fade = look_up(gap_powers(beta, packed), packed.gaps)
-    return running_values(beta * fade, fade, packed.join_rounds)
-
-
-def gap_powers(beta: Array, packed: Packed) -> Array:
-    """Return the table of beta^(gap - 1), with 0 for a colour's first draw."""
-    gaps = jnp.arange(packed.gap_bound)
-    # Without the barrier, the compiler recomputes an entry each time that it is looked up.
-    return lax.optimization_barrier(
-        jnp.where(gaps > 0, integer_power(beta, jnp.maximum(gaps - 1, 0)), 0)
-    )
-
-
-def look_up(table: Array, gaps: Array) -> Array:
-    return table.at[gaps].get(mode="clip", wrap_negative_indices=False)
 
 
 def sum_of_logs(weights: Array) -> Array:
@@ -232,8 +190,8 @@ def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool)
         if with_gradient:
             inverse = jnp.where(gaps >= 0, 1 / weights, 0)
             # More than four sums in one pass are no longer vectorised, so each memory has its own.
-            for j, (S, part) in enumerate(zip(counts, added, strict=True)):
-                terms = [x * inverse for x in (S[0], part[1], *faded[:1])]
+            for j, (S, own) in enumerate(zip(counts, added, strict=True)):
+                terms = [x * inverse for x in (S[0], own[1], *faded[:1])]
                 sums += sum_together((*[inverse] * (j == 0), *terms))
         return (last, jax.tree.map(jnp.add, state[1], sums)), None
 
@@ -247,10 +205,6 @@ def sum_together(arrays: tuple[Array, ...]) -> list[Array]:
     """Sum each over its first axis, in one pass."""
     zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
     return list(lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,)))
-
-
-def _cells(b0: Array, packed: Packed) -> tuple[Array, ...]:
-    return (packed.cluster, packed.colour)[-b0.ndim :]
 
 
 def _initial_total(urn: Parameters) -> Array:

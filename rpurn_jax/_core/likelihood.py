@@ -97,7 +97,7 @@ def packed_log_likelihood(
 ) -> Array:
     """Return the log-likelihood of packed draws. B0 may be None.
 
-    With covariates, `factors` has shape (rows, k): see `kernel.permanent_weights`.
+    With covariates, `factors` has shape (rows, k): see `by_draw.permanent_weights`.
     """
 
     def total(urn: Parameters, factors: Array | None, packed: Packed) -> Array:

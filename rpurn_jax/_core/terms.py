@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rpurn_jax._core.kernel import permanent_weights
+from rpurn_jax._core.by_draw import permanent_weights
 from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.recurrence import running_values

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from rpurn_jax._core import kernel
+from rpurn_jax._core import by_draw, kernel
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.urn import Parameters
 
@@ -63,11 +63,11 @@ def weigh_clusters(
         noise: (2, k, clusters), the normals and the exponentials.
     """
     cells, filled = (packed.colour, packed.cluster), packed.gaps >= 0
-    memory = kernel.remembered_weights(urn, packed)
+    memory = by_draw.remembered_weights(urn, packed)
     reference = jnp.maximum(anchor / anchor.sum(0, keepdims=True), 1e-12)
 
     # The chance that a draw came from b0 gives the slope and curvature of log(p0 + memory).
-    own = kernel.permanent_weights(reference.T, packed, factors)
+    own = by_draw.permanent_weights(reference.T, packed, factors)
     from_b0 = jnp.where(filled, own / (own + memory), 0)
     first, second = (
         jnp.zeros_like(reference).at[cells].add(x)
@@ -77,8 +77,8 @@ def weigh_clusters(
     tilt = (first - second) / reference
     if factors is not None:
         # A colour that the covariates favour also takes more from the others when it grows.
-        scale = from_b0 / kernel.moved_totals(reference.T, packed, factors)
-        taken = (kernel.look_up(factors, packed.rows) * scale[..., None]).sum(0)
+        scale = from_b0 / by_draw.moved_totals(reference.T, packed, factors)
+        taken = (by_draw.look_up(factors, packed.rows) * scale[..., None]).sum(0)
         tilt = tilt.at[:, packed.cluster].add(-taken.T)
     rate = _rates(shape, tilt)
 
@@ -94,7 +94,7 @@ def weigh_clusters(
     log_weights += shape.sum(0) * jnp.log((rate * p0).sum(0))
     log_weights += _dirichlet_ratio(prior, second, log_p0)
 
-    own = kernel.permanent_weights(p0.T, packed, factors)
+    own = by_draw.permanent_weights(p0.T, packed, factors)
     weights = kernel.in_blocks(jnp.where(filled, own + memory, 1))
     by_lane = kernel.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
     return Clusters(log_weights.at[packed.cluster].add(by_lane), p0, shape / rate)

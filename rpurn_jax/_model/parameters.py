@@ -122,7 +122,9 @@ def _several_memories(sites: Sites, spec: Specification, total: Any, each: int |
     prior, total = spec.priors.get("beta", dist.Uniform()), jnp.asarray(total)
     if not spec.is_fixed("beta"):
         prior = Sorted(prior.expand((spec.memories,)))
-        if not spec.is_fixed("alpha") and each is None and not total.ndim:
+        # The chart covers every positive alpha, and one |b0|.
+        alpha_range = getattr(spec.priors.get("alpha", dist.HalfNormal()), "support", None)
+        if alpha_range is dist.constraints.positive and each is None and not total.ndim:
             sites.use_chart(lambda take: chart(take, prior, total))
     beta = sites.sample("beta", prior, each)
     unit = 1 - beta if spec.beta_below_one else jnp.ones_like(beta)
