@@ -1,6 +1,6 @@
 """How often 95% intervals hold a true coefficient, beside those of a plain multinomial logit.
 
-python -m benchmarks.coverage [--replicates 400]
+python -m benchmarks.coverage [--replicates 300] [--designs 0 1]
 """
 
 import argparse
@@ -58,15 +58,17 @@ def covered(job: tuple[Design, int]) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--designs", type=int, nargs="+", default=range(len(DESIGNS)))
     options = parser.parse_args()
     print(f"{options.replicates} replicates. {machine()}")
     print(f"Each entry is the coverage, in %, for the terms {', '.join(TERMS)}.\n")
     print_row(["alpha", "beta", "clusters x steps", "fit", "fit_mle", "logit"], heading=True)
-    jobs = [(design, seed) for design in DESIGNS for seed in range(options.replicates)]
+    designs = [DESIGNS[i] for i in options.designs]
+    jobs = [(design, seed) for design in designs for seed in range(options.replicates)]
     results = in_processes(covered, jobs, options.processes)
-    for alpha, beta, clusters, steps in DESIGNS:
+    for alpha, beta, clusters, steps in designs:
         rates = np.mean([next(results) for _ in range(options.replicates)], (0, -1))
         cells = [", ".join(f"{100 * x:.1f}" for x in row) for row in rates]
         memory = [", ".join(map(str, x)) for x in (alpha, beta)]

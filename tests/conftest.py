@@ -17,6 +17,8 @@ import pytest
 import rpurn_jax as rp
 
 jax.config.update("jax_num_cpu_devices", 3)
+# Handing work to a second thread only costs time when every core is busy.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 hypothesis.settings.register_profile(

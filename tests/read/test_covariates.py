@@ -51,6 +51,12 @@ def test_a_frame_keeps_its_numbers_flags_and_dates(read, frame):
     assert found.to_numpy().tolist() == [[1, 1, 1], [2, 0, 3]]
 
 
+@pytest.mark.parametrize("cells", [("$1.5", "$2"), ("(0.75)", "3"), ("4+", "3"), ("3 kg", "4 kg")])
+def test_near_numbers_become_levels_with_a_note(read, cells):
+    (note,) = read("y,x\na,{}\nb,{}\n".format(*cells), "y", covariates=["x"]).notes
+    assert f"'x' was read as 2 levels, since {cells[0]!r}" in note
+
+
 def test_a_covariate_is_not_guessed_to_be_the_category(read):
     data = read("mood,hour\nup,1\ndown,1\nup,2\nup,2\n", covariates=["hour"])
     assert (data.categories, data.clusters) == (("down", "up"), ("all",))

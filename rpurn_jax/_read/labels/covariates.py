@@ -1,5 +1,7 @@
 """The columns that are kept as covariates: numbers, dates or levels."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,8 @@ from rpurn_jax._read.labels.spelling import note_doubtful, to_labels
 from rpurn_jax._read.options import Options
 
 _SLIPS_AMONG_NUMBERS = 0.1
+# Such as $1.50, 12%, (0.75) and 3 kg, and plain numbers too.
+_NEARLY_A_NUMBER = re.compile(r"\W{0,3}\d[\d., ]*(\W{1,2}|[a-z]{1,3})?")
 
 
 def read_covariate(name: str, column: pd.Series, options: Options) -> pd.Series:
@@ -62,6 +66,11 @@ def _numbers(texts: list[str], name: str, options: Options) -> np.ndarray | None
             cause = f"also {quoted(words[0])}" if words else "not all with one decimal mark"
             raise ValueError(
                 f"The covariate {quoted(name)} holds numbers, but {cause}. Correct it."
+            )
+        if any(map(_NEARLY_A_NUMBER.fullmatch, texts)):
+            options.note(
+                f"The covariate {quoted(name)} was read as {len(texts):,} levels, since "
+                f"{quoted(words[0])} is not a plain number."
             )
         return None
     first, *others = readings.values()
