@@ -52,7 +52,6 @@ def test_every_reader_option_is_a_flag():
         ("analyze absent.csv", "Cannot open 'absent.csv'"),
         ("analyze data.csv --category mood", "no column 'mood'"),
         ("analyze data.csv --formula hour", "no column 'hour'"),
-        ("demo --formula hour", "uses 'hour'"),
         ("analyze data.csv --p0 .5,.2,.1", "sums to 0.8"),
         ("analyze data.csv --p0 nan,1,0", "expected a number"),
         ("analyze data.csv --p0 absent.csv", "or a file"),

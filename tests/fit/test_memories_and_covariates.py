@@ -19,6 +19,7 @@ from scipy import special, stats
 import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
 from rpurn_jax._model.draws import evenly_spaced
+from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.priors import sample_prior
 from rpurn_jax._model.specification import specify
 from rpurn_jax._report.findings import Findings
@@ -255,11 +256,13 @@ def test_checks_tests_plots_and_reports(fit, data):
     assert max(map(len, as_screen(findings).splitlines())) <= 100
 
 
-def test_a_fit_on_a_mesh_is_the_same_fit(fit, data):
-    other = rp.fit(data, **OPTIONS, mesh=jax.make_mesh((3,), ("x",)), num_draws=600).posterior
-    for name in ("beta", "coefficient"):
-        ours, theirs = other[name].values, fit.posterior[name].values
-        assert (abs(ours.mean((0, 1)) - theirs.mean((0, 1))) < 4 * theirs.std((0, 1)) / 20).all()
+@pytest.mark.parametrize("pooling", ["complete", "partial"])
+def test_the_density_is_the_same_on_a_mesh(x64, data, pooling):
+    spec = specify(data, pooling, **OPTIONS)
+    alone, spread = (Posterior(spec, data, x).joint() for x in (None, jax.make_mesh((3,), ("x",))))
+    position = np.random.default_rng(0).normal(size=alone.dimension)
+    values = [float(jax.jit(lambda f, x: f(x).shared)(f, position)) for f in (alone, spread)]
+    assert values[0] == pytest.approx(values[1], rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy import special
 from rpurn_jax._sampling.batches import Points
 from rpurn_jax._sampling.density import Evaluation
 from rpurn_jax._sampling.moves import walk
-from rpurn_jax._sampling.proposals import THIN_TAILS, ModeJumping, Partition, StudentT
+from rpurn_jax._sampling.proposals import ModeJumping, Partition, StudentT, thin_tails
 from rpurn_jax._sampling.warp import Warp
 
 SHAPES = np.array([2.0, 5.0])
@@ -42,7 +42,7 @@ def test_moves_keep_the_target_under_a_poor_proposal(looks_ahead, stride, moves,
 @pytest.mark.slow
 def test_jumps_between_unlike_regions_keep_the_target():
     warp = Warp(1, np.array([-1e6, 1.5, 1e6]), np.array([-3e6, 0, 2e6]), np.zeros((3, 2)))
-    narrow = StudentT(np.array([1.0, 0]), np.diag([0.1, 1]), warp, freedom=THIN_TAILS)
+    narrow = StudentT(np.array([1.0, 0]), np.diag([0.1, 1]), warp, freedom=thin_tails(2))
     wide = StudentT(np.array([-0.5, 1.5]), np.diag([1, 0.3]))
     third = StudentT(np.array([0.5, 2.2]), np.diag([0.5, 0.05]))
     normals = np.array([[[0, 0], [1, 0.2], [0, 1]], [[0, 0], [0, 0], [-0.1, 1]], [[0, 0]] * 3])
@@ -62,6 +62,6 @@ def assert_keeps(target, proposal, moves):
 
 def test_only_a_close_proposal_is_spared_the_refit():
     positions = np.random.default_rng(0).normal(3, 1, (300, 2))
-    proposal = StudentT(np.zeros(2), np.eye(2), freedom=THIN_TAILS)
+    proposal = StudentT(np.zeros(2), np.eye(2), freedom=thin_tails(2))
     assert proposal.refitted(positions, 200, rate=0.9) is proposal
     assert (proposal.refitted(positions, 200, rate=0.6).mean > 2).all()
