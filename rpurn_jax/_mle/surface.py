@@ -49,7 +49,7 @@ class Surface:
         self._offset = 1 / data.lengths.max()
         self._lowest, self._highest = np.log(self._offset + np.array([0, 1]))
         self._centre = design.centre if design else np.zeros(0)
-        self._basis = _coefficient_basis(design, self.seen.any(0))
+        self._basis = _coefficient_basis(design, self._counts.sum(0) > 0)
         self._shared = 2 * memories + self._basis.shape[-1]
 
     def values(self, point: np.ndarray) -> Values:

@@ -57,7 +57,7 @@ def prior_doubts(design: Design, default_prior: bool, centred: bool) -> list[Rpu
 def _collinear(design: Design, x: np.ndarray, tolerance: float) -> list[str]:
     """Return the first term that those before it explain, followed by those that do."""
     columns = np.pad(x / np.linalg.norm(x, axis=0), ((0, x.shape[1]), (0, 0)))
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = np.linalg.qr(columns).R
     for j in np.flatnonzero(abs(triangle.diagonal()) < tolerance):
         weights = abs(linalg.solve_triangular(triangle[:j, :j], triangle[:j, j]))
         return [design.terms[i] for i in (j, *np.flatnonzero(weights > 1e-3 * weights.max()))]

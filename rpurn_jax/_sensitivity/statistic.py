@@ -68,7 +68,8 @@ class Statistic:
         # Codes are widened, because arithmetic on int8 overflows without a word.
         draws = draws.astype(jnp.int32)
         result = self.f(draws, as_urn(self.urn(theta))) if self.takes_urn else self.f(draws)
-        if not isinstance(result, jax.typing.ArrayLike) or jnp.iscomplexobj(result):
+        array_like: Any = jax.typing.ArrayLike
+        if not isinstance(result, array_like) or jnp.iscomplexobj(result):
             raise ArgumentTypeError(f"f must return one real array, got {result!r}. Use jnp.stack.")
         return result
 
