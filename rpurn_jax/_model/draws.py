@@ -78,12 +78,14 @@ def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
     if {type(label) for label in labels} not in ({str}, {int}, {float}):
         labels = [str(label) for label in labels]
     array = np.array(labels)
+    if list(map(repr, array.tolist())) == [*map(repr, labels)]:
+        return array
     # NumPy drops a NUL from the end of a text, and rounds a mix of huge and negative integers.
-    return (
-        array
-        if list(map(repr, array.tolist())) == [*map(repr, labels)]
-        else np.array(labels, object)
+    # Among objects, older xarray cannot take a lone surrogate, so that is spelled out.
+    spelled = (
+        x.encode(errors="backslashreplace").decode() if isinstance(x, str) else x for x in labels
     )
+    return np.fromiter(spelled, object)
 
 
 def evenly_spaced(dataset: xr.Dataset, num_draws: int | None) -> dict[Hashable, np.ndarray]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rpurn_jax._core.arguments import ArgumentTypeError
@@ -68,7 +69,7 @@ class Statistic:
         # Codes are widened, because arithmetic on int8 overflows without a word.
         draws = draws.astype(jnp.int32)
         result = self.f(draws, as_urn(self.urn(theta))) if self.takes_urn else self.f(draws)
-        array_like: Any = jax.typing.ArrayLike
+        array_like = Array, np.ndarray, np.generic, int, float
         if not isinstance(result, array_like) or jnp.iscomplexobj(result):
             raise ArgumentTypeError(f"f must return one real array, got {result!r}. Use jnp.stack.")
         return result

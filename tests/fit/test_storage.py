@@ -37,7 +37,13 @@ def test_labels_notes_and_ties_keep_their_types(complete_fit, data, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "labels", [("a", "a\0", "a\0b", "\udc80"), (1, 2**64, 2**70, 3), (-1, 2**63, 2**63 + 1, 0)]
+    "labels",
+    [
+        ("a", "a\0", "a\0b", "b"),
+        ("a", "\udc80", "a\udc80b", "b"),
+        (1, 2**64, 2**70, 3),
+        (-1, 2**63, 2**63 + 1, 0),
+    ],
 )
 def test_labels_that_netcdf_cannot_hold_come_back(data, tmp_path, labels):
     odd = rp.Sequences(data.codes, data.lengths, labels[1:], labels)
