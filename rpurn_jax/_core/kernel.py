@@ -189,7 +189,6 @@ def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool)
         sums = [sum_of_logs(weights)]
         if with_gradient:
             inverse = jnp.where(gaps >= 0, 1 / weights, 0)
-            # More than four sums in one pass are no longer vectorised, so each memory has its own.
             for j, (S, own) in enumerate(zip(counts, added, strict=True)):
                 terms = [x * inverse for x in (S[0], own[1], *faded[:1])]
                 sums += sum_together((*[inverse] * (j == 0), *terms))
