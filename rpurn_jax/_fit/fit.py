@@ -8,6 +8,8 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, whole_number
+from rpurn_jax._core.processes import gathered, spans_processes
+from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
@@ -17,8 +19,9 @@ from rpurn_jax._model.identification import empty_cells, prior_doubts
 from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.priors import describe_priors, describe_scale
 from rpurn_jax._model.specification import Prior, Specification, specify
+from rpurn_jax._progress import Progress
 from rpurn_jax._sampling import metropolis, nuts
-from rpurn_jax._sampling.density import Progress, Samples, Settings
+from rpurn_jax._sampling.density import Samples, Settings
 from rpurn_jax._version import __version__
 from rpurn_jax._warnings import sentences, warn
 
@@ -80,7 +83,8 @@ def fit(
     """
     data = as_sequences(data)
     spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
-    settings = _settings(data, pooling, seed, num_chains, num_draws)
+    check_mesh(mesh)
+    settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
     result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
     warn(result._doubts)
@@ -107,16 +111,23 @@ def quick_fit(data: Sequences, spec: Specification, seed: int) -> Fit:
 
 
 def _settings(
-    data: Sequences, pooling: str, seed: int, num_chains: int, num_draws: int | None
+    data: Sequences,
+    pooling: str,
+    seed: int,
+    num_chains: int,
+    num_draws: int | None,
+    mesh: Mesh | None,
 ) -> Settings:
     num_chains = whole_number("num_chains", num_chains, minimum=1)
-    per_draw = num_chains * (data.num_colours if pooling == "complete" else data.counts.size)
+    # Every process must take as many draws, and keeps those of its own clusters.
+    num_clusters = max(gathered(len(data.lengths), mesh))
+    per_draw = num_chains * data.num_colours * (1 if pooling == "complete" else num_clusters)
     if num_draws is None:
         num_draws = min(max(_STORED_VALUES // per_draw, 250), 1000)
     num_draws = whole_number("num_draws", num_draws, minimum=8)
     if pooling != "complete" and num_draws * per_draw > 10 * _STORED_VALUES:
         raise ValueError(
-            f"{num_chains * num_draws:,} draws of p0 for {len(data.lengths):,} clusters and "
+            f"{num_chains * num_draws:,} draws of p0 for {num_clusters:,} clusters and "
             f"{data.num_colours:,} categories would take over 8 GB. Ask for fewer draws, or "
             "use pooling='complete'."
         )
@@ -131,9 +142,17 @@ def _sample(
 ) -> tuple[str, Samples]:
     """Return the sampler that was used in the end, and its draws."""
     check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
-    with jax.enable_x64(True), Progress(disable=None, delay=2, leave=False) as progress:
+    with jax.enable_x64(True), Progress() as progress:
         posterior = Posterior(spec, data, mesh)
         reason = posterior.why_not_collapsed()
+        if spec.clusters_differ and spans_processes(mesh):
+            # NUTS would need every cluster's p0 in one position.
+            if reason or sampler == "nuts":
+                raise ValueError(
+                    "Across processes, a p0 for each cluster needs sampler='laplace'"
+                    + (f", which cannot fit this model: {reason}." if reason else ".")
+                )
+            sampler = "laplace"
         if reason and sampler == "laplace":
             raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
         collapsed = None if reason else posterior.collapsed()
@@ -141,6 +160,7 @@ def _sample(
             samples, try_nuts = metropolis.sample(*collapsed, settings, progress)
             if sampler == "laplace" or not try_nuts:
                 return "laplace", samples._replace(values=posterior.completed(samples.values))
+            del samples  # With many clusters, there may be no room for two runs.
         joint = posterior.joint()
         if not joint.sizes:
             raise ValueError("Every parameter is fixed, so there is nothing to fit.")

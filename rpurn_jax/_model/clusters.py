@@ -5,13 +5,17 @@ noise then gets its exact density, so the approximation decides only how fast a 
 never what it converges to.
 """
 
+import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
+from jax.sharding import PartitionSpec
 
 from rpurn_jax._core import by_draw, kernel
 from rpurn_jax._core.packing import Packed
@@ -39,7 +43,8 @@ def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[A
     log_gammas = jnp.log(shape) + scale * noise.T
     log_p0, log_sum = jax.nn.log_softmax(log_gammas, 0), jax.nn.logsumexp(log_gammas, 0)
     of_noise = (shape * log_gammas + jnp.log(scale)).sum(0) - jnp.exp(log_sum)
-    return jnp.exp(log_p0).T, of_noise + _dirichlet_ratio(prior, worth, log_p0)
+    normalisers = gammaln(prior.sum()) - gammaln(prior).sum() - gammaln(shape.sum(0))
+    return jnp.exp(log_p0).T, of_noise + normalisers - (worth * log_p0).sum(0)
 
 
 def weigh_clusters(
@@ -50,86 +55,116 @@ def weigh_clusters(
     anchor: Array,
     noise: Array,
 ) -> Clusters:
-    """Map noise to p0, for |b0| = 1 and B0 = 0. The weights leave out the urn's total weights.
+    """Map noise to p0, for |b0| = 1 and B0 = 0. The weights add up to the whole log density.
 
     A cluster's likelihood is the product of (p0[colour] + memory) over its draws, and one Newton
-    step gives the Gammas. A weight is the noise's exact density over the standard one.
+    step gives the Gammas. A weight is the noise's exact density over the standard one. The first
+    cluster's also holds the urn's total weights, which no p0 changes.
 
     Args:
         urn: gives alpha and beta.
         factors: what covariates do to p0, if there are any.
         prior: (k,), the Dirichlet's concentrations.
-        anchor: (k, clusters), in proportion to the p0 at which the likelihood is expanded.
+        packed: by cluster. On a mesh, each device sums over its own lanes.
+        anchor: (k, clusters), the p0 at which the likelihood is expanded.
         noise: (2, k, clusters), the normals and the exponentials.
     """
-    cells, filled = (packed.colour, packed.cluster), packed.gaps >= 0
-    memory = by_draw.remembered_weights(urn, packed)
-    reference = jnp.maximum(anchor / anchor.sum(0, keepdims=True), 1e-12)
+    if packed.mesh is None:
+        return _weigh(lambda x: x, packed, urn, factors, prior, anchor, noise)
 
-    # The chance that a draw came from b0 gives the slope and curvature of log(p0 + memory).
-    own = by_draw.permanent_weights(reference.T, packed, factors)
-    from_b0 = jnp.where(filled, own / (own + memory), 0)
-    first, second = (
-        jnp.zeros_like(reference).at[cells].add(x)
-        for x in kernel.sum_together((from_b0, from_b0**2))
+    def share(lanes: Packed, rest: tuple) -> Clusters:
+        own = jax.tree.map(lambda x: x[0], lanes)
+        return _weigh(functools.partial(lax.psum, axis_name="clusters"), own, *rest)
+
+    specs = PartitionSpec("clusters"), PartitionSpec()
+    sharded = jax.shard_map(
+        share, mesh=packed.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
     )
+    return sharded(dataclasses.replace(packed, mesh=None), (urn, factors, prior, anchor, noise))
+
+
+def _weigh(
+    over_devices: Callable[[Any], Any],
+    packed: Packed,
+    urn: Parameters,
+    factors: Array | None,
+    prior: Array,
+    anchor: Array,
+    noise: Array,
+) -> Clusters:
+    memory, filled = by_draw.remembered_weights(urn, packed), packed.gaps >= 0
+    second, tilt = over_devices(_expansion(jnp.maximum(anchor, 1e-12), memory, packed, factors))
     shape = prior[:, None] + second
-    tilt = (first - second) / reference
-    if factors is not None:
-        # A colour that the covariates favour also takes more from the others when it grows.
-        scale = from_b0 / by_draw.moved_totals(reference.T, packed, factors)
-        taken = (by_draw.look_up(factors, packed.rows) * scale[..., None]).sum(0)
-        tilt = tilt.at[:, packed.cluster].add(-taken.T)
     rate = _rates(shape, tilt)
-
-    log_gammas, log_weights = _gammas(shape, *noise)
-    log_gammas -= jnp.log(rate)
-    log_gammas -= log_gammas.max(0, keepdims=True)
-    gammas = jnp.exp(log_gammas)
-    total = gammas.sum(0, keepdims=True)
-    p0, log_p0 = gammas / total, log_gammas - jnp.log(total)
-
-    # Unequal rates tilt the normalised Gammas away from a Dirichlet.
-    log_weights = (log_weights - shape * jnp.log(rate)).sum(0)
-    log_weights += shape.sum(0) * jnp.log((rate * p0).sum(0))
-    log_weights += _dirichlet_ratio(prior, second, log_p0)
+    p0, log_weights = _normalised_gammas(prior, second, rate, *noise)
 
     own = by_draw.permanent_weights(p0.T, packed, factors)
     weights = kernel.in_blocks(jnp.where(filled, own + memory, 1))
     by_lane = kernel.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
-    return Clusters(log_weights.at[packed.cluster].add(by_lane), p0, shape / rate)
+    totals = kernel.log_totals(urn, packed, kernel.memory_lengths(urn.beta, urn.alpha))
+    start = jnp.where(jnp.arange(len(log_weights)) == 0, -totals, 0)
+    log_weights += over_devices(start.at[packed.cluster].add(by_lane))
+    return Clusters(log_weights, p0, shape / rate / _over_colours(shape / rate))
 
 
-def _dirichlet_ratio(prior: Array, added: Array, log_p0: Array) -> Array:
-    """Return the log of Dirichlet(prior) over Dirichlet(prior + added) at each cluster's p0.
+def _expansion(
+    anchor: Array, memory: Array, packed: Packed, factors: Array | None
+) -> tuple[Array, Array]:
+    """Match the likelihood's slope and curvature at the anchor by p0^power exp(tilt p0).
 
-    It leaves out the sum of log Gamma-function(prior + added), which the Gammas' own density
-    would cancel.
+    Both come from the chance that each draw came from b0. Return the power and the tilt.
     """
-    total = prior.sum()
-    normalisers = gammaln(total) - gammaln(prior).sum() - gammaln(total + added.sum(0))
-    return normalisers - (added * log_p0).sum(0)
+    own = by_draw.permanent_weights(anchor.T, packed, factors)
+    from_b0 = jnp.where(packed.gaps >= 0, own / (own + memory), 0)
+    first, second = (
+        jnp.zeros_like(anchor).at[packed.colour, packed.cluster].add(x)
+        for x in kernel.sum_together((from_b0, from_b0**2))
+    )
+    tilt = (first - second) / anchor
+    if factors is not None:
+        # A colour that the covariates favour also takes more from the others when it grows.
+        scale = from_b0 / by_draw.moved_totals(anchor.T, packed, factors)
+        taken = (by_draw.look_up(factors, packed.rows) * scale[..., None]).sum(0)
+        tilt = tilt.at[:, packed.cluster].add(-taken.T)
+    return second, tilt
 
 
 def _rates(shape: Array, tilt: Array) -> Array:
     """Return level - tilt, for the level at which shape / rate sums to 1."""
-    level = (shape + tilt).max(0, keepdims=True)
+    level = _over_colours(shape + tilt, jnp.maximum)
     for _ in range(2):
-        means = shape / (level - tilt)
-        total = means.sum(0, keepdims=True)
-        level += total * (total - 1) / (means**2 / shape).sum(0, keepdims=True)
+        inverse = 1 / (level - tilt)
+        total = _over_colours(shape * inverse)
+        level += total * (total - 1) / _over_colours(shape * inverse**2)
     return level - tilt
 
 
-def _gammas(shape: Array, normal: Array, exponential: Array) -> tuple[Array, Array]:
-    """Return log Gamma(shape) variables, and their log weights plus log Gamma-function(shape).
+def _normalised_gammas(
+    prior: Array, added: Array, rate: Array, normal: Array, exponential: Array
+) -> tuple[Array, Array]:
+    """Return p0, and the log of its Dirichlet(prior) density over the one that it was drawn from.
 
-    Gamma(s) is Gamma(s + 1) exp(-exponential / s), and Gamma(s + 1) is nearly the cube of a
-    normal (Wilson and Hilferty, 1931). The weight corrects the "nearly".
+    It comes from Gamma(prior + added) variables with these rates. Gamma(s) is Gamma(s + 1) times
+    exp(-exponential / s), and Gamma(s + 1) is nearly the cube of a normal (Wilson and Hilferty,
+    1931). The weight corrects the "nearly". Every cluster has a colour with s >= 1, that of its
+    first draw, so the sum of its Gammas cannot underflow.
     """
+    shape = prior[:, None] + added
     mean = shape + 2 / 3
-    root = 1 + normal / jnp.sqrt(9 * mean)
-    log_mean, log_cube = jnp.log(mean), 3 * jnp.log(jnp.where(root > 0, root, 1))
-    log_weight = (shape + 0.5) * log_mean + mean * (log_cube - root**3) - jnp.log(shape)
-    log_weight += (normal**2 + math.log(2 * math.pi)) / 2
-    return log_mean + log_cube - exponential / shape, jnp.where(root > 0, log_weight, -jnp.inf)
+    root = jnp.maximum(1 + normal / (3 * jnp.sqrt(mean)), 0)
+    cube = mean * root**3
+    gammas = cube * jnp.exp(-exponential / shape)
+    total = _over_colours(gammas / rate)
+
+    terms = prior[:, None] * jnp.log(cube / rate) + jnp.log(jnp.sqrt(mean) * root**2 / shape)
+    terms += normal**2 / 2 - cube + added * exponential / shape
+    size, constant = _over_colours(shape), len(prior) * math.log(2 * math.pi) / 2
+    log_weights = _over_colours(lax.optimization_barrier(terms)) - prior.sum() * jnp.log(total)
+    log_weights += size * jnp.log(_over_colours(gammas)) - gammaln(size)
+    log_weights += gammaln(prior.sum()) - gammaln(prior).sum() + constant
+    return gammas / rate / total, jnp.where(log_weights[0] < jnp.inf, log_weights[0], -jnp.inf)
+
+
+def _over_colours(x: Array, combine: Callable[[Array, Array], Array] = jnp.add) -> Array:
+    """Reduce the first axis to length 1. On a CPU, XLA's own reduction takes ten times as long."""
+    return functools.reduce(combine, jnp.split(x, len(x)))

@@ -30,6 +30,9 @@ AXES: dict[str, tuple[str, ...]] = {
 # The standard deviation of a coefficient, for a change of one of the design's units.
 COEFFICIENT_SCALE = 2.0
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
+# The Beta law of the clusters' spread. It balances the test: nearer 0 it loses power, and further
+# out it rejects too often.
+SPREAD_PRIOR = 1.25, 2.0
 _LARGEST_CONCENTRATION = 1e9
 
 
@@ -65,9 +68,7 @@ def draw_population(sites: Sites, spec: Specification, num_clusters: int) -> Pop
         p0 = _sample_p0(sites, spec, p0_name, priors.get("p0", _flat(spec)))
     concentration = None
     if pooling == "partial":
-        # This prior balances the test: nearer 0 it loses power, and further out it rejects too
-        # often.
-        default = NonCentred(dist.Beta(1.25, 2.0), _SpreadToConcentration())
+        default = NonCentred(dist.Beta(*SPREAD_PRIOR), SpreadToConcentration())
         concentration = sites.sample("concentration", priors.get("concentration", default))
     return Population(alpha, beta, jnp.asarray(total), p0, concentration, factors)
 
@@ -208,7 +209,7 @@ def _scaled_odds(scale: Any, power: float = 1.0) -> NonCentred:
     return NonCentred(dist.Logistic(), steps)
 
 
-class _SpreadToConcentration(dist.transforms.ParameterFreeTransform):
+class SpreadToConcentration(dist.transforms.ParameterFreeTransform):
     """From the spread s, for which sd(p0[i]) = s sqrt(m (1 - m)) around a common mean m.
 
     The cap keeps the Dirichlet's density clear of rounding error.

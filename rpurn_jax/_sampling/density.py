@@ -2,15 +2,15 @@
 
 import dataclasses
 import itertools
-import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from tqdm import tqdm
+from jax.sharding import Mesh
 
+from rpurn_jax._core.processes import gathered, own_place, spans_processes
 from rpurn_jax._warnings import RpurnWarning
 
 IMPOSSIBLE = "The data is impossible under these priors and fixed values."
@@ -43,12 +43,24 @@ class ClusterNoise(NamedTuple):
         num_clusters: how many are real. The arrays may be padded beyond them.
         draw: takes a generator and a count, and returns that many standard noises.
         typical, anchor: a noise and an anchor to start from.
+        mesh: if it spans processes, each has its own clusters, and all have the same positions.
     """
 
     num_clusters: int
     draw: Callable[[np.random.Generator, int], np.ndarray]
     typical: np.ndarray
     anchor: np.ndarray
+    mesh: Mesh | None = None
+
+    def add_up(self, by_cluster: np.ndarray) -> np.ndarray:
+        """Sum over the last axis, and over the processes. All get the very same number."""
+        return sum(gathered(by_cluster.sum(-1), self.mesh))
+
+    def own_generator(self, shared: np.random.Generator) -> np.random.Generator:
+        """Return one for this process's clusters, and leave the shared one alike in all."""
+        if not spans_processes(self.mesh):
+            return shared
+        return np.random.default_rng([shared.integers(2**63), own_place(self.mesh)])
 
 
 class Hints(NamedTuple):
@@ -77,20 +89,28 @@ class Hints(NamedTuple):
 class LogDensity:
     """A function of named blocks of unconstrained coordinates, for which 0 is a fair start.
 
-    It is a pytree, so densities that differ only in their numbers share compiled code.
+    Unless it is `on_host`, it is a pytree, so densities that differ only in their numbers share
+    compiled code.
 
     Attributes:
         function: takes a mapping of flat blocks, and with `ClusterNoise` a noise and an anchor.
         sizes: each block's name and length, in the order in which a position holds them.
         num_terms: about how many terms a point sums, as a measure of its cost.
         on_mesh: whether it spans devices, which must all make their calls in one order.
+        on_host: whether the function takes and returns NumPy arrays, with a row for each point.
+        focus: takes the blocks of typical positions, prepares the function for more like them,
+            and returns whether those now cost next to nothing.
     """
 
-    function: jax.tree_util.Partial
+    function: Callable[..., Evaluation]
     sizes: tuple[tuple[str, int], ...] = dataclasses.field(metadata={"static": True})
     hints: Hints = dataclasses.field(default=Hints(), metadata={"static": True})
     num_terms: int = dataclasses.field(default=0, metadata={"static": True})
     on_mesh: bool = dataclasses.field(default=False, metadata={"static": True})
+    on_host: bool = dataclasses.field(default=False, metadata={"static": True})
+    focus: Callable[[dict], bool] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     @property
     def dimension(self) -> int:
@@ -107,7 +127,7 @@ class LogDensity:
         return np.flatnonzero([owner in names for owner in owners])
 
     def split(self, position: Any) -> dict[str, Any]:
-        return {name: position[block] for name, block in self.blocks.items()}
+        return {name: position[..., block] for name, block in self.blocks.items()}
 
     def moved(self, position: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
         """Return a copy of the position, with new values in some blocks."""
@@ -141,14 +161,3 @@ class Samples(NamedTuple):
     values: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
     doubts: tuple[RpurnWarning, ...] = ()
-
-
-class Progress(tqdm):
-    """A bar that starts no monitoring thread, and takes no lock between processes."""
-
-    monitor_interval = 0
-    _lock = threading.RLock()
-
-    def begin(self, stage: str, total: int) -> None:
-        self.set_description(stage, refresh=False)
-        self.reset(total)

@@ -6,7 +6,7 @@ of quantities at once, and spare every fit the seconds that importing ArviZ take
 
 import numpy as np
 from numpyro import diagnostics
-from scipy import special, stats
+from scipy import special
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -37,6 +37,18 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each draw by the normal quantile of its rank. Ties share their mean rank."""
     total = draws.shape[0] * draws.shape[1]
-    ranks = stats.rankdata(np.ascontiguousarray(draws.reshape(total, -1).T), axis=1)
-    return special.ndtri((ranks.T - 3 / 8) / (total + 1 / 4)).reshape(draws.shape)
+    rows = np.ascontiguousarray(draws.reshape(total, -1).T)
+    # SciPy's `rankdata` sorts stably, which takes several times as long.
+    order = (rows.argsort(1) + total * np.arange(len(rows))[:, None]).ravel()
+    ordered = rows.ravel()[order]
+    is_new = np.append(True, ordered[1:] != ordered[:-1])
+    is_new[::total] = True
+    firsts = np.flatnonzero(is_new)
+    ties = np.diff(firsts, append=len(order))
+    quantiles = special.ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4))
+    scores = np.empty(rows.shape)
+    scores.ravel()[order] = quantiles[2 * (firsts % total) + ties - 1].repeat(ties)
+    scores[np.isnan(rows).any(1)] = np.nan
+    return scores.T.reshape(draws.shape)

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from rpurn_jax._sampling.batches import Evaluator, Points
+from rpurn_jax._progress import Progress
+from rpurn_jax._sampling.batches import CAPACITY, Evaluator, Points
 from rpurn_jax._sampling.blockwise import Blockwise
-from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Progress, Samples, Settings
+from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Samples, Settings
 from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
 from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
 from rpurn_jax._sampling.moves import Proposal, walk
@@ -25,14 +26,23 @@ from rpurn_jax._warnings import ConvergenceWarning
 _WARM_UP_SWEEPS = 300
 _MAX_THINNING = 30
 _GOOD_RATE = 0.7
+# Where points cost next to nothing, the chains take this many times as many.
+_CHEAP_FACTOR = 6
+# Fresh noise goes with every proposal if it adds at most this variance to the log density.
+_QUIET_NOISE, _QUIET_NOISE_SIZE = 0.3, 1024
+# A posterior this narrow along its curved coordinate has no room to bend.
+_NARROW = 0.1
 
 
 def sample(
     density: LogDensity, clusters: ClusterNoise | None, settings: Settings, progress: Progress
 ) -> tuple[Samples, bool]:
     """Return draws from the density, and whether NUTS might do better."""
-    chains = _Chains(Evaluator(density, clusters, settings.num_chains), settings, progress)
-    warm_up, thinning = max(_WARM_UP_SWEEPS // settings.num_chains, 12), 1
+    progress.begin("Finding the modes")
+    evaluator = Evaluator(density, clusters, settings.num_chains, progress.update)
+    chains = _Chains(evaluator, settings, progress)
+    factor = _CHEAP_FACTOR if evaluator.is_cheap and isinstance(chains.proposal, StudentT) else 1
+    warm_up, thinning = factor * max(_WARM_UP_SWEEPS // settings.num_chains, 12), 1
     for _ in range(4):
         positions, samples = chains.run("Warming up", warm_up, thinning, keep_values=False)
         rate = samples.statistics["acceptance_rate"].mean()
@@ -42,7 +52,7 @@ def sample(
             warm_up, thinning = 2 * warm_up, min(math.ceil(time / 15), 8)
         elif time < 7.5 and rate > 0.45:
             break
-    thinning = math.ceil(time * settings.relative_ess)
+    thinning = math.ceil(factor * time * settings.relative_ess)
     for attempt in range(3):
         thinning = min(thinning, _MAX_THINNING)
         positions, samples = chains.run("Sampling", settings.num_draws, thinning, keep_values=True)
@@ -51,6 +61,7 @@ def sample(
             break
         time = chains.adapt(positions, samples.statistics["acceptance_rate"].mean())
         thinning *= max(math.ceil(time * settings.relative_ess), 2)
+        samples.values.clear()  # With many clusters, there may be no room for two runs.
     if mixed or not isinstance(chains.proposal, ModeJumping):
         return samples, not mixed
     # NUTS could not cross between the modes either, and might hide one of them.
@@ -71,13 +82,26 @@ def _mixed_well(positions: np.ndarray, max_r_hat: float) -> bool:
 def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
     curved = evaluator.density.indices(evaluator.density.hints.curved)
     if not evaluator.clusters or len(curved) != 1:
-        # Only large data look ahead, and their posterior is usually close to Gaussian.
-        freedom = thin_tails(len(mode.position)) if evaluator.looks_ahead else HEAVY_TAILS
+        # Only large data get a thread for each chain, and their posterior is nearly Gaussian.
+        is_large = evaluator.width == 1 and not evaluator.clusters
+        freedom = thin_tails(len(mode.position)) if is_large else HEAVY_TAILS
         return StudentT(mode.position, mode.covariance, freedom=freedom)
+    if mode.covariance[curved, curved] < _NARROW**2:
+        return StudentT(mode.position, mode.covariance, freedom=thin_tails(len(mode.position)))
     evaluator.anchor_at([mode.anchor])
     density = functools.partial(evaluator.log_densities, noise=mode.noise)
     warp, covariance = fit_warp(density, mode.position, mode.covariance, curved[0])
     return StudentT(0 * mode.position, covariance, warp)
+
+
+def _noise_is_quiet(evaluator: Evaluator, mode: Mode, rng: np.random.Generator) -> bool:
+    """Return whether the clusters are so few that they can all take fresh noise at once."""
+    clusters = evaluator.clusters
+    if not clusters or clusters.typical.size > _QUIET_NOISE_SIZE or evaluator.density.on_mesh:
+        return False
+    positions = np.tile(mode.position, (2 * CAPACITY, 1))
+    heights = evaluator(positions, clusters.draw(rng, len(positions))).log_density
+    return bool(np.isfinite(heights).all() and heights.var() <= _QUIET_NOISE)
 
 
 class _Chains:
@@ -85,24 +109,27 @@ class _Chains:
 
     def __init__(self, evaluator: Evaluator, settings: Settings, progress: Progress) -> None:
         self.evaluator, self.progress, self.num_chains = evaluator, progress, settings.num_chains
-        num_groups = self.num_chains // evaluator.width
-        *self.generators, rng = np.random.default_rng(settings.seed).spawn(num_groups + 1)
+        rng, *self.generators = np.random.default_rng(settings.seed).spawn(1 + self.num_chains)
         modes = weighty_modes(evaluator, rng)
         proposals = tuple(_laplace_proposal(evaluator, mode) for mode in modes)
         self.rng = rng
+        typical = [rng.multivariate_normal(x.position, x.covariance, 200) for x in modes]
+        evaluator.focus(np.concatenate(typical))
         self.proposal: Proposal = proposals[0]
         if len(modes) > 1:
             self.proposal = ModeJumping(proposals, partition(modes))
             evaluator.anchor_at([mode.anchor for mode in modes], self.proposal.partition.region)
         else:
             evaluator.anchor_at([modes[0].anchor])
+            if _noise_is_quiet(evaluator, modes[0], rng):
+                evaluator.look_ahead = CAPACITY
             modes += [modes[0]._replace(position=x) for x in modes[0].shoulders]
         own = [modes[chain % len(modes)] for chain in range(self.num_chains)]
         starts = self.proposal.scatter(rng, np.array([mode.position for mode in own]))
         noises = np.array([mode.noise for mode in own])
         self.points = [
             evaluator(starts[rows], noises[rows] if evaluator.clusters else None)
-            for rows in np.split(np.arange(self.num_chains), num_groups)
+            for rows in np.arange(self.num_chains).reshape(-1, evaluator.width)
         ]
 
     def run(
@@ -118,17 +145,14 @@ class _Chains:
 
         def advance(group: int) -> Iterator[None]:
             rng, rows = self.generators[group], slice(group * width, (group + 1) * width)
-            moves = walk(rng, evaluator, self.proposal, self.points[group], thinning)
-            for draw in range(num_draws):
-                rate = np.zeros(width)
-                for _ in range(thinning):
-                    points, accepted = next(moves)
-                    rate += accepted / thinning
-                    yield
-                for name, value in self._record(points, rate, keep_values).items():
-                    trace[name][rows, draw] = value
-                self.progress.update(width)
-            self.points[group] = points
+            start, done = self.points[group], 0
+            for points, rate in walk(rng, evaluator, self.proposal, start, num_draws, thinning):
+                draws = slice(done, done := done + len(rate) // width)
+                for name, x in self._record(points, rate, keep_values).items():
+                    trace[name][rows, draws] = x.reshape(-1, width, *x.shape[1:]).swapaxes(0, 1)
+                self.progress.update(len(rate))
+                yield
+            self.points[group] = points.rows(slice(-width, None))
 
         in_threads(advance, len(self.points), evaluator.density.on_mesh)
         statistics = {name: trace.pop(name) for name in ("lp", "acceptance_rate")}

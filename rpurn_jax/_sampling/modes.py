@@ -126,12 +126,13 @@ class _Search:
             return float(self._log_densities(mode.position[None])[0] + volume)
         evaluator.anchor_at([mode.anchor])
         position, draw = copies(mode.position, evaluator.width), evaluator.clusters.draw
+        rng = evaluator.clusters.own_generator(self.rng)
         calls = range(-(-_NOISE_DRAWS // evaluator.width))
-        points = (evaluator(position, draw(self.rng, evaluator.width)).found for _ in calls)
+        points = (evaluator(position, draw(rng, evaluator.width)).found for _ in calls)
         shared, weights = zip(*((x.shared[0], x.by_cluster) for x in points), strict=True)
         draws = np.concatenate(weights)
-        height = shared[0] + (special.logsumexp(draws, axis=0) - np.log(len(draws))).sum()
-        return float(height + volume)
+        averaged = special.logsumexp(draws, axis=0) - np.log(len(draws))
+        return float(shared[0] + evaluator.clusters.add_up(averaged) + volume)
 
     def _log_densities(self, positions: np.ndarray) -> np.ndarray:
         return self.evaluator.log_densities(positions, self.noise)
@@ -140,7 +141,7 @@ class _Search:
         """Suit the anchor and the noise to this position."""
         evaluator = self.evaluator
         if evaluator.clusters:
-            state = copies(position, evaluator.width), copies(self.noise, evaluator.width)
+            state = position[None], copies(self.noise, 1)
             for _ in range(2):
                 self.anchor = evaluator(*state).found.centre[0]
                 evaluator.anchor_at([self.anchor])

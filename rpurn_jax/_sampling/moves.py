@@ -1,18 +1,17 @@
 """The Metropolis-Hastings moves. Each leaves the exact posterior invariant."""
 
-import itertools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from rpurn_jax._sampling.batches import Evaluator, Points
+from rpurn_jax._sampling.batches import Evaluator, Points, joined
 from rpurn_jax._sampling.blockwise import Blockwise
 from rpurn_jax._sampling.proposals import SHORT_STRIDE, ModeJumping, StudentT
 
 Proposal = StudentT | ModeJumping | Blockwise
-# The points after a move, and which chains accepted it.
-Move = tuple[Points, np.ndarray]
+# States of the chains, a draw after a draw, and the share of moves that each accepted on its way.
+Draws = tuple[Points, np.ndarray]
 
 
 def walk(
@@ -20,23 +19,35 @@ def walk(
     evaluator: Evaluator,
     proposal: Proposal,
     points: Points,
+    num_draws: int,
     thinning: int,
-) -> Iterator[Move]:
-    """Move the positions without end. Before every other move, the clusters get fresh noise."""
-    for move in itertools.cycle(range(thinning)):
-        if evaluator.clusters and move % 2 == 0:
-            points = move_clusters(rng, evaluator, points)
-        if evaluator.looks_ahead and isinstance(proposal, StudentT) and proposal.stride == 1:
-            moves = _moves_ahead(rng, evaluator, proposal, points)
-        else:
-            moves = [_move_position(rng, evaluator, proposal, points)]
-        yield from moves
-        points = moves[-1][0]
+) -> Iterator[Draws]:
+    """Yield so many draws of each chain, one or several at a time, each `thinning` moves apart."""
+    chains = len(points.position)
+    if evaluator.look_ahead and isinstance(proposal, StudentT) and proposal.stride == 1:
+        size = max(evaluator.look_ahead // thinning, 1)
+        for done in range(0, num_draws, size):
+            if evaluator.clusters:
+                points = move_clusters(rng, evaluator, points)
+            count = min(size, num_draws - done)
+            draws = _draws_ahead(rng, evaluator, proposal, points, count, thinning)
+            points = draws[0].rows(slice(-chains, None))
+            yield draws
+        return
+    for _ in range(num_draws):
+        rate = np.zeros(chains)
+        for move in range(thinning):
+            if evaluator.clusters and move % 2 == 0:
+                points = move_clusters(rng, evaluator, points)
+            points, accepted = _move_position(rng, evaluator, proposal, points)
+            rate += accepted / thinning
+        yield points, rate
 
 
 def move_clusters(rng: np.random.Generator, evaluator: Evaluator, old: Points) -> Points:
     """Offer each cluster fresh noise. Given the position, they decide independently."""
     assert evaluator.clusters
+    rng = evaluator.clusters.own_generator(rng)
     new = evaluator(old.position, evaluator.clusters.draw(rng, len(old.position)))
     slack = rng.standard_exponential(new.found.by_cluster.shape)
     accepted = new.found.by_cluster > old.found.by_cluster - slack
@@ -47,12 +58,12 @@ def move_clusters(rng: np.random.Generator, evaluator: Evaluator, old: Points) -
     parts = ((x.noise, x.found.by_cluster, x.found.cluster_values) for x in (new, old))
     noise, by_cluster, values = jax.tree.map(choose, *parts)
     found = old.found._replace(by_cluster=by_cluster, cluster_values=values)
-    return Points(old.position, noise, found)
+    return evaluator.points(old.position, noise, found)
 
 
 def _move_position(
     rng: np.random.Generator, evaluator: Evaluator, proposal: Proposal, old: Points
-) -> Move:
+) -> tuple[Points, np.ndarray]:
     position, log_ratio = proposal.propose(rng, old.position)
     new = evaluator(position, old.noise)
     threshold = old.log_density - log_ratio - rng.standard_exponential(len(position))
@@ -61,30 +72,42 @@ def _move_position(
         return new if accepted[0] else old, accepted
 
     def choose(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.where(accepted.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+        return a if a is b else np.where(accepted.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
     return jax.tree.map(choose, new, old), accepted
 
 
-def _moves_ahead(
-    rng: np.random.Generator, evaluator: Evaluator, proposal: StudentT, point: Points
-) -> list[Move]:
-    """Give one chain without noise a short move and then independent ones, from one call.
+def _draws_ahead(
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    proposal: StudentT,
+    old: Points,
+    num_draws: int,
+    thinning: int,
+) -> Draws:
+    """Give each chain a short move and then independent ones, each with fresh noise.
 
     Only the first proposal depends on where the chain is, so all can be evaluated before any is
     accepted.
     """
-    here = proposal.whiten(point.position)[0]
+    chains, (here, into) = len(old.position), proposal.whiten(old.position)
+    count = chains * num_draws * thinning
     short = proposal.step(rng, here, SHORT_STRIDE)
-    there = np.concatenate([short, proposal.draw(rng, evaluator.capacity - 1)])
-    new = evaluator(proposal.unwhiten(there)[0], None)
+    there = np.concatenate([short, proposal.draw(rng, count - chains)])
+    position, out_of = proposal.unwhiten(there)
+    new = evaluator(position, evaluator.clusters.draw(rng, count) if evaluator.clusters else None)
 
-    weight = point.log_density - proposal.log_density(here)
-    weights = new.log_density - proposal.log_density(there)
-    moves = []
-    for row, slack in enumerate(rng.standard_exponential(len(there))):
-        accepted = weights[row] > weight - slack
-        if accepted[0]:
-            point, weight = new.rows(row, row + 1), weights[row : row + 1]
-        moves.append((point, accepted))
-    return moves
+    current = (old.log_density - into - proposal.log_density(here)).tolist()
+    offered = new.log_density + out_of - proposal.log_density(there)
+    eased = offered + rng.standard_exponential(count)
+    accepted = np.zeros(count, bool)
+    for row, (weight, bid) in enumerate(zip(offered.tolist(), eased.tolist(), strict=True)):
+        if bid > current[row % chains]:
+            current[row % chains], accepted[row] = weight, True
+
+    # A chain is at its latest accepted proposal. Among the rows, the old states come first.
+    rows = np.arange(count)
+    latest = np.where(accepted, rows + chains, rows % chains).reshape(-1, chains)
+    kept = np.maximum.accumulate(latest)[thinning - 1 :: thinning].ravel()
+    rates = accepted.reshape(num_draws, thinning, chains).mean(1).ravel()
+    return joined([old, new]).rows(kept), rates
