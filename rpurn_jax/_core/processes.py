@@ -1,0 +1,85 @@
+"""Exchanging summaries between the processes that a mesh spans.
+
+Every process must make the same calls in the same order, since each call waits for all of them.
+"""
+
+import functools
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+# Most summaries fit in this many bytes, and so share one compiled exchange.
+_FIRST_BYTES = 2**14
+_SIZE_BYTES = 8
+
+
+def process_numbers(mesh: Mesh | None) -> list[int]:
+    """Return the processes that hold the mesh's devices, in order. With no mesh, it is this one."""
+    if mesh is None:
+        return [jax.process_index()]
+    return sorted({device.process_index for device in mesh.devices.flat})
+
+
+def spans_processes(mesh: Mesh | None) -> bool:
+    return mesh is not None and len(process_numbers(mesh)) > 1
+
+
+def own_place(mesh: Mesh | None) -> int:
+    """Return where this process's value stands in what `gathered` returns."""
+    return process_numbers(mesh).index(jax.process_index()) if spans_processes(mesh) else 0
+
+
+def gathered(value: T, mesh: Mesh | None) -> list[T]:
+    """Return every process's value, in the order of the processes.
+
+    A value is anything that pickles, such as a tree of NumPy arrays and labels. It travels as
+    bytes, so shapes may differ, and no number is rounded where JAX has only 32 bits.
+    """
+    if mesh is None or not spans_processes(mesh):
+        return [value]
+    body = pickle.dumps(value, protocol=5)
+    message = len(body).to_bytes(_SIZE_BYTES) + body
+    rows = _exchanged(message, _FIRST_BYTES, mesh)
+    ends = [_SIZE_BYTES + int.from_bytes(row[:_SIZE_BYTES].tobytes()) for row in rows]
+    if max(ends) > _FIRST_BYTES:
+        rows = _exchanged(message, 1 << (max(ends) - 1).bit_length(), mesh)
+    return [pickle.loads(row[_SIZE_BYTES:end].data) for row, end in zip(rows, ends, strict=True)]
+
+
+def gathered_from(compute: Callable[[], T], mesh: Mesh | None) -> list[T]:
+    """Gather what each process computes. If one fails, all raise, so that none is left waiting."""
+    if not spans_processes(mesh):
+        return [compute()]
+    try:
+        value = compute()
+    except Exception as error:
+        gathered((None, f"{type(error).__name__}: {error}"), mesh)
+        raise
+    outcomes: list[tuple[Any, str | None]] = gathered((value, None), mesh)
+    for number, (_, failure) in zip(process_numbers(mesh), outcomes, strict=True):
+        if failure is not None:
+            raise ValueError(f"Process {number} stopped with {failure}")
+    return [value for value, _ in outcomes]
+
+
+def _exchanged(message: bytes, size: int, mesh: Mesh) -> np.ndarray:
+    """Return a row for each process: its message, cut or padded to `size` bytes."""
+    of_process = {device.process_index: device for device in mesh.devices.flat}
+    line = Mesh(np.array([of_process[x] for x in process_numbers(mesh)]), ("processes",))
+    row = np.frombuffer(message[:size].ljust(size, b"\0"), np.uint8)
+    rows = jax.make_array_from_callback(
+        (line.size, size), NamedSharding(line, PartitionSpec("processes")), lambda _: row[None]
+    )
+    with jax.set_mesh(line):
+        return np.asarray(_to_all(line)(rows).addressable_data(0))
+
+
+@functools.cache
+def _to_all(line: Mesh) -> Callable[[jax.Array], jax.Array]:
+    return jax.jit(lambda rows: rows, out_shardings=NamedSharding(line, PartitionSpec()))
