@@ -6,15 +6,16 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._checks.dependence import Kappa, batch_lam, batch_length
+from rpurn_jax._checks.dependence import BatchLam, Kappa, batch_length
 from rpurn_jax._checks.scores import held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 from rpurn_jax._core.arguments import whole_number
-from rpurn_jax._core.randomness import seeded_key
+from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._model.replicates import replicates
+from rpurn_jax._model.replicates import replicated_codes
 from rpurn_jax._model.single_draws import single_draws
+from rpurn_jax._model.specification import MOST_MEMORIES
 from rpurn_jax._warnings import InputWarning, MisfitWarning, sentences, warn
 
 _BUDGET = 20_000_000
@@ -80,8 +81,10 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     length = length if length >= max(20, 2 * memory) else 0
 
     draws = single_draws(fit.posterior, min(max(_BUDGET // len(data.codes), 20), 200))
-    data_sets = itertools.chain([data], replicates(seeded_key(seed), draws, data, fit._design))
-    measured = [(kappa(x), np.log(batch_lam(x, length) + 1e-9) if length else 0) for x in data_sets]
+    simulated = replicated_codes(np.random.default_rng(seed), draws, data, fit._design)
+    others = (Ragged(codes, data.lengths, data.num_colours) for codes in simulated)
+    batch_lam = BatchLam(data, length) if length else lambda _: 1.0
+    measured = [(kappa(x), np.log(batch_lam(x) + 1e-9)) for x in itertools.chain([data], others)]
     kappas, log_lams = map(np.array, zip(*measured, strict=True))
     lam = np.exp(_against_model(log_lams[:, None], pd.Index([length], name="batch")))
     tables = (
@@ -131,6 +134,8 @@ def _against_model(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
 def _advice(fit: Fit) -> str:
     more = fit.memories + 1
     terms = "more terms in" if fit.formula else "covariates in"
+    if more > MOST_MEMORIES:
+        return f"For a season or a trend, try {terms} formula= (--formula)."
     return (
         f"For another time scale, try memories={more} (--memories {more}); for a season or a "
         f"trend, {terms} formula= (--formula)."

@@ -47,9 +47,8 @@ def held_out_scores(fit: Fit, seed: int) -> pd.DataFrame:
         "Markov chain": markov,
         "Pólya urn": _learning(cluster, codes, independent, held),
     }
-    urn = end_scores(data, default_model(data, pooling, fit.memories, design), held_lengths, seed)[
-        0
-    ]
+    spec = default_model(data, pooling, fit.memories, design)
+    urn, _ = end_scores(data, spec, held_lengths, seed)
     scores = {"urn": urn, **{name: np.log(x[held]) for name, x in rivals.items()}}
     rows = [(x.mean(), (x - urn).mean(), block_error(x - urn)) for x in scores.values()]
     return pd.DataFrame(rows, pd.Index(scores, name="model"), columns)
@@ -72,9 +71,9 @@ def end_scores(
     lengths = held_lengths[held_lengths > 0]
     starts = np.cumsum(lengths) - lengths
     mixed = np.full(lengths.sum(), -np.inf)
-    for terms in log_probabilities(draws, data, spec.design):
+    for terms in log_probabilities(draws, data, spec.design, np.flatnonzero(held)):
         # A draw's p0 can round to 0, and -inf would spill into the later clusters.
-        running = np.cumsum(np.maximum(terms[held], -700))
+        running = np.cumsum(np.maximum(terms, -700))
         mixed = np.logaddexp(mixed, running - np.repeat(np.append(0, running)[starts], lengths))
     before = np.roll(mixed, 1)
     before[starts] = np.log(len(draws))

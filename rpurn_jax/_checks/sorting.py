@@ -1,7 +1,7 @@
 """Signs that rows were sorted by category, and so are not in time order."""
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from rpurn_jax._data.sequences import Sequences
 
@@ -36,4 +36,4 @@ def _one_way(data: Sequences, changes: np.ndarray) -> bool:
     if not len(at) or abs(net).sum() < 0.6 * len(at):
         return False
     # Bowker's test of symmetry.
-    return bool(stats.chi2.sf((net**2 / totals).sum(), len(totals)) < 1e-4)
+    return bool(special.chdtrc(len(totals), (net**2 / totals).sum()) < 1e-4)

@@ -1,4 +1,10 @@
-"""Simulated data sets with the clusters and lengths of a real one."""
+"""Simulated data sets with the clusters and lengths of a real one.
+
+Pick one of the urn's balls, and ask where it came from: b0, B0, or an earlier observation, whose
+colour it has. The answer does not depend on any colour, so it is drawn for all steps at once, and
+each observation is then traced back to the ball of b0 or B0 that began its line. That needs no
+loop over the steps, so NumPy does it in less time than `simulate` would take to compile.
+"""
 
 from collections.abc import Iterator
 
@@ -6,14 +12,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from rpurn_jax._core.packing import clusters_and_steps
 from rpurn_jax._core.randomness import threefry_key
-from rpurn_jax._core.sampler import simulate
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.design import Design
-from rpurn_jax._model.single_draws import Draw
+from rpurn_jax._model.single_draws import Draw, Totals, decay_rate, of_clusters
 
 _MOST_OBSERVATIONS = 2_000_000_000
-_MOST_PADDING = 4
+# A block's arrays stay in a processor's cache.
+_BLOCK, _BLOCK_CELLS = 2**15, 2**22
 
 
 def check_size(name: str, count: int, data: Sequences) -> None:
@@ -28,28 +35,79 @@ def replicates(
     key: Array, draws: list[Draw], data: Sequences, design: Design | None
 ) -> Iterator[Sequences]:
     """Yield one data set for each draw, with the data's covariates."""
-    groups = [
-        (rows, np.arange(data.lengths[rows[0]]) < data.lengths[rows, None])
-        for rows in _similar_lengths(data.lengths)
-    ]
-    places = [(data.starts[rows, None] + np.arange(x.shape[1])) * x for rows, x in groups]
-    keys = jax.random.split(threefry_key(key), (len(draws), len(groups)))
-    for own_keys, draw in zip(keys, draws, strict=True):
-        codes = np.empty_like(data.codes)
-        for key, (rows, wanted), place in zip(own_keys, groups, places, strict=True):
-            part = jax.tree.map(lambda x, rows=rows: x[rows % len(x)], draw.urn)
-            p0 = draw.p0(design, rows[:, None], place) if design else None
-            with jax.enable_x64(True):
-                paths = simulate(key, part, wanted.shape[1], p0=p0)
-            codes[place[wanted]] = np.asarray(paths)[wanted]
-        yield data._with_codes(codes)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(threefry_key(key))))
+    return map(data._with_codes, replicated_codes(rng, draws, data, design))
 
 
-def _similar_lengths(lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield groups of clusters, longest first, that can be padded to one length cheaply."""
-    rows = np.argsort(-lengths, kind="stable")
-    while len(rows):
-        padded = lengths[rows[0]] * np.arange(1, len(rows) + 1)
-        size = (padded <= _MOST_PADDING * np.cumsum(lengths[rows])).sum()
-        yield rows[:size]
-        rows = rows[size:]
+def replicated_codes(
+    rng: np.random.Generator, draws: list[Draw], data: Sequences, design: Design | None
+) -> Iterator[np.ndarray]:
+    """Yield the codes of one data set for each draw."""
+    clusters, steps = clusters_and_steps(data)
+    size = _BLOCK if design is None else min(_BLOCK, _BLOCK_CELLS // data.num_colours)
+    for draw in draws:
+        codes, totals = np.zeros_like(data.codes), Totals(draw.urn, int(data.lengths.max()))
+        b0 = np.asarray(draw.urn.b0)
+        edges = [_edges(np.asarray(x)) for x in (b0, totals.B0) if x is not None]
+        factors = design.factors(draw.coefficient) if design else np.ones(())
+        for first in range(0, len(codes), size):
+            block = slice(first, first + size)
+            cluster, step, own = clusters[block], steps[block], codes[block]
+            parts = _chosen_parts(rng, totals.weights(cluster, step))
+            for at, table in zip(parts, edges, strict=False):
+                rows = cluster[at] if len(table) > 1 else np.zeros(len(at), int)
+                if design and table is edges[0]:
+                    table = _edges(b0[rows] * factors[design.rows[first + at]])
+                    rows = np.arange(len(at))
+                own[at] = _colours(rng, table, rows)
+            parents = np.arange(len(own))
+            for at, beta in zip(parts[len(edges) :], totals.betas, strict=True):
+                chosen = at - _lags(rng, of_clusters(beta, cluster, at), step[at])
+                # The colours of earlier blocks are already known.
+                early = np.flatnonzero(chosen < 0)
+                own[at[early]], chosen[early] = codes[first + chosen[early]], at[early]
+                parents[at] = chosen
+            own[:] = own.take(_ancestors(parents))
+        yield codes
+
+
+def _chosen_parts(rng: np.random.Generator, running: np.ndarray) -> list[np.ndarray]:
+    """Return the observations that pick each part of the urn, given the parts' running sums."""
+    passed = rng.random(running.shape[1]) * running[-1] >= running[:-1]
+    part = passed.sum(0, dtype=np.int8)
+    return [np.flatnonzero(part == i) for i in range(len(running))]
+
+
+def _lags(rng: np.random.Generator, beta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Draw how far back a ball was added: from 1 to `steps`, in proportion to beta^lag."""
+    # At a slower rate the ages would pass the whole numbers that a float can hold.
+    rate = np.maximum(decay_rate(beta), 1e-12)
+    ages = (rng.standard_exponential(len(steps)) / rate).astype(int)
+    # A geometric variable that is wrapped round is a truncated one.
+    over = np.flatnonzero(ages >= steps)
+    ages[over] %= steps[over]
+    return np.where(beta > 1, steps - ages, ages + 1) if (beta > 1).any() else ages + 1
+
+
+def _ancestors(parents: np.ndarray) -> np.ndarray:
+    """Follow each line to the one that is its own parent, twice as far in each round."""
+    while not np.array_equal(further := parents.take(parents), parents):
+        parents = further
+    return parents
+
+
+def _edges(weights: np.ndarray) -> np.ndarray:
+    """Return each row's running shares. The last are exactly 1, which no uniform reaches."""
+    running = np.cumsum(weights, axis=1)
+    return running / np.where(running[:, -1:] > 0, running[:, -1:], 1)
+
+
+def _colours(rng: np.random.Generator, edges: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Draw a colour from each of these rows, by bisection in all of them at once."""
+    uniforms, flat, remaining = rng.random(len(rows)), edges.ravel(), edges.shape[1]
+    starts = rows * remaining
+    places = starts.copy()
+    while half := remaining // 2:
+        places += half * (flat[half - 1 :].take(places) <= uniforms)
+        remaining -= half
+    return places - starts

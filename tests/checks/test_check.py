@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 import rpurn_jax as rp
-from rpurn_jax._checks.dependence import Kappa, batch_lam
+from rpurn_jax._checks.check import _advice
+from rpurn_jax._checks.dependence import BatchLam, Kappa
 from rpurn_jax._checks.scores import _learning, held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 
@@ -67,7 +68,26 @@ def test_kappa_and_batch_lambda_against_plain_loops(data):
         assert found == pytest.approx((agreed - expected) / (1 - expected))
     tables = [(x[: len(x) // 70 * 70].reshape(-1, 70, 1) == np.arange(3)).sum(1) for x in paths]
     statistic, _, df = np.sum([stats.chi2_contingency(x)[:3] for x in tables], axis=0)
-    assert batch_lam(data, 70) == pytest.approx(statistic / df)
+    assert BatchLam(data, 70)(data) == pytest.approx(statistic / df)
+    # The first cluster has a single batch, and the second lacks a category.
+    uneven = rp.Sequences.from_arrays([[2, 1, 0, 2], [0, 0, 1, 1, 1, 1, 2]])
+    assert BatchLam(uneven, 3)(uneven) == pytest.approx(3)
+
+
+def test_the_advice_stays_within_the_limit_on_memories(partial_fit):
+    def advice(count):
+        posterior = partial_fit.posterior[["beta"]].expand_dims(memory=count)
+        return _advice(dataclasses.replace(partial_fit, posterior=posterior))
+
+    assert "memories=5" in advice(4)
+    assert advice(5) == "For a season or a trend, try covariates in formula= (--formula)."
+
+
+def test_only_the_refit_compiles(data, partial_fit, monkeypatch, compilations):
+    monkeypatch.setattr("rpurn_jax._checks.scores.quick_fit", lambda *_: partial_fit)
+    rp.chi2_test(data, lam=partial_fit)
+    rp.check(partial_fit)
+    assert compilations == []
 
 
 def test_the_polya_rival_is_the_best_dirichlet_multinomial():
