@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special
 
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._chi2.small_counts import CHI_SQUARED
@@ -77,10 +77,10 @@ def clusters(test: Chi2Result) -> Figure:
 
 def _thresholds(test: Chi2Result, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     df = table["df"].to_numpy()
-    pearson = stats.chi2.ppf(test.level, df)
+    pearson = special.chdtri(df, 1 - test.level)
     if test.pvalue is None:
         # Lambda came from these statistics, so each is judged by its share of their total.
-        return pearson, test.statistic * stats.beta.ppf(test.level, df / 2, (test.df - df) / 2)
+        return pearson, test.statistic * special.betaincinv(df / 2, (test.df - df) / 2, test.level)
     return pearson, pearson * table["lam"].to_numpy()
 
 

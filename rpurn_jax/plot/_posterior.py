@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rpurn_jax._fit.result import Fit, check_fit
+from rpurn_jax._model.shared_prior import shared_prior
 from rpurn_jax.plot import _style as style
 
 _NAMES = {"alpha": "alpha", "beta": "beta", "gamma": "gamma", "lam": "lambda"}
@@ -33,6 +34,8 @@ def posterior(fit: Fit) -> Figure:
         ['alpha', 'beta', 'gamma', 'lambda', 'the common p0']
     """
     check_fit(fit)
+    source = fit._prior_source
+    prior = source if isinstance(source, xr.Dataset) else shared_prior(source, fit.data)
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
     heights = [1.7] * (fit.memories + 1) + [0.7 + 0.2 * len(colours)] * (fit.pooling != "none")
     figure = style.new_figure(0.4 + sum(heights))
@@ -41,10 +44,10 @@ def posterior(fit: Fit) -> Figure:
     axes = [ax for row in rows[: fit.memories + 1] for ax in row.subplots(1, 2)]
     panels = [(name, j) for j in range(fit.memories) for name in ("alpha", "beta")]
     for ax, (name, j) in zip(axes, [*panels, ("gamma", 0), ("lam", 0)], strict=True):
-        draws = (x[name].isel(memory=j, missing_dims="ignore") for x in (fit.prior, fit.posterior))
+        draws = (x[name].isel(memory=j, missing_dims="ignore") for x in (prior, fit.posterior))
         _compare(ax, name, *draws)
     if fit.pooling != "none":
-        _shares(rows[-1].subplots(), fit, colours)
+        _shares(rows[-1].subplots(), fit, prior, colours)
     return style.finish(figure, max(axes, key=lambda ax: len(ax.patches)))
 
 
@@ -95,10 +98,10 @@ def _histogram(draws: np.ndarray, logarithmic: bool, tail: float) -> tuple[np.nd
     return heights / heights.max(), edges
 
 
-def _shares(ax: Axes, fit: Fit, colours: np.ndarray) -> None:
+def _shares(ax: Axes, fit: Fit, prior: xr.Dataset, colours: np.ndarray) -> None:
     name, rows = "p0_mean" if fit.pooling == "partial" else "p0", np.arange(len(colours))
     name += "_centred" * (centred := f"{name}_centred" in fit.posterior)
-    for draws, colour, width in ((fit.prior, "0.85", 9), (fit.posterior, style.BLUE, 3)):
+    for draws, colour, width in ((prior, "0.85", 9), (fit.posterior, style.BLUE, 3)):
         lower, median, upper = np.quantile(draws[name].to_numpy()[..., colours], _INTERVAL, (0, 1))
         ax.hlines(rows, lower, upper, color=colour, lw=width)
     ax.plot(median, rows, "o", color=style.BLUE, ms=5)
