@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._core.ragged import Ragged
 
 _CHUNK_VALUES = 4_000_000
 _BAND_RATIO = 1.05
@@ -36,7 +36,7 @@ class Periodogram(NamedTuple):
     slow: np.ndarray
 
 
-def periodogram(data: Sequences, shares: np.ndarray, num_slow: int) -> Periodogram:
+def periodogram(data: Ragged, shares: np.ndarray, num_slow: int) -> Periodogram:
     """Transform each cluster, whitened by its row of `shares`. Keep `num_slow` coefficients."""
     weights = np.divide(1, np.sqrt(shares), out=np.zeros(shares.shape), where=shares > 0)
     directions = (shares > 0).sum(1) - 1
@@ -44,8 +44,7 @@ def periodogram(data: Sequences, shares: np.ndarray, num_slow: int) -> Periodogr
     bands = [np.empty((5, 0))]
     by_length = np.argsort(data.lengths, kind="stable")
     for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
-        length = int(data.lengths[rows[0]])
-        if length == 1 or not directions[rows].any():
+        if not directions[rows].any() or (length := int(data.lengths[rows[0]])) == 1:
             continue
         codes = data.codes[data.starts[rows, None] + np.arange(length)]
         squares, slowest = _transform(codes, weights[rows], num_slow)

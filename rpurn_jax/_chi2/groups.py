@@ -4,13 +4,13 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from rpurn_jax._chi2.assembly import labels, small_counts_doubt, wilson
 from rpurn_jax._chi2.permutation import groups_pvalue, smallest_pvalue
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._chi2.sandwich import Sandwich, sandwich, satterthwaite
-from rpurn_jax._chi2.small_counts import chi2_tail
+from rpurn_jax._chi2.small_counts import chi2_tail, lam_interval
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import sorted_labels
@@ -34,12 +34,10 @@ def compare_groups(
     of_seen = found._replace(shares=found.shares[:, seen], influence=found.influence[:, seen])
     pooled = overall[seen]
     (statistic, mean), df = of_seen.pearson(pooled), (len(names) - 1) * (int(seen.sum()) - 1)
-    ratio, law = float(statistic / mean), of_seen.f_law(pooled)
-    pvalue, method = groups_pvalue(
-        counts[:, seen], num_clusters, ratio, float(law.sf(ratio)), found.df.min(), seed
-    )
-    lam, lam_df = float(mean / df), law.args[1]
-    upper, lower = lam * lam_df / np.array(stats.chi2.interval(level, lam_df))
+    ratio, (ratio_df, lam_df) = float(statistic / mean), of_seen.f_law(pooled)
+    tail = float(special.fdtrc(ratio_df, lam_df, ratio))
+    pvalue, method = groups_pvalue(counts[:, seen], num_clusters, ratio, tail, found.df.min(), seed)
+    lam = float(mean / df)
 
     # A share that no cluster varies in, such as 0, has no variance of its own to go by.
     usual = lam * overall * (1 - overall) / found.sizes[:, None]
@@ -60,7 +58,7 @@ def compare_groups(
         statistic=float(statistic),
         df=df,
         lam=lam,
-        lam_interval=(float(lower), float(upper)),
+        lam_interval=lam_interval(lam, lam_df, level),
         pvalue=pvalue,
         pearson_pvalue=float(chi2_tail(statistic, df)),
         effective_size=float(counts.sum() / lam),
@@ -117,7 +115,7 @@ def _intervals(
     inverse_size = np.divide(variances, binomial, out=usual, where=binomial > 0)
     # A few clusters can agree by luck, so that number is never more than the real one.
     inverse_size = np.maximum(inverse_size, 1 / found.sizes[:, None])
-    widths = stats.t.ppf((1 + level) / 2, found.df)[:, None] ** 2 * inverse_size
+    widths = special.stdtrit(found.df, (1 + level) / 2)[:, None] ** 2 * inverse_size
     columns = wilson(found.shares, widths)
     columns |= {"stderr": np.sqrt(variances).ravel(), "df": found.df.repeat(len(categories))}
     return pd.DataFrame(columns, pd.MultiIndex.from_product([groups, categories]))
@@ -133,7 +131,7 @@ def _differences(
     difference = np.diff(found.shares[pairs], axis=0).ravel()
     stderr = np.sqrt(variances[pairs].sum(0)).ravel()
     df = satterthwaite(1 / found.sizes[pairs], found.df[pairs]).repeat(k)
-    reach = stats.t.ppf((1 + level) / 2, df) * stderr
+    reach = special.stdtrit(df, (1 + level) / 2) * stderr
     lower, upper = (np.clip(difference + x, -1, 1) for x in (-reach, reach))
     reference, group = pairs.repeat(k, axis=1)
     index = pd.MultiIndex(

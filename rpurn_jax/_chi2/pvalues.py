@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from rpurn_jax._chi2.nulls import Departures, Null, distance
-from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail
+from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail, lam_interval
 from rpurn_jax._chi2.sources import Source
 from rpurn_jax._warnings import IdentifiabilityWarning
 
@@ -122,11 +122,10 @@ def from_clusters(null: Null, level: float, seed: int) -> Verdict:
         reason = "equal the null's exactly" if parts.overall == 0 else "include the impossible"
         raise ValueError(f"lam='clusters' cannot estimate lambda: the counts {reason}.")
     lam = float(parts.overall / df)
-    upper, lower = df * lam / np.array(stats.chi2.interval(level, df))
 
     # A projection's share of a chi-squared variable is Beta, whatever lambda is.
     own, part = parts.df, np.minimum(parts.statistics / parts.overall, 1)
-    pvalues = np.where(own > 0, stats.beta.sf(part, np.maximum(own, 1) / 2, (df - own) / 2), 1)
+    pvalues = np.where(own > 0, special.betaincc(np.maximum(own, 1) / 2, (df - own) / 2, part), 1)
     doubts = [
         "There is no overall p-value: lambda is estimated from these very statistics, so their "
         "scaled sum equals its degrees of freedom for any data. A cluster's p-value says whether "
@@ -144,7 +143,8 @@ def from_clusters(null: Null, level: float, seed: int) -> Verdict:
     words = "estimated from the spread of the clusters"
     source = Source(lams[None], words, tuple(map(IdentifiabilityWarning, doubts)))
     columns = {"pvalue": pvalues, "paper_pvalue": papers}
-    return Verdict(source, (lower, upper), None, columns, stats.f.ppf(level, 1, df), method)
+    critical = special.fdtri(1, df, level)
+    return Verdict(source, lam_interval(lam, df, level), None, columns, critical, method)
 
 
 def _papers_pvalues(null: Null) -> np.ndarray:

@@ -7,7 +7,6 @@ and McCaffrey's correction for leverage (CR2), on Satterthwaite's degrees of fre
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 
 class Sandwich(NamedTuple):
@@ -49,8 +48,8 @@ class Sandwich(NamedTuple):
         spread = np.maximum(self.sizes * (self.variances @ (1 / pooled)), len(pooled) - 1)
         return statistic, (rest * spread).sum(-1)
 
-    def f_law(self, pooled: np.ndarray) -> stats.rv_continuous:
-        """Return the law of the ratio of those two: Rao and Scott's second-order correction."""
+    def f_law(self, pooled: np.ndarray) -> tuple[float, float]:
+        """Return both df of the F law of their ratio: Rao and Scott's second-order correction."""
         form = np.diag(self.sizes) - np.outer(self.sizes, self.sizes) / self.sizes.sum()
         whitened = self.influence / np.sqrt(pooled)
         if len(pooled) > len(whitened):
@@ -60,7 +59,7 @@ class Sandwich(NamedTuple):
         flat = np.reshape(covariances, (len(covariances), -1))
         mean, square = form.diagonal() @ np.trace(covariances, 0, 1, 2), form**2 * (flat @ flat.T)
         numerator = mean**2 / square.sum() if mean > 0 else 1.0
-        return stats.f(numerator, numerator * satterthwaite(form.diagonal() / self.sizes, self.df))
+        return numerator, float(numerator * satterthwaite(form.diagonal() / self.sizes, self.df))
 
 
 def sandwich(counts: np.ndarray, num_clusters: np.ndarray) -> Sandwich:

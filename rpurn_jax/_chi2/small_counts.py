@@ -21,6 +21,12 @@ def chi2_tail(statistic: Any, df: Any) -> Any:
     return np.where(df > 0, special.chdtrc(np.maximum(df, 1), statistic), np.isfinite(statistic))
 
 
+def lam_interval(lam: float, df: float, level: float) -> tuple[float, float]:
+    """Return the equal-tailed interval, for an estimate whose law is lambda chi2(df) / df."""
+    lower, upper = lam * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2])
+    return float(lower), float(upper)
+
+
 class SmallCounts:
     """Tail probabilities of a null's statistics, once they are divided by lambda.
 

@@ -1,4 +1,4 @@
-"""Where lambda comes from."""
+"""Values of lambda with their origin, and those from a number or an urn."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,21 +8,15 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax import theory
-from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import Urn, cluster_count
 from rpurn_jax._data.labels import has_labels, required_positions
 from rpurn_jax._data.table import Table
-from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
-from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
+from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning
+from rpurn_jax.theory._on_host import empty_start_lam
 
-_MOST_DRAWS = 2000
-_MOST_VALUES = 5_000_000
 _MEMORIES_NEEDED = 5
-# The default prior leans to short memory, so with little data the plain average rejects too often.
-# A tilt of 1 would be flat in log lambda, which loses much power. See docs/calibration.md.
-_TILT = 0.2
 
 
 class Unevenness(NamedTuple):
@@ -103,78 +97,19 @@ def from_urn(urn: AnyUrn, table: Table, finite: bool) -> Source:
         raise ValueError("The test needs |b0| > 0: without it, one colour takes over.")
     urns = _with_batch(urn, (1, rows.max() + 1))
     with jax.enable_x64(True):
-        lam = _finite_lam(urns, rows, table.sizes) if finite else np.array(urns.lam)[:, rows]
+        lam = lam_by_row(urns, rows, table.sizes) if finite else np.array(urns.lam)[:, rows]
         gamma = (
             urns.gamma
             if isinstance(urns, Urn)
             else long_run(urns.alpha, urns.beta, urns.b0.sum(-1)).gamma
         )
-    doubts = _short_clusters(np.array(gamma)[0, rows], table.sizes)
+    doubts = short_clusters(np.array(gamma)[0, rows], table.sizes)
     return Source(lam, "the urn's, at these lengths" if finite else "the urn's limit", doubts)
 
 
-def from_fit(fit: Fit, null: Null) -> Source:
-    table = null.table
-    if (beyond := float(fit.posterior["lam"].isnull().mean())) > 0.5:
-        raise ValueError(
-            f"The test needs beta < 1, but the fit has beta >= 1 in {beyond:.0%} of its draws."
-        )
-    urns = fit.urns(min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
-    off_centre, totals = _start_differs(urns), getattr(urns, "B0", 0 * urns.b0).sum(-1)
-    own_start = totals.shape[1] > 1 and (off_centre or not np.allclose(totals, totals[:, :1]))
-    rows = columns = np.zeros(len(table.counts), int)
-    if "cluster" in fit.posterior["lam"].dims or own_start:
-        rows = columns = required_positions(table.clusters, fit.data.clusters, "The fit")
-    if off_centre:
-        # How far B0 pulls the counts from p0 depends on p0, and a p-value assumes the null's.
-        alpha, beta, b0, B0 = (x[:, rows % x.shape[1]] for x in jax.tree.leaves(urns))
-        B0 = B0[..., required_positions(table.categories, fit.data.categories, "The fit")]
-        urns = Urn(alpha, beta, b0.sum(-1, keepdims=True) * null.implied_p0, B0)
-        columns = np.arange(len(rows))
-    with jax.enable_x64(True):
-        lam = _finite_lam(urns, columns, table.sizes)
-    gamma = np.atleast_1d(fit.posterior["gamma"].median(("chain", "draw")))
-    doubts = [*fit._doubts, *_short_clusters(gamma[rows % len(gamma)], table.sizes)]
-    if beyond:
-        doubts.append(
-            IdentifiabilityWarning(
-                "The p-value averages over the draws with beta >= 1 too, at these lengths."
-            )
-        )
-    model = f", with {POOLING_IN_WORDS[fit.pooling]}" if len(fit.data.lengths) > 1 else ""
-    words = f"fitted from the order of the observations{model}"
-    tilt = _TILT if fit._default_memory_prior else 0
-    return Source(lam, words, (*doubts, *_unsuitable_model(fit)), tilt)
-
-
-def _unsuitable_model(fit: Fit) -> list[RpurnWarning]:
-    """Say how the fit's model confuses memory with the departures under test."""
-    several = len(fit.data.lengths) > 1
-    fixed = [
-        name
-        for name in ("p0", "p0_mean", "concentration")
-        if (draws := fit.posterior.get(f"{name}_centred", fit.posterior.get(name))) is not None
-        and (draws[0] == draws[0, 0]).all()
-    ]
-    doubts = {
-        "complete pooling, which takes differences between clusters for memory. That inflates "
-        "lambda and hides the differences under test. Use partial pooling.": several
-        and fit.pooling == "complete",
-        "no pooling, which takes memory for differences between clusters, so the test rejects "
-        "too often unless they are long. Use partial pooling.": several and fit.pooling == "none",
-        f"{' and '.join(fixed)} fixed. Any departure from that is taken for memory, which "
-        "inflates lambda and hides the departure.": bool(fixed),
-        "covariates. It allows for the memory alone, so a departure that the covariates explain "
-        "counts as real. Their coefficients are the adjusted answer.": fit.formula is not None,
-    }
-    return [
-        MisfitWarning(f"Lambda comes from a fit with {x}") for x, holds in doubts.items() if holds
-    ]
-
-
-def _start_differs(urns: AnyUrn) -> bool:
+def start_differs(urns: AnyUrn) -> bool:
     """Return whether B0 is out of proportion to b0, so that lambda_N depends on the colours."""
-    if isinstance(urns, MultiscaleUrn):
+    if isinstance(urns, MultiscaleUrn) or not urns.B0.any():
         return False
     share = urns.B0.sum(-1, keepdims=True) / urns.b0.sum(-1, keepdims=True)
     return not np.allclose(urns.B0, share * urns.b0)
@@ -188,23 +123,36 @@ def _with_batch(urn: AnyUrn, shape: tuple[int, int]) -> AnyUrn:
     )
 
 
-def _finite_lam(urns: AnyUrn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def lam_by_row(urns: AnyUrn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return lambda_N for urns of batch (draws, columns), where a row uses column `rows[row]`."""
-    if not _start_differs(urns):
-        # Then only the totals matter, and two equal colours stand for any number.
-        alpha, beta, *balls = jax.tree.leaves(urns)
-        halves = (np.repeat(x.sum(-1, keepdims=True) / 2, 2, -1) for x in balls)
-        urns = type(urns)(alpha, beta, *halves)
     lengths = np.minimum(sizes, 2**30).astype(int)
     if rows.any():
-        own = jax.tree.map(lambda x: x[:, rows] if x.shape[1] > 1 else x, urns)
-        return np.array(theory.finite_lam(own, lengths))
+        own = jax.tree.map(lambda x: x[:, rows] if x.shape[1] > 1 else x, _simplest(urns))
+        return _compiled_lam(own, lengths)
+    urns = _simplest(jax.tree.map(lambda x: x[:, :1], urns))
+    alpha, beta, b0, *B0 = (x[:, 0] for x in jax.tree.leaves(urns))
     distinct, which = np.unique(lengths, return_inverse=True)
-    padded = np.resize(distinct, bucket(len(distinct)))
-    return np.array(theory.finite_lam(jax.tree.map(lambda x: x[:, :1], urns), padded))[:, which]
+    lam = None if np.any(B0) else empty_start_lam((alpha.T / b0.sum(-1)).T, beta, distinct)
+    if lam is None:
+        lam = _compiled_lam(urns, np.resize(distinct, bucket(len(distinct))))
+    return lam[:, which]
 
 
-def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[RpurnWarning, ...]:
+def _simplest(urns: AnyUrn) -> AnyUrn:
+    """Where only the totals matter, let two equal colours stand for any number."""
+    if start_differs(urns):
+        return urns
+    alpha, beta, *balls = jax.tree.leaves(urns)
+    halves = (np.repeat(x.sum(-1, keepdims=True) / 2, 2, -1) for x in balls)
+    return type(urns)(alpha, beta, *halves)
+
+
+def _compiled_lam(urns: AnyUrn, lengths: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.array(theory.finite_lam(urns, lengths))
+
+
+def short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[RpurnWarning, ...]:
     memory = 1 / np.maximum(1 - gamma, 1e-16)
     short = sizes < _MEMORIES_NEEDED * memory
     if not short.any():

@@ -1,11 +1,18 @@
 """Lambda from the data's own spectrum, whatever the shape of its memory."""
 
+from collections.abc import Hashable, Sequence
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from rpurn_jax._chi2 import cosines, unevenness, whittle
+from rpurn_jax._chi2.holding import Holding
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.small_counts import chi2_tail
 from rpurn_jax._chi2.sources import Source, Unevenness
+from rpurn_jax._core.processes import gathered
+from rpurn_jax._core.ragged import Ragged, code_dtype
+from rpurn_jax._data.labels import positions
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 
@@ -18,14 +25,39 @@ _STILL_GROWING, _SHORT = 1.2, 40
 _CLEARLY_MORE, _CLEARLY = 1.1, 0.9
 
 
-def from_spectrum(data: Sequences, null: Null, seed: int) -> Source:
-    """Return lambda for the null's table, from the sequences behind its first rows, or all."""
-    shares, sizes = _whitening_shares(null)[: len(data.lengths)], null.table.sizes
-    bands = cosines.periodogram(data, shares, unevenness.cosines_needed(len(shares)))
+# Each data set's latest reading, and what it was read for. An analysis tests with the spectrum and
+# then with a fit, and the second test need not read it again.
+_latest: WeakKeyDictionary[Sequences, tuple[tuple, Source]] = WeakKeyDictionary()
+
+
+def from_spectrum(
+    periods: list[Sequences], null: Null, holding: Holding, seed: int, reuse: bool = False
+) -> Source:
+    """Return lambda for the null's table, from the sequences of its first period, or of both.
+
+    With `reuse`, it may be an earlier reading, whose doubts are those of another null.
+    """
+    shares, data = _whitening_shares(null), periods[0]
+    if len(periods) > 1 or holding.mesh is not None:
+        return _read(periods, null, shares, holding, seed)
+    purpose = seed, null.table.clusters, null.table.sizes.tobytes(), shares.tobytes()
+    latest = _latest.get(data)
+    if not reuse or latest is None or latest[0] != purpose:
+        latest = _latest[data] = purpose, _read(periods, null, shares, holding, seed)
+    return latest[1]
+
+
+def _read(
+    periods: list[Sequences], null: Null, shares: np.ndarray, holding: Holding, seed: int
+) -> Source:
+    sizes, clusters = null.table.sizes, list(dict.fromkeys(null.table.clusters))
+    shares = shares[: len(periods) * len(clusters)]
+    lengths = sizes[: len(shares)].astype(int)
+    bands = _periodogram(periods, clusters, null.table.categories, shares, holding)
     of_categories, by_category = unevenness.of_categories(bands.slow, shares)
-    spectra = whittle.posterior(bands, data.lengths, of_categories, np.random.default_rng(seed))
+    spectra = whittle.posterior(bands, lengths, of_categories, np.random.default_rng(seed))
     directions = ((shares > 0).sum(1) - 1) / of_categories
-    of_clusters, by_row = unevenness.of_clusters(bands.slow, data.lengths, directions, spectra)
+    of_clusters, by_row = unevenness.of_clusters(bands.slow, lengths, directions, spectra)
     uneven = Unevenness(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
     draws, chances = _strata(spectra, sizes)
     return Source(
@@ -35,6 +67,39 @@ def from_spectrum(data: Sequences, null: Null, seed: int) -> Source:
         chances=chances,
         unevenness=uneven,
     )
+
+
+def _periodogram(
+    periods: list[Sequences],
+    clusters: list[Hashable],
+    categories: Sequence[Hashable],
+    shares: np.ndarray,
+    holding: Holding,
+) -> cosines.Periodogram:
+    """Transform these clusters where they are held. `shares` has their rows, period by period."""
+    rows, parts = [], []
+    for number, period in enumerate(periods):
+        places = holding.places(clusters, period.clusters)
+        if holding.mesh is None and len(period.lengths) == 1:
+            places[0] = 0  # Two single sequences are paired whatever their labels.
+        rows.append(np.flatnonzero(places >= 0) + number * len(clusters))
+        held = selected(period, places[places >= 0], categories)
+        slow = unevenness.cosines_needed(len(shares))
+        parts.append(cosines.periodogram(held, shares[rows[-1]], slow))
+    *own, slowest = map(np.concatenate, zip(*parts, strict=True))
+    # All that uses the bands adds them up, so those of one length need not be merged.
+    bands = np.concatenate(gathered(np.array(own), holding.mesh), axis=1)
+    return cosines.Periodogram._make([*bands, holding.by_row(np.concatenate(rows), slowest)])
+
+
+def selected(data: Sequences, rows: np.ndarray, categories: Sequence[Hashable]) -> Ragged:
+    """Return these clusters, coded by their places among `categories`."""
+    codes, lengths = data.codes, data.lengths[rows]
+    if not np.array_equal(rows, np.arange(len(data.lengths))):
+        shifts = data.starts[rows] - lengths.cumsum() + lengths
+        codes = codes[np.arange(lengths.sum()) + shifts.repeat(lengths)]
+    recoded = positions(data.categories, categories).astype(code_dtype(len(categories)))
+    return Ragged(recoded[codes], lengths, len(categories))
 
 
 def missed_memory(spectrum: Source, urn: Source) -> tuple[RpurnWarning, ...]:

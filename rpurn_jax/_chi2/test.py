@@ -1,28 +1,36 @@
 """The chi-squared test for correlated observations."""
 
 import dataclasses
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._chi2 import pvalues, sources, spectrum
 from rpurn_jax._chi2.assembly import assemble
+from rpurn_jax._chi2.fitted import from_fit
 from rpurn_jax._chi2.groups import compare_groups
+from rpurn_jax._chi2.holding import Holding, check_alike, join
 from rpurn_jax._chi2.hypotheses import check_one_null, choose_null
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.multiscale import AnyUrn
+from rpurn_jax._core.processes import failing_together, gathered, spans_processes
+from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._data.groups import group_labels
-from rpurn_jax._data.labels import positions
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._data.table import CountsLike, Table, to_table
 from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._fit.result import Fit
+from rpurn_jax._model.specification import specify
 from rpurn_jax._warnings import InputWarning, sentences, warn
+
+_FOR_ALL = " The null and lam describe the clusters of all the processes together."
 
 
 def chi2_test(
@@ -37,6 +45,7 @@ def chi2_test(
     finite: bool = False,
     level: float = 0.95,
     seed: int = 0,
+    mesh: Mesh | None = None,
 ) -> Chi2Result:
     """Test long-run frequencies, using that Pearson's statistic tends to lambda * chi2(df).
 
@@ -61,6 +70,8 @@ def chi2_test(
         level: the coverage of intervals. The printed verdict rejects below 1 - level. A value
             under 0.5 is taken for the significance level, with a warning.
         seed: the same seed gives the same result.
+        mesh: where it spans processes, each passes its own clusters as `data` or `counts`, with
+            their `groups` or `earlier`, and all get the result for all the clusters.
 
     Returns:
         Both p-values, lambda, and tables by cluster and category. Reasons for doubt are in its
@@ -71,40 +82,54 @@ def chi2_test(
         >>> print(f"Pearson's p = {test.pearson_pvalue:.0e}, corrected p = {test.pvalue:.2f}")
         Pearson's p = 9e-08, corrected p = 0.08
     """
-    if (data is None) == (counts is None):
-        raise ValueError("Give either data, as sequences, or counts=.")
-    level, notes = _coverage(level)
-    seed, word = whole_number("seed", seed), lam if isinstance(lam, str) else None
-    if word is not None:
-        check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
-    if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
-        raise ValueError("finite=True needs an Urn as lam.")
-    check_one_null(p0=p0, benchmark=benchmark, earlier=earlier, groups=groups)
-    if data is not None:
-        data = as_sequences(data)
-        if earlier is not None and not isinstance(earlier, pd.DataFrame):
-            earlier = _earlier_sequences(earlier, data)
-        if all(null is None for null in (p0, benchmark, earlier, groups)):
-            groups = data.groups
-    table = to_table("counts", counts if data is None else data)
+    check_mesh(mesh)
+    with failing_together(mesh):
+        if (data is None) == (counts is None):
+            raise ValueError("Give either data, as sequences, or counts=.")
+        level, notes = _coverage(level)
+        seed, word = whole_number("seed", seed), lam if isinstance(lam, str) else None
+        if word is not None:
+            check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
+        if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
+            raise ValueError("finite=True needs an Urn as lam.")
+        check_one_null(p0=p0, benchmark=benchmark, earlier=earlier, groups=groups)
+        if data is not None:
+            data = as_sequences(data)
+            if earlier is not None and not isinstance(earlier, pd.DataFrame):
+                earlier = _earlier_sequences(earlier, data)
+            if all(null is None for null in (p0, benchmark, earlier, groups)):
+                groups = data.groups
+        periods = [x for x in (data, earlier) if data is not None and isinstance(x, Sequences)]
+        own = [to_table("counts", counts if data is None else data)]
+        own += [] if earlier is None else [to_table("earlier", earlier)]
+        settings = {
+            "number of periods": len(own),
+            "number of periods given as sequences": len(periods),
+            "choice of a test between groups": groups is not None,
+            "kind of lam": word or ("a Fit" if isinstance(lam, Fit) else "given"),
+            "level": level,
+            "seed": seed,
+        }
+        check_alike(settings, mesh)
+        (table, *before), holding = join(own, mesh)
 
-    if groups is None:
-        before = None if earlier is None else to_table("earlier", earlier)
-        null = choose_null(table, p0, benchmark, before)
-        if word == "clusters":
-            verdict = pvalues.from_clusters(null, level, seed)
+        if groups is None:
+            null = choose_null(table, p0, benchmark, before[0] if before else None)
+            check_alike({"null": null.words, "p0": null.implied_p0}, mesh, _FOR_ALL)
+            if word == "clusters":
+                verdict = pvalues.from_clusters(null, level, seed)
+            else:
+                source = _source(lam, null, periods, holding, finite, seed, mesh)
+                verdict = pvalues.averaged(null, source, level, seed)
+            result, doubts = assemble(null, verdict, level)
+        elif word == "spectrum":
+            result, doubts = compare_groups(table, _groups(groups, own[0], holding), level, seed)
         else:
-            source = _source(lam, null, data, earlier, finite, seed)
-            verdict = pvalues.averaged(null, source, level, seed)
-        result, doubts = assemble(null, verdict, level)
-    elif word == "spectrum":
-        result, doubts = compare_groups(table, group_labels(groups, table.clusters), level, seed)
-    else:
-        raise ValueError(
-            "A test between groups takes its variance from the clusters, so leave out lam= "
-            "(--lam). To test the clusters with that lambda, state a null, such as p0='common' "
-            "(--p0 common)."
-        )
+            raise ValueError(
+                "A test between groups takes its variance from the clusters, so leave out lam= "
+                "(--lam). To test the clusters with that lambda, state a null, such as "
+                "p0='common' (--p0 common)."
+            )
     doubts = [*map(InputWarning, notes), *doubts]
     warn(doubts)
     return dataclasses.replace(result, warnings=sentences(doubts))
@@ -131,48 +156,64 @@ def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
     return sequences
 
 
+def _groups(groups: Any, own: Table, holding: Holding) -> tuple[Hashable, ...]:
+    """Return the group of every process's clusters."""
+    labels = group_labels(groups, own.clusters)
+    by_label = isinstance(groups, Mapping | pd.Series)
+    if holding.first is not None and by_label and len(set(groups.keys())) > len(labels):
+        raise ValueError(
+            "Each process numbers its clusters from 0, so groups must hold only its own. Or give "
+            "the clusters labels."
+        )
+    return tuple(itertools.chain(*gathered(labels, holding.mesh)))
+
+
 def _source(
-    lam: Any, null: Null, data: Sequences | None, earlier: Any, finite: bool, seed: int
+    lam: Any,
+    null: Null,
+    periods: list[Sequences],
+    holding: Holding,
+    finite: bool,
+    seed: int,
+    mesh: Mesh | None,
 ) -> sources.Source:
-    if isinstance(lam, AnyUrn):
-        return sources.from_urn(lam, null.table, finite)
-    if not isinstance(lam, str | Fit):
-        return sources.from_number(lam, null.table)
-    if isinstance(lam, Fit) and lam.formula is not None:
-        # The spectrum would take what the covariates do for memory that the fit has missed.
-        return sources.from_fit(lam, null)
-    if data is None:
-        if isinstance(lam, str):
+    if isinstance(lam, str):
+        if not periods:
             raise ValueError(
                 f"lam={lam!r} needs the order of the observations, which counts have lost. Pass "
                 "the sequences; or as lam a number, an Urn, a Fit or 'clusters'; or groups=."
             )
+        if lam == "spectrum":
+            return spectrum.from_spectrum(periods, null, holding, seed)
+        lam = _quick_fit(periods, null.table.categories, seed, mesh)
+    if isinstance(lam, Fit):
+        source = from_fit(lam, null, holding)
+    elif isinstance(lam, AnyUrn):
+        source = sources.from_urn(lam, null.table, finite)
+    else:
+        source = sources.from_number(lam, null.table)
+    check_alike({"lam": source.mean}, mesh, _FOR_ALL)
+    # With covariates, the spectrum would take what they do for memory that the fit has missed.
+    if not isinstance(lam, Fit) or lam.formula is not None:
+        return source
+    fitted = source
+    if not periods:
         # Counts have no spectrum, so the fit is judged on its own data.
-        own = choose_null(to_table("data", lam.data), "uniform", None, None)
-        read = spectrum.from_spectrum(lam.data, own, seed)
-        doubts = spectrum.missed_memory(read, sources.from_fit(lam, own))
-        return sources.from_fit(lam, null).doubting(doubts)
-    periods = [data, earlier] if isinstance(earlier, Sequences) else [data]
-    read = spectrum.from_spectrum(_joined(periods, null.table, matched=True), null, seed)
-    if lam == "spectrum":
-        return read
-    if not isinstance(lam, Fit):
-        both = _joined(periods, null.table, matched=False)
-        lam = quick_fit(both, default_model(both, "partial"), seed)
-    fitted = sources.from_fit(lam, null)
-    return fitted.doubting(spectrum.missed_memory(read, fitted))
+        periods = [lam.data]
+        (table,), holding = join([to_table("data", lam.data)], holding.for_fit_of(lam.data).mesh)
+        null = choose_null(table, "uniform", None, None)
+        fitted = from_fit(lam, null, holding)
+    read = spectrum.from_spectrum(periods, null, holding, seed, reuse=True)
+    return source.doubting(spectrum.missed_memory(read, fitted))
 
 
-def _joined(periods: list[Sequences], table: Table, matched: bool) -> Sequences:
-    """Join the periods, in the table's categories. If `matched`, keep just the table's rows."""
-    codes, lengths = [], []
-    for period in periods:
-        rows = np.arange(len(period.lengths))
-        if matched and len(rows) > 1:
-            rows = positions(list(dict.fromkeys(table.clusters)), period.clusters)
-        own = period.lengths[rows]
-        places = np.arange(own.sum()) + (period.starts[rows] - own.cumsum() + own).repeat(own)
-        recoded = positions(period.categories, table.categories).astype(np.int16)
-        codes.append(recoded[period.codes[places]])
-        lengths.append(own)
-    return Sequences(np.concatenate(codes), np.concatenate(lengths), table.categories)
+def _quick_fit(
+    periods: list[Sequences], categories: Sequence[Hashable], seed: int, mesh: Mesh | None
+) -> Fit:
+    """Fit the clusters of both periods together."""
+    parts = [spectrum.selected(x, np.arange(len(x.lengths)), categories) for x in periods]
+    codes, lengths = map(np.concatenate, zip(*((x.codes, x.lengths) for x in parts), strict=True))
+    both = Sequences(codes, lengths, categories)
+    # A process's only cluster still has those of the others to pool with.
+    spec = specify(both, "partial") if spans_processes(mesh) else default_model(both, "partial")
+    return quick_fit(both, spec, seed, mesh)

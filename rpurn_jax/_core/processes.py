@@ -3,10 +3,11 @@
 Every process must make the same calls in the same order, since each call waits for all of them.
 """
 
+import contextlib
 import functools
 import pickle
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -43,6 +44,45 @@ def gathered(value: T, mesh: Mesh | None) -> list[T]:
     """
     if mesh is None or not spans_processes(mesh):
         return [value]
+    values = _gathered(value, mesh)
+    for number, found in zip(process_numbers(mesh), values, strict=True):
+        if isinstance(found, _Failure):
+            raise _known_to_all(ValueError(f"Process {number} stopped with {found.words}"))
+    return values
+
+
+@contextlib.contextmanager
+def failing_together(mesh: Mesh | None) -> Iterator[None]:
+    """Raise one process's error in all of them, so that none is left waiting for it.
+
+    The others learn of it when they next call `gathered`, or else at the end of the block.
+    """
+    try:
+        yield
+        gathered(None, mesh)
+    except Exception as error:
+        if mesh is not None and spans_processes(mesh) and not hasattr(error, "_known_to_all"):
+            _gathered(_Failure(f"{type(error).__name__}: {error}"), mesh)
+            _known_to_all(error)
+        raise
+
+
+def gathered_from(compute: Callable[[], T], mesh: Mesh | None) -> list[T]:
+    """Gather what each process computes. If one fails, all raise."""
+    with failing_together(mesh):
+        return gathered(compute(), mesh)
+
+
+class _Failure(NamedTuple):
+    words: str
+
+
+def _known_to_all(error: Exception) -> Exception:
+    vars(error)["_known_to_all"] = True
+    return error
+
+
+def _gathered(value: Any, mesh: Mesh) -> list:
     body = pickle.dumps(value, protocol=5)
     message = len(body).to_bytes(_SIZE_BYTES) + body
     rows = _exchanged(message, _FIRST_BYTES, mesh)
@@ -50,22 +90,6 @@ def gathered(value: T, mesh: Mesh | None) -> list[T]:
     if max(ends) > _FIRST_BYTES:
         rows = _exchanged(message, 1 << (max(ends) - 1).bit_length(), mesh)
     return [pickle.loads(row[_SIZE_BYTES:end].data) for row, end in zip(rows, ends, strict=True)]
-
-
-def gathered_from(compute: Callable[[], T], mesh: Mesh | None) -> list[T]:
-    """Gather what each process computes. If one fails, all raise, so that none is left waiting."""
-    if not spans_processes(mesh):
-        return [compute()]
-    try:
-        value = compute()
-    except Exception as error:
-        gathered((None, f"{type(error).__name__}: {error}"), mesh)
-        raise
-    outcomes: list[tuple[Any, str | None]] = gathered((value, None), mesh)
-    for number, (_, failure) in zip(process_numbers(mesh), outcomes, strict=True):
-        if failure is not None:
-            raise ValueError(f"Process {number} stopped with {failure}")
-    return [value for value, _ in outcomes]
 
 
 def _exchanged(message: bytes, size: int, mesh: Mesh) -> np.ndarray:

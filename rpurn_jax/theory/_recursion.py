@@ -95,9 +95,12 @@ def propagate(urn: Totals, steps: Array, start: str) -> tuple[State, Array]:
     return _leap(urn, limit, states, steps - walked), inverse
 
 
-def _change(urn: Totals, state: State, before: Array, after: Array) -> State:
-    """Return what one step adds to the state, given 1 / r_n `before` and `after` it."""
-    if urn.alpha.ndim:
+def step_change(urn: Totals, state: State, before: Array, after: Array) -> State:
+    """Return what one step adds to the state, given 1 / r_n `before` and `after` it.
+
+    Without a `mean`, the arrays may be NumPy's, with a last axis over urns.
+    """
+    if urn.alpha.ndim > urn.b0.ndim:
         return _multiscale_change(urn, state, before, after)
     a, e = urn.alpha * after, (1 - urn.beta) * urn.b0 * after
     one, psi, cross, _, mean = state
@@ -116,7 +119,7 @@ def _change(urn: Totals, state: State, before: Array, after: Array) -> State:
             sum_y=y,
         )
     return State(
-        one=jnp.zeros_like(one),
+        one=0 * one,
         psi=a**2 * (spread - psi) - shrink * psi,
         cross=a * (spread - psi) + (1 - e) * psi - e * cross,
         counts=spread + 2 * cross,
@@ -129,12 +132,12 @@ def _multiscale_change(urn: Totals, state: State, before: Array, after: Array) -
     a, gap = urn.alpha * after, 1 - urn.beta * (after / before)
     one, psi, cross, _, _ = state
     kept = (1 - gap) * psi.sum(1)
-    echo, lost = kept + a * one, gap[:, None] + jnp.outer(1 - gap, gap)
+    echo, lost = kept + a * one, gap[:, None] + (1 - gap)[:, None] * gap[None]
     return State(
-        one=jnp.zeros_like(one),
-        psi=jnp.outer(kept, a) + jnp.outer(a, echo) - lost * psi,
-        cross=echo + a * cross.sum() - gap * cross,
-        counts=one + 2 * cross.sum(),
+        one=0 * one,
+        psi=kept[:, None] * a[None] + a[:, None] * echo[None] - lost * psi,
+        cross=echo + a * cross.sum(0) - gap * cross,
+        counts=one + 2 * cross.sum(0),
         mean=None,
     )
 
@@ -156,7 +159,7 @@ def _walk(urn: Totals, state: State, steps: Array) -> tuple[State, Array]:
         n, (state, weight), lost = carry
         gain = urn.alpha + (urn.beta - 1) * weight
         before, after = (1 / (urn.b0 + x.sum()) for x in (weight, weight + gain))
-        change = _change(urn, state, before, after)
+        change = step_change(urn, state, before, after)
         return n + 1, *_add((state, weight), (change, gain), lost)
 
     def walk_to(carry: tuple, stop: Array) -> tuple[tuple, tuple]:
@@ -187,7 +190,7 @@ def _leap(urn: Totals, limit: Array, states: State, steps: Array) -> State:
     template, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], states))
 
     def change(vector: Array) -> Array:
-        return ravel_pytree(_change(urn, unravel(vector), limit, limit))[0]
+        return ravel_pytree(step_change(urn, unravel(vector), limit, limit))[0]
 
     def square(carry: tuple) -> tuple:
         steps, rows, matrix = carry

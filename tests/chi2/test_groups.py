@@ -48,7 +48,7 @@ def test_shares_and_differences_are_clubsandwichs():
 def test_with_two_categories_the_f_law_is_clubsandwichs_htz():
     counts = np.stack([COUNTS[:13, 0], COUNTS[:13, 1:].sum(1)], axis=1)
     test = rp.chi2_test(counts=counts, groups=ARMS[:13])
-    law = sandwich(counts, np.array([6, 7])).f_law(counts.sum(0) / counts.sum())
+    law = stats.f(*sandwich(counts, np.array([6, 7])).f_law(counts.sum(0) / counts.sum()))
     assert test.statistic / test.lam == pytest.approx(26.239213832797)
     assert law.sf(test.statistic / test.lam) == pytest.approx(0.002539118131)
     np.testing.assert_allclose(abs(test.residuals), np.sqrt(26.239213832797))
@@ -178,6 +178,4 @@ def test_more_categories_than_clusters_give_the_same_f_law():
     found, pooled = sandwich(counts, np.array([3, 3])), counts.sum(0) / counts.sum()
     whitened = found.influence / np.sqrt(pooled)
     covariance = whitened.T @ whitened
-    assert found.f_law(pooled).args[0] == pytest.approx(
-        covariance.trace() ** 2 / (covariance**2).sum()
-    )
+    assert found.f_law(pooled)[0] == pytest.approx(covariance.trace() ** 2 / (covariance**2).sum())

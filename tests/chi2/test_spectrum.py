@@ -147,3 +147,19 @@ def test_a_fit_warns_of_memory_that_the_urn_missed():
         rp.chi2_test(data, lam="fit")
     with pytest.warns(rp.MisfitWarning, match="more memory than the urn has taken up"):
         rp.chi2_test(counts=data.counts, lam=rp.fit(data, "partial", num_draws=200))
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
+def test_a_fits_test_reuses_only_the_reading_for_its_own_null(data, partial_fit, monkeypatch):
+    def counted(*arguments):
+        readings.append(1)
+        return real(*arguments)
+
+    readings, real = [], cosines.periodogram
+    monkeypatch.setattr(cosines, "periodogram", counted)
+    rp.chi2_test(data)
+    rp.chi2_test(data, lam=partial_fit)
+    assert len(readings) == 1
+    rp.chi2_test(data, lam=partial_fit, seed=1)
+    rp.chi2_test(data, "uniform", lam=partial_fit, seed=1)
+    assert len(readings) == 3
