@@ -8,6 +8,7 @@ import xarray as xr
 
 from rpurn_jax._core.arguments import check_probability
 from rpurn_jax._display import Block, Displayed, number
+from rpurn_jax._model.draws import b0_total
 from rpurn_jax._sampling.diagnostics import ess_bulk, ess_tail, r_hat
 
 _CHUNK = 256
@@ -73,7 +74,7 @@ def _of_several(posterior: xr.Dataset) -> list[str]:
     if float(beta.max()) >= 1:
         return ["With beta at 1, the longest memory never fades."]
     odds = posterior["alpha"] / (1 - beta)
-    shares = odds / (posterior["b0"].sum("category") + odds.sum("memory"))
+    shares = odds / (b0_total(posterior["b0"]) + odds.sum("memory"))
     held = [f"{x:.0%}" for x in shares.median(set(shares.dims) - {"memory"}).values]
     lives = [_half_life(x) for x in beta.median(set(beta.dims) - {"memory"})]
     found = [
@@ -109,7 +110,7 @@ def _half_life(rate: xr.DataArray) -> str:
 
 def _of_one(posterior: xr.Dataset) -> list[str]:
     beta = posterior["beta"]
-    strength = posterior["alpha"] / posterior["b0"][:, :50].sum("category").median()
+    strength = posterior["alpha"] / b0_total(posterior["b0"][:, :50]).median()
     if not strength.any():
         return ["alpha is 0, so the observations leave no memory."]
     if float(beta.std(("chain", "draw")).min()) > 0.15 and float(strength.median()) < 0.1:

@@ -21,7 +21,7 @@ def parameter_dataset(
         last = [axis for axis in AXES[name] if axis != "memory" or spec.memories > 1]
         middle = ["cluster"] * (values.ndim - 2 - len(last))
         arrays[name] = xr.DataArray(values, dims=["chain", "draw", *middle, *last])
-    alpha, beta, total = arrays["alpha"], arrays["beta"], _b0_total(arrays["b0"])
+    alpha, beta, total = arrays["alpha"], arrays["beta"], b0_total(arrays["b0"])
     if spec.memories == 1:
         arrays["gamma"], arrays["lam"] = gamma_and_lam(alpha, beta.where(beta < 1), total)
     else:
@@ -45,20 +45,26 @@ def _multiscale_gamma_and_lam(ratio: xr.DataArray, beta: xr.DataArray) -> tuple:
 
 def with_scales(dataset: xr.Dataset) -> xr.Dataset:
     """Add the parameters that only some models sample, and that older saved fits lack."""
-    total = _b0_total(dataset["b0"])
+    total = b0_total(dataset["b0"])
     scales = {"b0_total": total, "alpha_ratio": _shared_if_alike(dataset["alpha"] / total)}
     if "p0_mean" in dataset and "cluster" not in total.dims:
         scales["b0_mean"] = dataset["p0_mean"] * total
     return dataset.assign({name: x for name, x in scales.items() if name not in dataset})
 
 
-def _b0_total(b0: xr.DataArray) -> xr.DataArray:
-    return _shared_if_alike(b0.sum("category", skipna=False))
+def b0_total(b0: xr.DataArray) -> xr.DataArray:
+    """Return |b0|, with no cluster axis if the clusters share it."""
+    # A product is several times as fast as a sum over so short an axis.
+    ones = np.ones(b0.sizes["category"])
+    return _shared_if_alike(xr.apply_ufunc(lambda x: x @ ones, b0, input_core_dims=[["category"]]))
 
 
 def _shared_if_alike(array: xr.DataArray) -> xr.DataArray:
-    alike = "cluster" in array.dims and np.allclose(array, array.isel(cluster=[0]), 1e-9, 0)
-    return array.isel(cluster=0, drop=True) if alike else array
+    if "cluster" not in array.dims:
+        return array
+    lowest, highest = array.min("cluster", skipna=False), array.max("cluster", skipna=False)
+    alike = np.allclose(lowest, highest, 1e-9, 0)
+    return array.isel(cluster=0, drop=True).copy() if alike else array
 
 
 def labelled(dataset: xr.Dataset, data: Sequences) -> xr.Dataset:

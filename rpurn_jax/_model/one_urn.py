@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from scipy.linalg import blas
 
 from rpurn_jax._core.likelihood import packed_log_likelihood
-from rpurn_jax._core.packing import Packed, clusters_and_steps, pack
+from rpurn_jax._core.packing import Packed, pack
 from rpurn_jax._core.processes import gathered
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import Parameters
+from rpurn_jax._model.discounted_counts import DiscountedCounts
 from rpurn_jax._model.table import LogLikelihood, Table, tabulate
 from rpurn_jax._sampling.batches import in_batches
 
@@ -75,31 +75,19 @@ class _OnHost:
     """The exact log-likelihood in NumPy. Urns that share a beta share most of the work."""
 
     def __init__(self, urn: OneUrn, data: Ragged) -> None:
-        self._log_totals = urn.log_totals
-        order = np.argsort(data.codes, kind="stable")
-        steps, runs = clusters_and_steps(data)[1][order], data.counts.T[data.counts.T > 0]
-        self._gaps = np.diff(steps, prepend=0)
-        self._gaps[runs.cumsum() - runs] = 0
-        self._ages, self._ends = np.arange(self._gaps.max()), data.counts.sum(0).cumsum()[:-1]
+        self._log_totals, self._counts = urn.log_totals, DiscountedCounts(data)
+        self._ends = data.counts.sum(0).cumsum()[:-1]
 
     def __call__(self, alpha: np.ndarray, beta: np.ndarray, b0: np.ndarray) -> np.ndarray:
         found = np.empty(len(beta))
         with np.errstate(all="ignore"):
             for value in np.unique(beta):
-                sums = functools.cache(functools.partial(_log_weights, self._counts(value)))
+                counts = np.split(self._counts(value[None]), self._ends)
+                sums = functools.cache(functools.partial(_log_weights, counts))
                 for row in np.flatnonzero(beta == value):
                     weights = sum(sums(i, x, alpha[row]) for i, x in enumerate(b0[row].tolist()))
                     found[row] = weights - self._log_totals(value, b0[[row]].sum(1), alpha[row])[0]
         return np.where(np.isnan(beta), np.nan, found)
-
-    def _counts(self, beta: float) -> list[np.ndarray]:
-        """Return S at the draws of each colour. Its recurrence is a bidiagonal system."""
-        powers = np.append(0, beta**self._ages)
-        # Arithmetic on subnormal numbers is slow.
-        fade = np.where(powers > 1e-200, powers, 0)[self._gaps]
-        bands = np.empty((2, len(fade)), order="F")
-        np.multiply(-beta, fade[1:], out=bands[1, :-1])
-        return np.split(blas.dtbsv(1, bands, fade, lower=1, diag=1, overwrite_x=1), self._ends)
 
 
 def _log_weights(counts: list[np.ndarray], colour: int, b0: float, alpha: float) -> float:

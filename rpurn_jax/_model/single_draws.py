@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from scipy.linalg import blas
 
 from rpurn_jax._core.likelihood import log_terms_at, shared_or_by_cluster
 from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn
@@ -17,6 +16,7 @@ from rpurn_jax._core.packing import clusters_and_steps, pack, pack_with_rows, pl
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.design import Design
+from rpurn_jax._model.discounted_counts import DiscountedCounts
 
 # What has faded by e to this power no longer counts in a total.
 _FADED = 100
@@ -124,7 +124,9 @@ def log_probabilities(
 ) -> Iterator[np.ndarray]:
     """For each draw in turn, yield log psi of the observations `data.codes[wanted]`."""
     clusters, steps = clusters_and_steps(data)
-    counts = _DiscountedCounts(data, clusters, steps, wanted)
+    counts, slots = DiscountedCounts(data), np.empty_like(steps)
+    slots[counts.order] = np.arange(len(slots))
+    slots = slots[wanted]
     clusters, steps, codes = clusters[wanted], steps[wanted], data.codes[wanted].astype(int)
     cells = clusters * data.num_colours + codes
 
@@ -141,7 +143,7 @@ def log_probabilities(
             if totals.B0 is not None:
                 weight += own(totals.B0) * of_clusters(totals.betas[0], clusters) ** steps
             for alpha, beta in zip(totals.alphas, totals.betas, strict=True):
-                weight += of_clusters(alpha, clusters) * counts(beta)
+                weight += of_clusters(alpha, clusters) * counts(beta).take(slots)
             if weight.min() > _SMALLEST_WEIGHT:
                 yield np.log(weight / totals.weights(clusters, steps)[-1])
                 continue
@@ -153,34 +155,6 @@ def _rescaling(b0: Any, factors: np.ndarray, clusters: np.ndarray, rows: np.ndar
     if len(b0) * len(factors) <= len(rows) or len(b0) == 1:
         return (b0.sum(1, keepdims=True) / (b0 @ factors.T))[clusters % len(b0), rows]
     return b0.sum(1)[clusters] / sum(b0[clusters, i] * x[rows] for i, x in enumerate(factors.T))
-
-
-class _DiscountedCounts:
-    """For each wanted observation, the sum of beta^age over earlier ones of its colour."""
-
-    def __init__(
-        self, data: Sequences, clusters: np.ndarray, steps: np.ndarray, wanted: Any
-    ) -> None:
-        order = np.argsort(data.codes, kind="stable")
-        self._clusters, runs = clusters[order], data.counts.T[data.counts.T > 0]
-        # Gaps count from the colour's last observation in the cluster, and are 0 for its first.
-        gaps = np.diff(steps[order], prepend=0)
-        gaps[runs.cumsum() - runs] = 0
-        occurs = np.bincount(gaps) > 0
-        self._gaps, self._which = np.flatnonzero(occurs), (occurs.cumsum() - 1)[gaps]
-        slots = np.empty_like(order)
-        slots[order] = np.arange(len(order))
-        self._slots, self._band = slots[wanted], np.zeros((2, len(order)), order="F")
-
-    def __call__(self, beta: np.ndarray) -> np.ndarray:
-        shared, beta = len(beta) == 1, of_clusters(beta, self._clusters)
-        gaps = self._gaps if shared else self._gaps[self._which]
-        last = beta ** np.maximum(gaps - 1, 0) * (gaps > 0)
-        last = last.take(self._which) if shared else last
-        # x[i] = last[i] (1 + beta x[i - 1]) is a bidiagonal system, which BLAS solves in one pass.
-        np.multiply(last, -beta, out=self._band[0])
-        counts = blas.dtbsv(1, self._band, last, trans=1, diag=1, overwrite_x=1)
-        return counts.take(self._slots)
 
 
 def _in_any_regime(draw: Draw, data: Sequences, design: Design | None) -> np.ndarray:
