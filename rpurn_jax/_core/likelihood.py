@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from rpurn_jax._core import kernel
 from rpurn_jax._core.multiscale import AnyUrn, any_parameters
 from rpurn_jax._core.packing import Packed, pack
+from rpurn_jax._core.precision import in_float64, inner_product, scalar_in_float64
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.scan import along_paths, path_log_likelihood
 from rpurn_jax._core.sharding import flat_mesh, over_clusters
@@ -29,6 +30,7 @@ def log_likelihood(
     """Return the sum of log psi_n[draw n + 1] over all steps and clusters.
 
     An impossible draw gives -inf. A code out of range is an error, or -inf when traced.
+    A float32 urn gives a float32 result, but the work between them is in float64.
 
     Args:
         urn: shared by the clusters, or with parameters for each.
@@ -46,7 +48,7 @@ def log_likelihood(
         0.3333
     """
     if not isinstance(draws, Ragged):
-        return along_paths(path_log_likelihood, urn, draws, mesh, p0).sum()
+        return _sum(along_paths(path_log_likelihood, urn, draws, mesh, p0))
     if p0 is not None:
         raise ValueError("p0 by step needs draws as an array. For Sequences, use a formula in fit.")
     fields = shared_or_by_cluster(urn, draws)
@@ -57,6 +59,11 @@ def log_likelihood(
         fields = fields._replace(B0=None)
     route = choose_route(same_totals=not by_cluster, in_range=False)
     return packed_log_likelihood(fields, pack(draws, by_cluster, mesh), route)
+
+
+@jax.jit
+def _sum(values: Array) -> Array:
+    return in_float64(jnp.sum, values)
 
 
 def choose_route(*, same_totals: bool, in_range: bool) -> Route:
@@ -75,7 +82,7 @@ def log_terms_at(
 ) -> Array:
     """Return log psi of the draws at the `slots` that `places` gives. B0 may be None."""
     terms = kernel.log_terms if route == "tuned" and urn.B0 is None else log_terms
-    flat = terms(urn, packed, factors).ravel()
+    flat = in_float64(terms, urn, packed, factors).ravel()
     return flat.at[slots].get(unique_indices=True, mode="promise_in_bounds")
 
 
@@ -100,7 +107,8 @@ def packed_log_likelihood(
     With covariates, `factors` has shape (rows, k): see `by_draw.permanent_weights`.
     """
 
-    def total(urn: Parameters, factors: Array | None, packed: Packed) -> Array:
+    def total(floats: tuple[Parameters, Array | None], packed: Packed) -> Array:
+        urn, factors = floats
         if factors is None and route != "general":
             return _tuned(route, urn, packed)
         if factors is not None and route == "tuned" and urn.B0 is None:
@@ -108,14 +116,14 @@ def packed_log_likelihood(
         return log_terms(urn, packed, factors).sum()
 
     if packed.mesh is None:
-        return total(urn, factors, packed)
+        return scalar_in_float64(total, (urn, factors), packed)
 
     def share(*arguments: Any) -> Array:
-        return total(*jax.tree.map(lambda x: x[0], arguments))[None]
+        return scalar_in_float64(total, *jax.tree.map(lambda x: x[0], arguments))[None]
 
     count, lanes = len(packed.gaps), dataclasses.replace(packed, mesh=None)
     copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (urn, factors))
-    return over_clusters(share, packed.mesh, *copies, lanes).sum()
+    return over_clusters(share, packed.mesh, copies, lanes).sum()
 
 
 def _general(urn: Parameters, packed: Packed) -> Array:
@@ -141,8 +149,7 @@ def _tuned_with_gradient(route: str, urn: Parameters, packed: Packed) -> tuple[A
 @_tuned.defjvp
 def _first_derivative(route: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, gradient = _tuned_with_gradient(route, *primals)
-    products = jax.tree.map(lambda slope, change: (slope * change).sum(), gradient, tangents[0])
-    return value, functools.reduce(jnp.add, jax.tree.leaves(products))
+    return value, inner_product(gradient, tangents[0])
 
 
 @_tuned_with_gradient.defjvp

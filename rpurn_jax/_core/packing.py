@@ -115,15 +115,16 @@ def _places(data: Ragged, by_cluster: bool) -> jax.Array:
 
 
 def arrange(
-    data: Ragged, by_cluster: bool, common: _Extent | None = None
+    data: Ragged, by_cluster: bool, common: _Extent | None = None, mesh: Mesh | None = None
 ) -> tuple[Packed, np.ndarray, np.ndarray]:
     """Return the lanes on the host, and where draws went: draw `order[i]` to `slots[i]`.
 
     Slots count along each lane in turn. Data arranged with one `common` extent get equal shapes.
+    The lanes suit the devices of the `mesh`, or else the default device.
     """
     extent = common or _extent(data, by_cluster)
     sizes = data.counts.T if by_cluster else data.counts.sum(0)[:, None]
-    depth = _depth(extent)
+    depth = _depth(extent, _platform(mesh))
     lanes_of = -(-sizes.ravel() // depth)
     # The bound depends on the data's size alone. Only large data gain by the true count.
     width = extent.draws // depth + extent.cells
@@ -171,9 +172,15 @@ def _extent(data: Ragged, by_cluster: bool) -> _Extent:
     return _Extent(len(data.codes), cells, int(data.lengths.max(initial=1)))
 
 
-def _depth(extent: _Extent) -> int:
+def _platform(mesh: Mesh | None) -> str:
+    device = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+    # The default device may be given by the name of its platform.
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def _depth(extent: _Extent, platform: str) -> int:
     # Each cell leaves half a lane empty on average.
-    lanes = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+    lanes = _CPU_LANES if platform == "cpu" else _ACCELERATOR_LANES
     wanted = min(max(extent.draws // lanes, BLOCK_ROWS), extent.draws // (3 * extent.cells))
     return _power_of_two(max(wanted, 4))
 
@@ -194,7 +201,7 @@ def _pack_shares(data: Ragged, by_cluster: bool, mesh: Mesh) -> Packed:
     extents = np.array([_extent(share, by_cluster) for share in shares]).max(0)
     if mesh.is_multi_process:
         extents = multihost_utils.process_allgather(extents).max(0)
-    parts = [arrange(share, by_cluster, _Extent(*extents.tolist()))[0] for share in shares]
+    parts = [arrange(share, by_cluster, _Extent(*extents.tolist()), mesh)[0] for share in shares]
     for part, first in zip(parts, cuts, strict=False):
         part.cluster[:] = np.minimum(part.cluster + first, len(data.lengths) - 1)
     sharding = NamedSharding(mesh, PartitionSpec("clusters"))

@@ -1,4 +1,4 @@
-"""The urn followed step by step along given draws: the reference for the tuned kernel."""
+"""The urn followed along an array of draws, which may be traced."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +11,13 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_codes, common_batch, is_traced, p0_by_step
-from rpurn_jax._core.multiscale import AnyUrn, MultiscaleParameters, any_parameters
+from rpurn_jax._core.multiscale import AnyUrn, any_parameters
+from rpurn_jax._core.packing import BLOCK_ROWS
+from rpurn_jax._core.precision import in_float64, scalar_in_float64
 from rpurn_jax._core.sharding import check_mesh, over_clusters
+from rpurn_jax._core.terms import log_psi, own_counts
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._core.weights import added_up, dynamics, fading, log_probability, total_count
+from rpurn_jax._core.weights import added_up, dynamics
 
 
 def predictive_means(urn: AnyUrn, draws: ArrayLike) -> Array:
@@ -95,42 +98,42 @@ def path_means(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
     return means if p0 is not None else jnp.concatenate([means, psi(*last)[None]])
 
 
+@jax.jit
 def path_log_likelihood(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
-    return path_log_terms(urn, draws, p0).sum()
+    return scalar_in_float64(lambda floats, x: _log_terms(*floats, x).sum(), (urn, p0), draws)
 
 
 @jax.jit
 def path_log_terms(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
     """Return log psi_n[draw n + 1] at each step of one path of one urn."""
-    draws = draws.astype(int)
+    return in_float64(_log_terms, urn, p0, draws)
+
+
+def _log_terms(urn: Parameters, p0: Array | None, draws: Array) -> Array:
+    draws, steps = draws.astype(int), jnp.arange(len(draws), dtype=jnp.int32)
     valid, draws = (draws >= 0) & (draws < len(urn.b0)), jnp.clip(draws, 0, len(urn.b0) - 1)
-    if not isinstance(urn, MultiscaleParameters):
-        return jnp.where(valid, _terms_in_any_regime(urn, draws, p0), -jnp.inf)
-    # With beta <= 1 and no B0, a colour that can be drawn never has a tiny weight.
-    psi = path_means(urn, draws, p0)[jnp.arange(len(draws)), draws]
-    return jnp.where(valid & (psi != 0), jnp.log(jnp.where(psi != 0, psi, 1)), -jnp.inf)
+    start = jnp.zeros_like(urn.b0) if urn.B0 is None else urn.B0
+    # Rows that were rounded to float32 miss 1 by enough to bias a long path's gradient.
+    own_b0 = urn.b0[draws] if p0 is None else urn.b0.sum() * p0[steps, draws] / p0.sum(-1)
+    parts = (own_b0, urn.b0.sum()), (start[draws], start.sum())
+    return jnp.where(valid, log_psi(urn, *parts, steps, _counts_along(urn, draws)), -jnp.inf)
 
 
-def _terms_in_any_regime(urn: Parameters, draws: Array, p0: Array | None) -> Array:
-    alpha, beta, b0, B0 = urn
-    colours = jnp.arange(len(b0))
-    steps = jnp.arange(len(draws))
-    ratio = fading(beta)
+def _counts_along(urn: Parameters, draws: Array) -> list[Array]:
+    """Return `own_counts` at each step, by packing the path on the device.
 
-    def step(state: tuple[Array, ...], observed: tuple[Array, Array]) -> tuple:
-        # A colour's leading draw is its last for beta <= 1, and its first beyond.
-        size, faded, leading = state
-        colour, n = observed
-        drawn = colours == colour
-        count = jnp.where(drawn, size, 0).sum(), jnp.where(drawn & (size > 0), n - 1 - leading, 0)
-        leads = drawn & ((beta <= 1) | (size == 0))
-        size = jnp.where(leads, 1 + faded * size, jnp.where(drawn, size + faded, size))
-        state = size, ratio * jnp.where(leads, 1, faded), jnp.where(leads, n, leading)
-        return state, (count[0], count[1].sum())
+    The lanes have a fixed depth and are joined by doubling, so no loop runs over the steps.
+    """
+    count = len(draws)
+    # Sorting one array of keys is several times faster than `argsort`.
+    keys = lax.sort(draws << 32 | jnp.arange(count), is_stable=False)
+    steps, jumps = keys.astype(jnp.int32), jnp.diff(keys, prepend=-(2**32))
+    gaps = jnp.where(jumps < count, jumps, 0).astype(jnp.int32)
 
-    start = jnp.zeros_like(b0), jnp.zeros_like(b0), jnp.zeros_like(colours)
-    own: tuple[Array, Array] = lax.scan(step, start, (draws, steps))[1]
-
-    own_b0 = b0[draws] if p0 is None else b0.sum() * p0[steps, draws]
-    drawn_urn = alpha, beta, (own_b0, b0.sum()), (B0[draws], B0.sum())
-    return log_probability(*drawn_urn, steps, own, total_count(beta, steps))
+    depth = min(max(count, 1), BLOCK_ROWS)
+    width = max(-(-count // depth), 1)
+    lanes = jnp.pad(gaps, (0, depth * width - count), constant_values=-1).reshape(width, depth).T
+    places = jnp.zeros_like(steps).at[steps].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
+    slots = places % depth * width + places // depth
+    counts = own_counts(urn, lanes, (width - 1).bit_length())
+    return [x.ravel().at[slots].get(unique_indices=True, mode="promise_in_bounds") for x in counts]
