@@ -16,7 +16,7 @@ ALPHA, BETA = 0.3, 0.9
 
 def sampler() -> None:
     print_row(["simulate", "ours, ns a draw", "x Numba", "x plain JAX"], heading=True)
-    for clusters, steps, k in ((4096, 4096, 3), (4096, 4096, 10), (1, 10**6, 3)):
+    for clusters, steps, k in ((4096, 4096, 3), (4096, 4096, 10), (211, 7001, 4), (1, 10**6, 3)):
         b0, key = np.full(k, 1 / k), jax.random.key(0)
         sizes = steps, clusters
         runners = {
@@ -39,6 +39,9 @@ def likelihood() -> None:
     cases = {
         "1,000 x 1,000, k = 3": (np.full(1000, 1000), 3),
         "1,000 x 1,000, k = 50": (np.full(1000, 1000), 50),
+        "211 x 7,001, k = 4": (np.full(211, 7001), 4),
+        "1,000 x 1,000, k = 4": (np.full(1000, 1000), 4),
+        "200 x 1,000, k = 3": (np.full(200, 1000), 3),
         "one cluster of a million": (np.array([10**6]), 3),
         f"100,000 clusters of 1 to {unequal.max():,}": (unequal, 3),
     }

@@ -1,28 +1,17 @@
-"""The tuned likelihood, with its gradient carried in the same sweep.
+"""The tuned likelihood: the drawn colours' weights from one sweep, less the urn's totals.
 
-Only the drawn colour's weight matters: b0[i] + beta^n B0[i] + alpha S, where the discounted
-count obeys S = beta^(gap - 1) (1 + beta S_previous). The total weight depends on n alone.
-
-Several memories each have their own S, on the same gaps.
+The total weight depends on the step alone.
 
 Everything here needs `in_range`. B0 may be None, which saves its work.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rpurn_jax._core.by_draw import (
-    cells_of,
-    gap_powers,
-    look_up,
-    permanent_weights,
-    remembered_weights,
-)
-from rpurn_jax._core.packing import BLOCK_ROWS, Packed
-from rpurn_jax._core.recurrence import compose, lane_starts
+from rpurn_jax._core.by_draw import cells_of, look_up, permanent_weights, remembered_weights
+from rpurn_jax._core.packing import Packed
+from rpurn_jax._core.sweep import in_blocks, sweep
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._core.weights import added_up, integer_power, total_count
 
@@ -41,13 +30,14 @@ def in_range(urn: Parameters, packed: Packed) -> Array:
 def value(urn: Parameters, packed: Packed) -> Array:
     """Return the log-likelihood. b0 may have a row for each cluster, all with the same sum."""
     lengths = _memory_lengths(urn)
-    log_weights = _sweep(urn, packed, lengths, with_gradient=False)[0].sum()
+    log_weights = sweep(urn, packed, lengths.max(), with_gradient=False)[0].sum()
     return log_weights - log_totals(_totals(urn), packed, lengths)
 
 
 def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Parameters]:
     lengths, count = _memory_lengths(urn), len(urn.memories)
-    log_weights, by_b0, *by_rest = _sweep(urn, packed, lengths, with_gradient=True)
+    log_weights, slopes_by_lane = sweep(urn, packed, lengths.max(), with_gradient=True)
+    by_memory = slopes_by_lane[1 : 1 + 2 * count].sum(1).reshape(2, *urn.alpha.shape)
 
     def totals_twice(totals: Parameters) -> tuple[Array, Array]:
         return (log_totals(totals, packed, lengths),) * 2
@@ -56,12 +46,12 @@ def value_and_gradient(urn: Parameters, packed: Packed) -> tuple[Array, Paramete
     # Where each cluster has its own b0, the totals saw the first row's sum.
     first_row = jnp.zeros_like(urn.b0).at[(0,) * (urn.b0.ndim - 1)].set(-slopes.b0)
     gradient = urn._replace(
-        alpha=urn.joined([x.sum() for x in by_rest[: 2 * count : 2]]) - slopes.alpha,
-        beta=urn.joined([x.sum() for x in by_rest[1 : 2 * count : 2]]) - slopes.beta,
-        b0=first_row.at[cells_of(urn.b0, packed)].add(by_b0),
+        alpha=by_memory[0] - slopes.alpha,
+        beta=by_memory[1] - slopes.beta,
+        b0=first_row.at[cells_of(urn.b0, packed)].add(slopes_by_lane[0]),
     )
     if urn.B0 is not None:
-        by_B0 = jnp.full_like(urn.B0, -slopes.B0).at[packed.colour].add(by_rest[-1])
+        by_B0 = jnp.full_like(urn.B0, -slopes.B0).at[packed.colour].add(slopes_by_lane[-1])
         gradient = gradient._replace(B0=by_B0)
     return log_weights.sum() - log_total, gradient
 
@@ -98,10 +88,6 @@ def sum_of_logs(weights: Array) -> Array:
     return jnp.log(lax.optimization_barrier(weights.prod(0)))
 
 
-def in_blocks(rows: Array) -> Array:
-    return rows.reshape(-1, min(len(rows), BLOCK_ROWS), rows.shape[-1])
-
-
 def log_totals(totals: Parameters, packed: Packed, lengths: Array) -> Array:
     """Return the sum of log(|b0| + |B_n|) over all draws, given |b0| and |B0| as b0 and B0."""
     blocks = packed.reach.reshape(-1, min(len(packed.reach), _BLOCK_STEPS))
@@ -119,85 +105,6 @@ def log_totals(totals: Parameters, packed: Packed, lengths: Array) -> Array:
     needed = jnp.minimum(lengths.max() // blocks.shape[1] + 1, len(blocks))
     B, total, left = lax.fori_loop(0, needed, block, (*start, packed.num_draws))
     return total + left.astype(B.dtype) * jnp.log(totals.b0 + B.sum())
-
-
-class _Counter:
-    """Follows one memory's S along the lanes.
-
-    A tuple (x,) or (x, dx / d beta) is carried wherever x depends on beta.
-    """
-
-    def __init__(self, beta: Array, packed: Packed, with_gradient: bool) -> None:
-        self.betas, self._packed = (beta, jnp.ones_like(beta))[: 1 + with_gradient], packed
-        # A power's derivative is found by dividing by beta, which is faster than a second table.
-        positive_beta = jnp.maximum(beta, 16 * jnp.finfo(beta.dtype).tiny)
-        self._table, self._reciprocal = gap_powers(positive_beta, packed), 1 / positive_beta
-
-    def starts(self, length: Array) -> tuple:
-        """Return S on entering each lane. Rows further back than `length` leave no trace."""
-
-        def extend(beta: Array, lane: tuple[Array, Array], fade: Array) -> tuple[Array, Array]:
-            return compose(lane, (beta * fade, fade))
-
-        def block(index: Array, lanes: tuple) -> tuple:
-            return self._advance(lanes, extend, gaps[index])[0]
-
-        gaps = in_blocks(self._packed.gaps)
-        zeros = jnp.zeros(gaps.shape[-1], self._table.dtype)
-        first = jnp.maximum(len(gaps) - 1 - length // gaps.shape[1], 0)
-        identity = ((zeros + 1, zeros), (zeros, zeros))[: len(self.betas)]
-        ends = lax.fori_loop(first, len(gaps), block, identity)
-        return _lifted(lambda lanes: lane_starts(lanes, self._packed.join_rounds), ends)
-
-    def through(self, S: tuple, gaps: Array) -> tuple[tuple, tuple]:
-        """Return S after a block of rows, and at each of them."""
-        return self._advance(S, lambda beta, S, fade: fade * (1 + beta * S), gaps)
-
-    def _advance(self, state: tuple, update: Any, gaps: Array) -> tuple:
-        def step(state: tuple, row: tuple[Array, Array]) -> tuple:
-            gap, fade = row
-            fades = fade, (gap - 1).astype(fade.dtype) * (fade * self._reciprocal)
-            return (_lifted(update, self.betas, state, fades[: len(self.betas)]),) * 2
-
-        return lax.scan(step, state, (gaps, look_up(self._table, gaps)))
-
-
-def _lifted(function: Any, *arguments: tuple) -> tuple:
-    primals, *tangents = zip(*arguments, strict=True)
-    return jax.jvp(function, primals, tangents[0]) if tangents else (function(*primals),)
-
-
-def _sweep(urn: Parameters, packed: Packed, lengths: Array, with_gradient: bool) -> list[Array]:
-    """Return each lane's sum of log weights, then its slopes: b0, each alpha and beta, and B0."""
-    alphas = [alpha for alpha, _ in urn.memories]
-    counters = [_Counter(beta, packed, with_gradient) for _, beta in urn.memories]
-    own_b0 = permanent_weights(urn.b0, packed, None)
-    step_tables: tuple = ()
-    if urn.B0 is not None:
-        all_steps = jnp.arange(len(packed.reach))
-        step_tables = _lifted(lambda beta: integer_power(beta, all_steps), counters[0].betas)
-
-    def block(state: tuple, rows: tuple[Array, Array]) -> tuple:
-        gaps, steps = rows
-        passed = (x.through(S, gaps) for x, S in zip(counters, state[0], strict=True))
-        last, counts = zip(*passed, strict=True)
-        added = [[alpha * x for x in S] for alpha, S in zip(alphas, counts, strict=True)]
-        faded = [look_up(powers, steps) for powers in step_tables]
-        for order, part in enumerate(faded):
-            added[0][order] += urn.B0[packed.colour][None] * part
-        weights = jnp.where(gaps >= 0, own_b0 + added_up(x[0] for x in added), 1)
-        sums = [sum_of_logs(weights)]
-        if with_gradient:
-            inverse = jnp.where(gaps >= 0, 1 / weights, 0)
-            for j, (S, own) in enumerate(zip(counts, added, strict=True)):
-                terms = [x * inverse for x in (S[0], own[1], *faded[:1])]
-                sums += sum_together((*[inverse] * (j == 0), *terms))
-        return (last, jax.tree.map(jnp.add, state[1], sums)), None
-
-    starts = tuple(x.starts(lengths[j]) for j, x in enumerate(counters))
-    slopes = 1 + 2 * len(alphas) + (urn.B0 is not None)
-    sums = [jnp.zeros(packed.gaps.shape[1], urn.b0.dtype)] * (1 + with_gradient * slopes)
-    return lax.scan(block, (starts, sums), (in_blocks(packed.gaps), in_blocks(packed.steps)))[0][1]
 
 
 def sum_together(arrays: tuple[Array, ...]) -> list[Array]:

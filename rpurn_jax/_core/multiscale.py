@@ -73,9 +73,6 @@ class MultiscaleParameters(Parameters):
     def memories(self) -> list[tuple[Array, Array]]:
         return [(self.alpha[..., j], self.beta[..., j]) for j in range(self.alpha.shape[-1])]
 
-    def joined(self, by_memory: list[Array]) -> Array:
-        return jnp.stack(by_memory, -1)
-
 
 def any_parameters(urn: AnyUrn) -> Parameters:
     """Return the fields of either kind of urn in the caller's precision, not broadcast."""

@@ -35,6 +35,7 @@ class Packed:
             first time, and -1 where a lane is not filled.
         steps: (depth, lanes), the number of earlier draws in the cluster.
         colour, cluster: (lanes,), each lane's cell.
+        spans: (lanes,), the sum of each lane's gaps, or 0 if it has a first time or is not full.
         reach: reach[n] clusters have more than n draws.
         num_draws: the sum of `reach`, which for one long cluster would cost as much as the sweep.
         gap_bound: above every gap.
@@ -46,6 +47,7 @@ class Packed:
     steps: Any
     colour: Any
     cluster: Any
+    spans: Any
     reach: Any
     num_draws: Any
     gap_bound: int = dataclasses.field(metadata={"static": True})
@@ -154,11 +156,13 @@ def arrange(
     ended = np.cumsum(np.bincount(data.lengths, minlength=span + 1))[:span]
     largest_gap = span if common else max(int(gaps.max()) + 1, 4096)
     longest_cell = extent.longest if exact else span
+    gaps = in_lanes(gaps, -1)
     packed = Packed(
-        gaps=in_lanes(gaps, -1),
+        gaps=gaps,
         steps=in_lanes(steps, 0),
         colour=colour,
         cluster=cluster,
+        spans=gaps.sum(0, np.int32) * (gaps.min(0) > 0),
         reach=(len(data.lengths) - ended).astype(np.int32),
         num_draws=np.int32(len(order)),
         gap_bound=min(_power_of_two(largest_gap), span),

@@ -133,7 +133,9 @@ def _counts_along(urn: Parameters, draws: Array) -> list[Array]:
     depth = min(max(count, 1), BLOCK_ROWS)
     width = max(-(-count // depth), 1)
     lanes = jnp.pad(gaps, (0, depth * width - count), constant_values=-1).reshape(width, depth).T
-    places = jnp.zeros_like(steps).at[steps].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
+    places = (
+        jnp.zeros_like(steps).at[steps].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
+    )
     slots = places % depth * width + places // depth
     counts = own_counts(urn, lanes, (width - 1).bit_length())
     return [x.ravel().at[slots].get(unique_indices=True, mode="promise_in_bounds") for x in counts]

@@ -125,10 +125,6 @@ class Parameters(NamedTuple):
         """Each memory's alpha and beta."""
         return [(self.alpha, self.beta)]
 
-    def joined(self, by_memory: list[Array]) -> Array:
-        """Arrange a value for each memory as alpha is arranged."""
-        return by_memory[0]
-
     def each(self, function: Callable[[Array, int], Array]) -> Self:
         """Apply a function to every field and its rank."""
         pairs = zip(self, self.ranks, strict=True)

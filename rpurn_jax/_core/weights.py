@@ -100,7 +100,7 @@ def log_probability(
     total, total_exponent = _weight(alpha, beta, b0[1], B0[1], step, *everything)
     possible = weight > 0
     log_beta = jnp.log(jnp.where(beta > 0, beta, 1))
-    log_ratio = jnp.log(jnp.where(possible, weight, 1)) - jnp.log(jnp.where(possible, total, 1))
+    log_ratio = jnp.log(jnp.where(possible, weight, 1)) - jnp.log(jnp.where(total > 0, total, 1))
     shift = (exponent - total_exponent).astype(beta.dtype) * log_beta
     return jnp.where(possible, log_ratio + shift, -jnp.inf)
 

@@ -8,10 +8,12 @@ from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import rpurn_jax as rp
+from tests.core.stepwise import stepwise_log_likelihood
 from tests.reference import REGIMES, all_paths, exact_log_likelihood, exact_means, exact_probability
 
 DRAWS = [0, 0, 2, 1, 1, 1, 0, 2]
 value_and_grad = jax.jit(jax.value_and_grad(rp.log_likelihood))
+stepwise = jax.jit(jax.value_and_grad(stepwise_log_likelihood))
 hessian = jax.jit(jax.hessian(lambda x, data: rp.log_likelihood(unflat(x), data)))
 
 
@@ -23,7 +25,7 @@ def unflat(x):
     return rp.Urn(x[0], x[1], x[2:5], x[5:])
 
 
-@pytest.fixture(scope="module", params=[np.array, sequences], ids=["scan", "kernel"])
+@pytest.fixture(scope="module", params=[np.array, sequences], ids=["array", "kernel"])
 def form(request):
     return request.param
 
@@ -102,12 +104,39 @@ def long_and_ragged():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("beta", [0.0, 0.5, 0.97, 0.9999, 1.0, 1.001])
-def test_kernel_matches_the_scan_across_lanes(x64, long_and_ragged, beta):
+def test_both_routes_match_the_scan_across_lanes(x64, long_and_ragged, beta):
     urn = rp.Urn(0.4, beta, [1, 2, 0.5], [3, 0, 1])
-    parts = [ravel_pytree(value_and_grad(urn, x))[0] for x in long_and_ragged.to_arrays()]
+    parts = [ravel_pytree(stepwise(urn, x))[0] for x in long_and_ragged.to_arrays()]
     packed = ravel_pytree(value_and_grad(urn, long_and_ragged))[0]
     np.testing.assert_allclose(packed, sum(parts), rtol=1e-8, atol=1e-7)
     assert rp.log_likelihood(urn, long_and_ragged) == pytest.approx(float(packed[0]), rel=1e-12)
+    array = ravel_pytree(value_and_grad(urn, long_and_ragged.to_arrays()[0]))[0]
+    np.testing.assert_allclose(array, parts[0], rtol=1e-8, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "urns",
+    [
+        [rp.Urn(*fields) for fields in REGIMES.values()],
+        [rp.MultiscaleUrn([1.5, 0.5], beta, [1, 2, 3]) for beta in ([0, 1], [0.2, 0.99])],
+    ],
+    ids=["one memory", "two"],
+)
+def test_an_array_with_p0_by_step_matches_the_scan_across_lanes(x64, urns):
+    p0 = np.random.default_rng(0).dirichlet([1, 1, 1], 203)
+    ours, expected = (
+        jax.jit(jax.value_and_grad(lambda urn, p0, x, f=f: f(urn, x, p0=p0), (0, 1)))
+        for f in (rp.log_likelihood, stepwise_log_likelihood)
+    )
+    for urn in urns:
+        arguments = urn, p0, rp.simulate(jax.random.key(0), urn, 203, p0=p0)[0]
+        found, wanted = (ravel_pytree(f(*arguments))[0] for f in (ours, expected))
+        np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-8)
+
+
+def test_no_draws_have_probability_one():
+    assert rp.log_likelihood(rp.Urn(1, 0.5, [1, 1]), np.zeros((2, 0), int)) == 0
 
 
 @pytest.mark.slow

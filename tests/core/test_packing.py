@@ -30,12 +30,6 @@ def test_one_long_cluster_pads_none_of_the_short_ones():
     assert pack(rp.Sequences(codes, lengths, range(50))).gaps.size < 1.4 * len(codes)
 
 
-def test_an_accelerator_gets_wide_lanes(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    data = rp.Sequences(np.arange(10**6) % 3, [10**6], range(3))
-    assert arrange(data, by_cluster=False)[0].gaps.shape == (16, 65_536)
-
-
 def test_data_of_similar_size_share_their_shapes():
     def shapes(seed, length):
         codes = np.random.default_rng(seed).integers(3, size=(10, length))

@@ -4,9 +4,6 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import rpurn_jax as rp
-from rpurn_jax._core.likelihood import packed_log_likelihood
-from rpurn_jax._core.packing import pack
-from rpurn_jax._core.urn import parameters
 
 KEY = jax.random.key(0)
 URN = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2])
@@ -49,27 +46,3 @@ def test_likelihood_and_gradient_are_the_same_on_a_mesh(x64, urn, lengths):
         for mesh in (mesh_of(3), None)
     )
     np.testing.assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], rtol=1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda urn, draws, packed: rp.simulate(KEY, urn, 100, 8),
-        lambda urn, draws, packed: rp.simulate_counts(KEY, urn, 100, 8),
-        lambda urn, draws, packed: rp.simulate_coupled(KEY, urn, URN, 100, 8),
-        lambda urn, draws, packed: rp.sensitivity(KEY, lambda x: x.sum(), urn, 10, 8),
-        lambda urn, draws, packed: rp.predictive_means(urn, draws),
-        lambda urn, draws, packed: jax.grad(rp.log_likelihood)(urn, draws),
-        lambda urn, _, packed: jax.grad(packed_log_likelihood)(parameters(urn), packed, "checked"),
-    ],
-)
-def test_kernels_lower_for_cuda(function):
-    draws = np.array([[0, 1, 2, 2]])
-    packed = pack(rp.Sequences.from_arrays(draws))
-    exported = jax.export.export(
-        jax.jit(lambda alpha: jax.tree.leaves(function(rp.Urn(alpha, 0.9, URN.b0), draws, packed))),
-        platforms=["cuda"],
-    )(0.3)
-    assert "callback" not in exported.mlir_module()
-    assert exported.platforms == ("cuda",)

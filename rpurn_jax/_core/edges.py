@@ -1,0 +1,141 @@
+"""Drawing from the urn: a scan over steps, under vmap over clusters.
+
+A draw places one uniform among the cumulative weights. The edge above colour j gains alpha just
+when the uniform falls below it, so each edge evolves by itself and no step needs a cumulative sum.
+It records each step as one bit of a word, and the colours are read from the words afterwards.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rpurn_jax._core.ragged import code_dtype
+from rpurn_jax._core.randomness import streams_of, uniforms_at
+from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.weights import Dynamics, added_up, dynamics
+
+_WORD_BITS = 32
+_TOP_BIT = np.uint32(1 << _WORD_BITS - 1)
+# Uniforms are made for about so many draws at once, to spread the fixed cost of making them.
+_BLOCK_DRAWS = 32_768
+
+
+def draw_paths(keys: Array, urns: Parameters, num_steps: int, p0: Array | None = None) -> Array:
+    """Draw one path for each key, from one shared urn or from the urn in the same row."""
+    blocks, block_words, word_steps = _sizes(num_steps, len(keys))
+    digits = _scan_blocks(keys, urns, num_steps, p0)[1]
+    digits = digits.reshape(blocks * block_words, *digits.shape[2:]).transpose(1, 2, 0)
+    places = jnp.arange(_WORD_BITS - word_steps, _WORD_BITS, dtype=jnp.uint32)[None, None]
+    colours = added_up((x[..., None] >> places & 1) << d for d, x in enumerate(digits))
+    return lax.collapse(colours.astype(code_dtype(urns.b0.shape[-1])), 1)[:, :num_steps]
+
+
+def draw_counts(keys: Array, urns: Parameters, num_steps: int, p0: Array | None) -> Array:
+    """Count the colours of the paths that `draw_paths` gives."""
+    above = _scan_blocks(keys, urns, num_steps, p0)[0].T
+    return -jnp.diff(above, prepend=np.int32(num_steps), append=np.int32(0))
+
+
+def _sizes(num_steps: int, num_clusters: int) -> tuple[int, int, int]:
+    """Return the blocks, the words in each and the steps in each word, with few steps to spare."""
+    words = max(-(-num_steps // _WORD_BITS), 1)
+    blocks = -(-words // max(_BLOCK_DRAWS // (_WORD_BITS * num_clusters), 1))
+    return blocks, -(-words // blocks), max(-(-num_steps // words), 1)
+
+
+def _scan_blocks(
+    keys: Array, urns: Parameters, num_steps: int, p0: Array | None
+) -> tuple[Array, Array]:
+    """Return how many draws fell above each edge, and the colours' `_digits` block by block.
+
+    The compiler drops whichever of the two the caller leaves unused. `p0`, if it varies, has the
+    shape (clusters or 1, steps, k).
+    """
+    urns, p0 = lax.stop_gradient((urns, p0))
+    b0, rule = urns.b0, dynamics(urns)
+    # In units of alpha a draw adds exactly 1, so rounding cannot build up when beta is near 1.
+    mass, alpha = added_up(x.sum(-1) for x in (b0, *rule.starts)), added_up(rule.alphas)
+    unit = jnp.where(alpha > 1e-20 * mass, alpha, mass)
+    b0_edges, *B_edges = (_running_sum(x.T / unit[None]) for x in (b0, *rule.starts))
+    rule = rule._replace(alphas=tuple(x / unit for x in rule.alphas), starts=())
+
+    blocks, block_words, word_steps = _sizes(num_steps, len(keys))
+    streams, shape = streams_of(keys), (len(b0_edges) - 1, len(keys))
+    p0_edges = _running_sum(jnp.moveaxis(p0, -1, 0)) if p0 is not None and num_steps else None
+
+    # Clusters lie on the last axis, where the processor can work on many at once.
+    own = 0 if b0.ndim > 1 else None
+    axes = own, own, own if p0_edges is None else 0, 0, own, 2
+    by_cluster = jax.vmap(_scan_edge, axes, (0, own, 1))
+    by_edge = jax.vmap(by_cluster, (None, None, 0, 0, None, None), (0, None, 1))
+
+    def block(state: tuple, _: None) -> tuple[tuple, Array]:
+        first, edges, clock, above = state
+        steps = first + jnp.arange(block_words * word_steps).reshape(block_words, word_steps)
+        uniforms = uniforms_at(streams, steps.ravel(), b0.dtype).reshape(*steps.shape, -1)
+        permanent = b0_edges[:-1]
+        if p0_edges is not None:
+            now = p0_edges.at[..., steps].get(mode="clip")
+            permanent = now[:-1] / now[-1:] * b0_edges[-1].reshape(1, -1, 1, 1)
+            permanent = jnp.broadcast_to(permanent, shape + steps.shape)
+        edges, clock, words = by_edge(rule, b0_edges[-1], permanent, edges, clock, uniforms)
+        spare = jnp.maximum(steps[:, -1:, None] + 1 - num_steps, 0).astype(words.dtype)
+        above += lax.population_count(words << spare).sum(0, jnp.int32)
+        return (first + steps.size, edges, clock, above), _digits(words)
+
+    edges = tuple(jnp.broadcast_to(x.reshape(len(x), -1)[:-1], shape) for x in B_edges)
+    clock = tuple(x[-1] for x in B_edges), jnp.ones_like(unit)
+    start = 0, edges, clock, jnp.zeros(shape, jnp.int32)
+    (*_, above), digits = lax.scan(block, start, length=blocks)
+    return above, digits
+
+
+def _scan_edge(
+    rule: Dynamics, b0_total: Array, b0_edge: Array, edge: tuple, clock: tuple, uniforms: Array
+) -> tuple[tuple, tuple, Array]:
+    """Follow one edge of one cluster, and return a word for each row of uniforms.
+
+    A bit is set where the draw fell above the edge, and the last step has the top bit.
+    `b0_edge` is constant, or has a value for each step. `edge` holds the part of each memory
+    below it. `clock` holds each memory's total, and the scale of b0 and alpha.
+    """
+
+    def step(state: tuple, now: tuple) -> tuple[tuple, None]:
+        (B_edges, (B_totals, scale)), word = state
+        uniform, varying = now
+        below = scale * (b0_edge if varying is None else varying) + added_up(B_edges)
+        above = uniform * (scale * b0_total + added_up(B_totals)) >= below
+        word = word >> 1 | jnp.where(above, _TOP_BIT, 0)
+        scale = scale * rule.shrink
+        # The same as `above`, but reading it from the word lets the edges update in place.
+        B_edges = rule.advanced(B_edges, word < _TOP_BIT, scale)
+        return ((B_edges, (rule.advanced(B_totals, jnp.array(True), scale), scale)), word), None
+
+    def fill_word(state: tuple, now: tuple, unroll: bool) -> tuple[tuple, Array]:
+        return lax.scan(step, (state, jnp.uint32(0)), now, unroll=unroll)[0]
+
+    def next_word(state: tuple, now: tuple) -> tuple[tuple, Array]:
+        # An iteration costs an accelerator a launch. A CPU is faster with the loop.
+        cpu, default = (functools.partial(fill_word, unroll=x) for x in (False, True))
+        return lax.platform_dependent(state, now, cpu=cpu, default=default)
+
+    rows = uniforms, b0_edge if b0_edge.ndim else None
+    (edge, clock), words = lax.scan(next_word, (edge, clock), rows)
+    return edge, clock, words
+
+
+def _digits(words: Array) -> Array:
+    """Turn words by edge, shape (n, edges, clusters), into words by binary digit of the colour.
+
+    A colour is the number of edges below the draw, so its digit d flips at every 2^d-th edge.
+    """
+    flips = (words[:, 2**d - 1 :: 2**d] for d in range(max(words.shape[1].bit_length(), 1)))
+    return jnp.stack([lax.reduce(x, np.uint32(0), lax.bitwise_xor, (1,)) for x in flips], 1)
+
+
+def _running_sum(rows: Array) -> Array:
+    # Added strictly in order, so that a colour of weight zero lies between two equal edges.
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
