@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from rpurn_jax._fit.fit import fit as fit
     from rpurn_jax._fit.result import Fit as Fit
     from rpurn_jax._fit.result import load as load
+    from rpurn_jax._mle.estimate import Estimate as Estimate
+    from rpurn_jax._mle.estimate import estimate as estimate
     from rpurn_jax._mle.mle import MLE as MLE
     from rpurn_jax._mle.mle import fit_mle as fit_mle
     from rpurn_jax._model.distribution import RescaledPolya as RescaledPolya
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
 _SUBMODULES = ("plot", "theory")
 _HOMES = {
     "Chi2Result": "_chi2.result",
+    "Estimate": "_mle.estimate",
     "Fit": "_fit.result",
     "MLE": "_mle.mle",
     "ModelCheck": "_checks.check",
@@ -59,6 +62,7 @@ _HOMES = {
     "check": "_checks.check",
     "chi2_test": "_chi2.test",
     "compare": "_checks.comparison",
+    "estimate": "_mle.estimate",
     "example_data": "_read.bundled",
     "expectation": "_sensitivity.expectation",
     "filtered": "_prediction.filtering",

@@ -12,6 +12,7 @@ from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
+from rpurn_jax._mle.limits import CONVERGED_GAIN
 from rpurn_jax._mle.surface import Surface, Values, whitening
 from rpurn_jax._model.design import Design
 from rpurn_jax._model.identification import empty_cells
@@ -109,7 +110,7 @@ def fit_mle(
 
     unbounded = [] if design is None else _unbounded(design, data, values, errors)
     # If no cluster ever changes its category, the likelihood rises for ever with alpha.
-    converged = gain < 1e-3 and ((data.counts > 0).sum(1) > 1).any() and not unbounded
+    converged = gain < CONVERGED_GAIN and ((data.counts > 0).sum(1) > 1).any() and not unbounded
     doubts = [*_boundaries(values), *unbounded]
     if not converged and not unbounded:
         doubts.append(

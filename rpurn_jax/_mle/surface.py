@@ -12,10 +12,10 @@ from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.packing import Packed, pack, pack_with_rows
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._mle.limits import BOUNDARY_GAIN, LARGEST_ALPHA
 from rpurn_jax._model.design import Design
 from rpurn_jax._sampling.curvature import central_differences
 
-_LARGEST_ALPHA = 1e8
 _STEP = 1e-5
 # Starts for beta: of the first memory, and of each that is added to those found so far.
 _FIRST_BETAS, _LATER_BETAS = (0.3, 0.9, 0.995), (0.05, 0.6, 0.95, 0.998)
@@ -79,7 +79,7 @@ class Surface:
 
     def snapped(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Move onto boundaries that are as good, and say which alphas and betas stay free."""
-        floor, m = self.log_likelihood(point) - 1e-7, self._memories
+        floor, m = self.log_likelihood(point) - BOUNDARY_GAIN, self._memories
         free = np.ones(2 * m, bool)
         for j in range(m):
             for edge in (
@@ -145,7 +145,7 @@ class Surface:
 
         lower, upper = (np.append(np.zeros(self._shared), np.log(counts)) + x for x in (-20, 20))
         lower[: 2 * m], upper[m : 2 * m] = self._lowest, self._highest
-        upper[:m] = np.where(np.arange(m) < active, np.log(_LARGEST_ALPHA), self._lowest)
+        upper[:m] = np.where(np.arange(m) < active, np.log(LARGEST_ALPHA), self._lowest)
         bounds = optimize.Bounds(scale * lower, scale * upper)
         options = {"ftol": 1e-15, "gtol": 1e-6, "maxiter": 2000, "maxcor": 20}
         found = optimize.minimize(
