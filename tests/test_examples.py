@@ -70,6 +70,24 @@ def test_parameter_grid(example):
     assert exact.max() > 50 * exact.min()
 
 
+def test_sampling_distribution(example):
+    names, axes = example()
+    found = names["found"]
+    assert found.converged.all()
+    for ax, errors in zip(axes, found.stderr.beta, strict=True):
+        offsets = ax.collections[0].get_offsets().data - ax.lines[0].get_xydata()
+        covered = (abs(offsets[:, 1]) < 1.96 * errors).mean()
+        assert ax.texts[0].get_text().endswith(f" {covered:.0%}")
+    # The last urn has the strongest and longest memory, and the first has the weakest.
+    assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / len(errors))
+    assert (
+        stats.binomtest((offsets[:, 0] < 0).sum(), len(errors), alternative="greater").pvalue < 0.05
+    )
+    weakest = axes[0].collections[0].get_offsets()[:, 1]
+    assert (weakest == 0).sum() > 1
+    assert weakest.max() > 0.6
+
+
 def test_sensitivity_study(example):
     names, axes = example()
     for index, ax in enumerate(axes):

@@ -21,12 +21,12 @@ Series = list[Array]
 class Lanes(NamedTuple):
     """Codes of shape (rows, lanes), with -1 for no draw. Lanes run through the clusters first.
 
-    `axis` names the devices that hold the rest of the data set's clusters, if any do.
+    `axes` are those of the mesh whose other devices hold the rest of the clusters, if any do.
     """
 
     codes: Array
     num_clusters: int
-    axis: str | None
+    axes: tuple
 
 
 class Derivatives(NamedTuple):
@@ -45,12 +45,12 @@ class Derivatives(NamedTuple):
     across: Array
 
 
-def in_lanes(draws: Array, axis: str | None) -> Lanes:
+def in_lanes(draws: Array, axes: tuple) -> Lanes:
     num_clusters, num_steps = draws.shape
     most = min(max(draws.size // _FEWEST_LANES, 1), _MOST_ROWS)
     rows = math.ceil(num_steps / math.ceil(num_steps / most))
     padded = jnp.pad(draws, ((0, 0), (0, -num_steps % rows)), constant_values=-1)
-    return Lanes(padded.reshape(num_clusters, -1, rows).T.reshape(rows, -1), num_clusters, axis)
+    return Lanes(padded.reshape(num_clusters, -1, rows).T.reshape(rows, -1), num_clusters, axes)
 
 
 def derivatives(lanes: Lanes, alpha: Array, gap: Array, p0: Array) -> Derivatives:
@@ -67,18 +67,26 @@ def derivatives(lanes: Lanes, alpha: Array, gap: Array, p0: Array) -> Derivative
             _advanced(counts, gap, drawn),
             _advanced(totals, gap, 1),
             [x + jnp.where(codes >= 0, y, 0) for x, y in zip(sums, terms, strict=True)],
-            [x + jnp.where(drawn, y[None], 0) for x, y in zip(colour_sums, colour_terms, strict=True)],
+            [
+                x + jnp.where(drawn, y[None], 0)
+                for x, y in zip(colour_sums, colour_terms, strict=True)
+            ],
         ), None
 
     counts = _counts_on_entry(lanes, gap, colours)
     zeros = jnp.zeros_like(counts[0])
     start = counts, [x.sum(0) for x in counts], [zeros[0]] * 6, [zeros] * 3
-    sums = [jnp.stack([x.sum(-1) for x in part]) for part in lax.scan(add_row, start, lanes.codes)[0][2:]]
-    shared, by_colour = lax.psum(sums, lanes.axis) if lanes.axis else sums
+    sums = [
+        jnp.stack([x.sum(-1) for x in part])
+        for part in lax.scan(add_row, start, lanes.codes)[0][2:]
+    ]
+    shared, by_colour = lax.psum(sums, lanes.axes)
     within, across = by_colour[0], by_colour[1:]
     information = jnp.stack([shared[3:5], shared[4:]])
     # The permanent and the remembered shares of a weight add up to 1.
-    return Derivatives(shared[0], shared[1:3], information, within + alpha * across[0], within, across)
+    return Derivatives(
+        shared[0], shared[1:3], information, within + alpha * across[0], within, across
+    )
 
 
 def _terms(alpha: Array, p0: Array, own: Series, totals: Series) -> tuple[list[Array], list[Array]]:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import ArgumentTypeError, check_codes, is_traced, whole_number
 from rpurn_jax._core.ragged import Ragged
-from rpurn_jax._core.sharding import flat_mesh
+from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._mle.derivatives import derivatives, in_lanes
 from rpurn_jax._mle.limits import CONVERGED_GAIN
@@ -40,7 +40,6 @@ class Estimate:
     stderr: Urn
     log_likelihood: Array
     converged: Array
-    count: Array
 
 
 def estimate(draws: ArrayLike, num_colours: int, *, mesh: Mesh | None = None) -> Estimate:
@@ -66,15 +65,25 @@ def estimate(draws: ArrayLike, num_colours: int, *, mesh: Mesh | None = None) ->
         0.8 ± 0.02, True
     """
     num_colours = whole_number("num_colours", num_colours, minimum=1)
-    mesh = None if mesh is None else flat_mesh(mesh)
-    return _estimate(_checked(draws, num_colours), num_colours, mesh)
+    check_mesh(mesh)
+    codes = _checked(draws, num_colours)
+    run = functools.partial(_estimate, num_colours=num_colours, mesh=mesh)
+    own_mesh = jax.typeof(codes).sharding.mesh
+    own_mesh = get_abstract_mesh() if own_mesh.empty else own_mesh
+    if not own_mesh.explicit_axes:
+        return run(codes)
+    # JAX cannot batch a while loop over an explicit axis, which is what `make_mesh` gives.
+    with use_abstract_mesh(own_mesh):
+        return auto_axes(run, axes=own_mesh.explicit_axes, out_sharding=PartitionSpec())(codes)
 
 
 def _checked(draws: ArrayLike, num_colours: int) -> Array | np.ndarray:
     if isinstance(draws, Ragged):
         raise ArgumentTypeError("draws must be an array of codes. For Sequences, use fit_mle.")
     try:
-        codes = jnp.asarray(draws) if isinstance(draws, Array) or is_traced(draws) else np.array(draws)
+        codes = (
+            jnp.asarray(draws) if isinstance(draws, Array) or is_traced(draws) else np.array(draws)
+        )
     except ValueError:
         raise ValueError("draws has rows of unequal lengths: use fit_mle for those.") from None
     if codes.size == 0:
@@ -88,31 +97,42 @@ def _checked(draws: ArrayLike, num_colours: int) -> Array | np.ndarray:
     return codes
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(jax.jit, static_argnames=("num_colours", "mesh"))
 def _estimate(draws: Array, num_colours: int, mesh: Mesh | None) -> Estimate:
     draws = jnp.atleast_2d(draws)
     codes = jnp.clip(draws.astype(jnp.int32), 0, num_colours - 1)
-    valid = (codes.astype(draws.dtype) == draws).all() & (draws >= 0).all()
+    valid = (codes.astype(draws.dtype) == draws).all()
     counts = jax.vmap(lambda colour: (codes == colour).sum())(jnp.arange(num_colours))
     changes = (codes != codes[:, :1]).any()
 
-    maximise = functools.partial(_maximum, num_draws=draws.size, axis=mesh and mesh.axis_names[0])
+    axes = () if mesh is None else mesh.axis_names
+    maximise = functools.partial(_maximum, num_draws=draws.size, axes=axes)
     if mesh is not None:
         codes = jnp.pad(codes, ((0, -len(codes) % mesh.size), (0, 0)), constant_values=-1)
-        split, whole = PartitionSpec(*mesh.axis_names), PartitionSpec()
-        maximise = jax.shard_map(maximise, mesh=mesh, in_specs=(split, whole, whole), out_specs=whole, check_vma=False)
-    peak, gain, count = maximise(codes, counts / float(draws.size), changes)
+        split, whole = PartitionSpec(axes), PartitionSpec()
+        maximise = jax.shard_map(
+            maximise,
+            mesh=Mesh(mesh.devices, axes),
+            in_specs=(split, whole, whole),
+            out_specs=whole,
+            check_vma=False,
+        )
+    peak, gain = maximise(codes, counts / float(draws.size), changes)
 
     alpha, gap = peak.point.alpha_and_gap(draws.shape[1])
     errors, is_peak = peak.standard_errors(draws.shape[1])
     values = alpha, jnp.where(alpha > 0, 1 - gap, 0), peak.point.p0
-    values, errors, value = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), (values, errors, peak.value))
+    values, errors, value = jax.tree.map(
+        lambda x: jnp.where(valid, x, jnp.nan), (values, errors, peak.value)
+    )
     urn, stderr = (Urn.tree_unflatten(None, (*x, jnp.zeros_like(x[2]))) for x in (values, errors))
-    return Estimate(urn, stderr, value, valid & changes & is_peak & (gain < CONVERGED_GAIN), count)
+    return Estimate(urn, stderr, value, valid & changes & is_peak & (gain < CONVERGED_GAIN))
 
 
-def _maximum(codes: Array, frequencies: Array, changes: Array, num_draws: int, axis: str | None) -> tuple[Quadratic, Array]:
-    lanes, num_steps = in_lanes(codes, axis), codes.shape[1]
+def _maximum(
+    codes: Array, frequencies: Array, changes: Array, num_draws: int, axes: tuple
+) -> tuple[Quadratic, Array]:
+    lanes, num_steps = in_lanes(codes, axes), codes.shape[1]
 
     def evaluate(point: Point) -> Quadratic:
         found = derivatives(lanes, *point.alpha_and_gap(num_steps), point.p0)

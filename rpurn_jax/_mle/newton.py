@@ -1,7 +1,7 @@
 """Newton's method within the bounds on alpha and beta, and standard errors.
 
 The information is an arrow, since colours meet only in alpha, beta and the sum of p0. So p0 is
-eliminated first and then alpha, which leaves three problems of one dimension and no matrix to invert.
+eliminated first and then alpha, and no matrix is ever inverted.
 """
 
 import math
@@ -66,7 +66,7 @@ class Quadratic(NamedTuple):
     p0_variance: Array
 
     def step(self, fading: Array, fraction: Array) -> tuple[Point, Array]:
-        """Return the point a fraction of the way to the best with this fading, and the whole gain."""
+        """Go a fraction of the way to the best point with this fading. Give the whole gain too."""
         here = self.point
         own = _move(self.slopes[0], self.curvatures[0], _LONGEST_STRENGTH)
         own = jnp.maximum(own, -here.strength)
@@ -81,7 +81,7 @@ class Quadratic(NamedTuple):
         return Point(strength, fading - (1 - fraction) * change, p0 / p0.sum()), gain
 
     def best_fading(self, lowest: Array, highest: Array) -> Array:
-        """Return where Newton's method moves the fading. At alpha = 0 it has no effect, and stays."""
+        """Return Newton's next fading. At alpha = 0 it has no effect, and stays."""
         here = self.point.fading
         fading = here + _move(self.slopes[1], self.curvatures[1], _LONGEST_FADING)
         fading = jnp.clip(fading, lowest, highest)

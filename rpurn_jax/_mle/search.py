@@ -64,7 +64,6 @@ class _State(NamedTuple):
     here: Quadratic
     best: Quadratic
     best_gain: Array
-    count: Array
 
 
 def highest_peak(
@@ -98,7 +97,7 @@ def highest_peak(
         trial, gain = here.step(fading, fraction)
         goes_on = changes & (gain > jnp.where(surveying, _ROUGH_GAIN, fine_gain))
         same_climb = _Climb(node, trial, fraction, steps + 1)
-        going_on = state._replace(climb=same_climb, here=here, count=state.count + 1)
+        going_on = state._replace(climb=same_climb, here=here)
         ended = _chosen(surveying, after_node(going_on, gain), after_climb(going_on, gain))
         return _chosen(goes_on & (steps < _MOST_STEPS), going_on, ended)
 
@@ -132,9 +131,9 @@ def highest_peak(
     )
     survey = jax.tree.map(lambda x: jnp.stack([x] * len(grid)), _Survey(start, zero, zero))
     climb = begin(zero.astype(int), start)
-    state = _State(changes, survey, grid == grid[0], climb, nowhere, nowhere, zero, zero)
+    state = _State(changes, survey, grid == grid[0], climb, nowhere, nowhere, zero)
     state = lax.while_loop(lambda state: state.waiting.any(), advance, state)
-    return state.best, state.best_gain, state.count
+    return state.best, state.best_gain
 
 
 def _fadings(num_steps: int) -> np.ndarray:
@@ -143,7 +142,9 @@ def _fadings(num_steps: int) -> np.ndarray:
     if num_steps < 3:
         return np.array([markov_fading(num_steps)])
     offset = 1 / num_steps
-    ratios = np.geomspace(1 + offset, offset / 2, 1 + math.ceil(np.log(2 * num_steps + 2) / _SPACING))
+    ratios = np.geomspace(
+        1 + offset, offset / 2, 1 + math.ceil(np.log(2 * num_steps + 2) / _SPACING)
+    )
     gaps = (2 * ratios[1:-1] - offset) / (1 + ratios[1:-1])
     return np.array([markov_fading(num_steps), *np.log1p(gaps * num_steps), 0])
 

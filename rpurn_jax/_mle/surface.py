@@ -79,7 +79,7 @@ class Surface:
 
     def snapped(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Move onto boundaries that are as good, and say which alphas and betas stay free."""
-        floor, m = self.log_likelihood(point) - BOUNDARY_GAIN, self._memories
+        height, m = self.log_likelihood(point), self._memories
         free = np.ones(2 * m, bool)
         for j in range(m):
             for edge in (
@@ -89,7 +89,12 @@ class Surface:
             ):
                 moved = point.copy()
                 moved[list(edge)] = list(edge.values())
-                if self.log_likelihood(moved) >= floor:
+                gain = self.log_likelihood(moved) - height
+                if gain > _LEAST_GAIN:
+                    # The climb stopped at a lower peak, and the others must suit this boundary.
+                    in_use = np.flatnonzero(point[:m] > self._lowest).max(initial=j) + 1
+                    return self.snapped(self._climb(moved, in_use))
+                if gain >= -BOUNDARY_GAIN:
                     point, free[list(edge)] = moved, False
                     break
         return point, free

@@ -107,3 +107,17 @@ def test_constant_clusters_have_no_maximum(data):
         pytest.warns(rp.ConvergenceWarning, match="no clear maximum"),
     ):
         assert not rp.fit_mle(like(data, np.repeat([0, 1, 2, 0], data.lengths))).converged
+
+
+def test_a_boundary_above_the_peak_found_is_climbed_too():
+    # Every start ends at a peak lower than that at beta = 0.
+    digits = "00000001000000110010000000000020000000000000000000"
+    digits += "00000000100000000000000000000000000000000100001000"
+    draws = np.array([[int(x) for x in digits]])
+    with pytest.warns(rp.IdentifiabilityWarning, match="Markov"):
+        mle = rp.fit_mle(draws)
+    assert mle.converged
+    p0, steps = np.asarray(mle.urn.b0), draws[0]
+    weights = p0[steps[1:]] + mle.urn.alpha * (steps[1:] == steps[:-1])
+    # At beta = 0, the slope in alpha has a closed form.
+    assert ((steps[1:] == steps[:-1]) / weights).mean() == pytest.approx(1 / (1 + mle.urn.alpha))
