@@ -23,8 +23,10 @@ def configured() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    settings = _cache_settings()
-    before = {name: getattr(jax.config, name) for name in settings}
+    # Chains in threads then compute side by side, and do not queue for the device.
+    settings = {"jax_cpu_enable_async_dispatch": False, **_cache_settings()}
+    settings = {name: value for name, value in settings.items() if name.upper() not in os.environ}
+    before = {name: jax.config.values[name] for name in settings}
 
     def apply(values: dict[str, Any]) -> None:
         for name, value in values.items():
@@ -58,7 +60,7 @@ def _mend_or_show(folder: str | None, show: Callable, message: Any, *rest: Any) 
 
 
 def _cache_settings() -> dict[str, Any]:
-    """Return the settings of JAX's compilation cache that the user has not chosen."""
+    """Return the settings of JAX's compilation cache."""
     # A fit is many short compilations, and by default JAX keeps only the long ones.
     settings: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -66,4 +68,4 @@ def _cache_settings() -> dict[str, Any]:
             folder = platformdirs.user_cache_path("rpurn", appauthor=False)
             folder.mkdir(0o700, parents=True, exist_ok=True)
             settings["jax_compilation_cache_dir"] = str(folder)
-    return {name: value for name, value in settings.items() if name.upper() not in os.environ}
+    return settings
