@@ -92,7 +92,7 @@ class Surface:
                 gain = self.log_likelihood(moved) - height
                 if gain > _LEAST_GAIN:
                     # The climb stopped at a lower peak, and the others must suit this boundary.
-                    in_use = np.flatnonzero(point[:m] > self._lowest).max(initial=j) + 1
+                    in_use = int(np.flatnonzero(point[:m] > self._lowest).max(initial=j)) + 1
                     return self.snapped(self._climb(moved, in_use))
                 if gain >= -BOUNDARY_GAIN:
                     point, free[list(edge)] = moved, False
