@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._fit.summary import in_chunks, varies
-from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
+from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._warnings import ConvergenceWarning, IdentifiabilityWarning, RpurnWarning
 
 _CLUSTER_VALUES_CHECKED = 1000
@@ -15,9 +15,10 @@ _CLUSTER_VALUES_CHECKED = 1000
 def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
     """Return the largest R-hat and the smallest bulk effective sample size."""
     chunks = [x[..., varies(x)] for array in arrays for x in in_chunks(array) if varies(x).any()]
+    found = list(map(r_hat_and_ess_bulk, chunks))
     return (
-        max((float(r_hat(x).max()) for x in chunks), default=1.0),
-        min((float(ess_bulk(x).min()) for x in chunks), default=np.inf),
+        max((float(r_hat.max()) for r_hat, _ in found), default=1.0),
+        min((float(ess.min()) for _, ess in found), default=np.inf),
     )
 
 

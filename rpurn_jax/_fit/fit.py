@@ -102,7 +102,7 @@ def default_model(
 def quick_fit(data: Sequences, spec: Specification, seed: int, mesh: Mesh | None = None) -> Fit:
     """Return 512 draws: enough to average a p-value or a score over."""
     # Many short chains share the cost of a call, which is all that small data costs.
-    num_chains = 16 if len(data.codes) < 10_000 else 2
+    num_chains = 16 if sum(gathered(len(data.codes), mesh)) < 10_000 else 2
     # Short chains agree only if their draws are nearly independent.
     quality = (0.7, 1.05) if num_chains == 16 else (0.25, 1.03)
     settings = Settings(seed, num_chains, 512 // num_chains, *quality)

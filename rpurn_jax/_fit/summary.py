@@ -9,9 +9,9 @@ import xarray as xr
 from rpurn_jax._core.arguments import check_probability
 from rpurn_jax._display import Block, Displayed, number
 from rpurn_jax._model.draws import b0_total
-from rpurn_jax._sampling.diagnostics import ess_bulk, ess_tail, r_hat
+from rpurn_jax._sampling.diagnostics import ess_tail, r_hat_and_ess_bulk
 
-_CHUNK = 256
+_CHUNK = 32
 _LONG_TAIL = "lam has so long a tail that its mean and sd say little: read its median and interval."
 _AT_ZERO = (
     "A coefficient is the change in a category's log share, against the mean of all, for a rise "
@@ -49,11 +49,11 @@ def _describe(draws: np.ndarray, level: float) -> pd.DataFrame:
     table = {"mean": flat.mean(), "sd": flat.std(), "median": flat.median()}
     for share in ((1 - level) / 2, (1 + level) / 2):
         table[f"{100 * share:g}%"] = flat.quantile(share)
-    for diagnostic in (ess_bulk, ess_tail, r_hat):
-        table[diagnostic.__name__] = pd.Series(np.nan, flat.columns)
-        if (free := varies(draws)).any():
-            table[diagnostic.__name__][free] = diagnostic(draws[..., free])
-    return pd.DataFrame(table)
+    found = np.full((3, draws.shape[-1]), np.nan)
+    if (free := varies(draws)).any():
+        r_hat, bulk = r_hat_and_ess_bulk(draws[..., free])
+        found[:, free] = bulk, ess_tail(draws[..., free]), r_hat
+    return pd.DataFrame(table).assign(ess_bulk=found[0], ess_tail=found[1], r_hat=found[2])
 
 
 def varies(draws: np.ndarray) -> np.ndarray:

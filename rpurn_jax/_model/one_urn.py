@@ -18,6 +18,7 @@ from rpurn_jax._core.urn import Parameters
 from rpurn_jax._model.discounted_counts import DiscountedCounts
 from rpurn_jax._model.table import LogLikelihood, Table, tabulate
 from rpurn_jax._sampling.batches import in_batches
+from rpurn_jax._sampling.threads import mapped
 
 # Up to here, NumPy has found the mode before the kernel would have been compiled.
 _HOST_DRAWS = 200_000
@@ -49,7 +50,7 @@ class OneUrn:
 
     def focus(self, *typical: np.ndarray) -> bool:
         """Prepare for many urns like these, and return whether they now come from a table."""
-        self._table = tabulate(self._exact, self.log_totals, typical, _MOST_URNS)
+        self._table = tabulate(self._in_halves, self.log_totals, typical, _MOST_URNS)
         if self._table is None:
             self._exact = self._kernel()
         return self._table is not None
@@ -61,6 +62,13 @@ class OneUrn:
         added = alpha * np.append(0, (beta ** np.arange(steps)).cumsum())
         counts = np.append(self._reach[:steps], self._later[steps])
         return np.array([(counts * np.log(total + added)).sum() for total in permanent])
+
+    def _in_halves(self, *fields: np.ndarray) -> np.ndarray:
+        """Return the exact values, from two threads if the kernel computes them."""
+        if self._mesh is not None or isinstance(self._exact, _OnHost):
+            return self._exact(*fields)
+        halves = list(zip(*(np.array_split(x, 2) for x in fields), strict=True))
+        return np.concatenate(mapped(lambda half: self._exact(*half), halves, in_turn=False))
 
     def _kernel(self) -> LogLikelihood:
         return in_batches(jax.tree_util.Partial(_by_kernel, pack(self._data, False, self._mesh)))

@@ -28,8 +28,8 @@ from rpurn_jax._sampling.batches import CAPACITY, in_batches
 from rpurn_jax._sampling.density import ClusterNoise, Evaluation, LogDensity
 
 _MOST_COLOURS = _MOST_COEFFICIENTS = 64
-# A compiled call takes as many points as hold about this many cells of p0.
-_CELLS_A_CALL = 4000
+# A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
+_CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
 
 
 class Posterior:
@@ -111,7 +111,8 @@ class Posterior:
         # A process's own devices weigh its own clusters, and only sums pass between processes.
         packed = self._packed(self._mesh and flat_mesh(self._mesh).local_mesh)
         fixed = packed, *jax.device_put((self._spec.design, np.arange(anchor.shape[1]) < count))
-        capacity = min(max(_CELLS_A_CALL // anchor.size, 1), CAPACITY)
+        in_pairs = anchor.size <= _MOST_CELLS_IN_PAIRS
+        capacity = min(max(_CELLS_A_CALL // anchor.size, 1 + in_pairs), CAPACITY)
         weigh = in_batches(jax.tree_util.Partial(_weighed, *fixed), capacity)
 
         def function(blocks: Blocks, noise: np.ndarray, anchor: np.ndarray) -> Evaluation:

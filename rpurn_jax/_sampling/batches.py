@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from rpurn_jax._sampling.density import ClusterNoise, Evaluation, LogDensity
-from rpurn_jax._sampling.threads import in_threads
+from rpurn_jax._sampling.threads import mapped
 
-# Up to this size a call costs more than a point, so all chains share one. Past it they use threads.
+# Up to this size a call costs more than a point, so all chains share one.
 _SMALL_TERMS = 20_000
-# Points are shared among threads if they hold this many terms in all.
+# Work of this size deserves a thread of its own.
 _THREADED_TERMS = 150_000
 # The points that a compiled call has room for, and the moves of a chain that are proposed at once.
 CAPACITY = 24
@@ -40,6 +40,7 @@ class Evaluator:
     Attributes:
         width: how many chains move together. Each such group has a thread.
         look_ahead: how many moves of a chain may be evaluated before any is accepted, or 0.
+        is_small: whether a call costs more than a point does.
         is_cheap: whether a point costs next to nothing.
     """
 
@@ -55,7 +56,9 @@ class Evaluator:
         if not density.on_host:
             self._function = in_batches(jax.tree_util.Partial(LogDensity.__call__, density))
         self._tick, self.is_cheap = tick, False
-        self.width = num_chains if density.num_terms <= _SMALL_TERMS and not density.on_mesh else 1
+        self.is_small = density.num_terms <= _SMALL_TERMS and not density.on_mesh
+        in_pairs = density.num_terms < _THREADED_TERMS and num_chains % 2 == 0 and num_chains > 2
+        self.width = num_chains if self.is_small else 2 if in_pairs and not density.on_mesh else 1
         self.look_ahead = 0 if clusters else CAPACITY
         self.anchor_at([clusters.anchor if clusters else None])
 
@@ -72,8 +75,8 @@ class Evaluator:
 
     def __call__(self, position: np.ndarray, noise: np.ndarray | None) -> Points:
         """Evaluate each position with its noise."""
-        # A chain that moves alone has a thread already.
-        threads = 1 if self.width == 1 else self._threads(len(position))
+        # Otherwise each group of chains has a thread already.
+        threads = self._threads(len(position)) if self.is_small else 1
         parts = self._in_parts(lambda x: x, position, noise, -(-len(position) // threads))
         return self.points(position, noise, joined(parts))
 
@@ -102,23 +105,16 @@ class Evaluator:
     def _in_parts(
         self, keep: Callable, position: np.ndarray, noise: np.ndarray | None, size: int
     ) -> list[Evaluation]:
-        parts: list[Any] = [None] * -(-len(position) // size)
-
-        def evaluate(index: int) -> Iterator[None]:
-            rows = slice(index * size, (index + 1) * size)
-            own = position[rows]
+        def evaluate(first: int) -> Evaluation:
+            own = position[first : first + size]
             inputs: list[Any] = [self.density.split(own) if self.density.on_host else own]
             if noise is not None:
-                anchors = copies(self._anchors[0], len(own))
-                inputs += [
-                    noise[rows],
-                    self._anchors[self._region(own)] if self._region else anchors,
-                ]
-            parts[index] = keep(self._function(*inputs))
-            yield
+                only = copies(self._anchors[0], len(own))
+                anchors = self._anchors[self._region(own)] if self._region else only
+                inputs += [noise[first : first + size], anchors]
+            return keep(self._function(*inputs))
 
-        in_threads(evaluate, len(parts), self._threads(len(position)) == 1)
-        return parts
+        return mapped(evaluate, range(0, len(position), size), self._threads(len(position)) == 1)
 
 
 def _summed(found: Evaluation) -> Evaluation:

@@ -9,9 +9,11 @@ from numpyro import diagnostics
 from scipy import special
 
 
-def r_hat(draws: np.ndarray) -> np.ndarray:
+def r_hat_and_ess_bulk(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return both, from one ranking of the draws."""
     folded = abs(draws - np.median(draws, axis=(0, 1)))
-    return np.fmax(*(diagnostics.gelman_rubin(_normal_scores(_halves(x))) for x in (draws, folded)))
+    bulk, tails = (_normal_scores(_halves(x)) for x in (draws, folded))
+    return np.fmax(*map(diagnostics.gelman_rubin, (bulk, tails))), _ess(bulk)
 
 
 def ess_bulk(draws: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from rpurn_jax._progress import Progress
 from rpurn_jax._sampling.batches import CAPACITY, Evaluator, Points
 from rpurn_jax._sampling.blockwise import Blockwise
 from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Samples, Settings
-from rpurn_jax._sampling.diagnostics import ess_bulk, r_hat
+from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
 from rpurn_jax._sampling.moves import Proposal, walk
 from rpurn_jax._sampling.proposals import HEAVY_TAILS, ModeJumping, StudentT, thin_tails
@@ -31,7 +31,7 @@ _CHEAP_FACTOR = 6
 # Fresh noise goes with every proposal if it adds at most this variance to the log density.
 _QUIET_NOISE, _QUIET_NOISE_SIZE = 0.3, 1024
 # A posterior this narrow along its curved coordinate has no room to bend.
-_NARROW = 0.1
+_NARROW, _NEARLY_GAUSSIAN = 0.1, 60
 
 
 def sample(
@@ -43,14 +43,15 @@ def sample(
     chains = _Chains(evaluator, settings, progress)
     factor = _CHEAP_FACTOR if evaluator.is_cheap and isinstance(chains.proposal, StudentT) else 1
     warm_up, thinning = factor * max(_WARM_UP_SWEEPS // settings.num_chains, 12), 1
-    for _ in range(4):
+    for done in range(4):
         positions, samples = chains.run("Warming up", warm_up, thinning, keep_values=False)
         rate = samples.statistics["acceptance_rate"].mean()
         time = chains.adapt(positions, rate)
         if isinstance(chains.proposal, Blockwise):
             # A mixture has more to learn than a mean and a covariance.
             warm_up, thinning = 2 * warm_up, min(math.ceil(time / 15), 8)
-        elif time < 7.5 and rate > 0.45:
+        # A second round costs less than the thinning that the refitted proposal may save.
+        elif time < 7.5 and rate > 0.45 and (done or time * settings.relative_ess <= 2):
             break
     thinning = math.ceil(factor * time * settings.relative_ess)
     for attempt in range(3):
@@ -75,19 +76,19 @@ def sample(
 
 def _mixed_well(positions: np.ndarray, max_r_hat: float) -> bool:
     num_chains, num_draws, _ = positions.shape
-    enough = ess_bulk(positions).min() >= num_chains * num_draws / 8
-    return bool(enough and r_hat(positions).max() <= max_r_hat)
+    r_hat, ess = r_hat_and_ess_bulk(positions)
+    return bool(ess.min() >= num_chains * num_draws / 8 and r_hat.max() <= max_r_hat)
 
 
 def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
     curved = evaluator.density.indices(evaluator.density.hints.curved)
     if not evaluator.clusters or len(curved) != 1:
-        # Only large data get a thread for each chain, and their posterior is nearly Gaussian.
-        is_large = evaluator.width == 1 and not evaluator.clusters
+        # The posterior of large data is usually close to Gaussian.
+        is_large = not (evaluator.is_small or evaluator.clusters)
         freedom = thin_tails(len(mode.position)) if is_large else HEAVY_TAILS
         return StudentT(mode.position, mode.covariance, freedom=freedom)
     if mode.covariance[curved, curved] < _NARROW**2:
-        return StudentT(mode.position, mode.covariance, freedom=thin_tails(len(mode.position)))
+        return StudentT(mode.position, mode.covariance, freedom=_NEARLY_GAUSSIAN)
     evaluator.anchor_at([mode.anchor])
     density = functools.partial(evaluator.log_densities, noise=mode.noise)
     warp, covariance = fit_warp(density, mode.position, mode.covariance, curved[0])

@@ -13,6 +13,8 @@ Proposal = StudentT | ModeJumping | Blockwise
 # States of the chains, a draw after a draw, and the share of moves that each accepted on its way.
 Draws = tuple[Points, np.ndarray]
 
+_MOVES_A_NOISE = 3
+
 
 def walk(
     rng: np.random.Generator,
@@ -37,7 +39,7 @@ def walk(
     for _ in range(num_draws):
         rate = np.zeros(chains)
         for move in range(thinning):
-            if evaluator.clusters and move % 2 == 0:
+            if evaluator.clusters and move % _MOVES_A_NOISE == 0:
                 points = move_clusters(rng, evaluator, points)
             points, accepted = _move_position(rng, evaluator, proposal, points)
             rate += accepted / thinning

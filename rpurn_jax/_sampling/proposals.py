@@ -102,9 +102,15 @@ class StudentT:
         Gaussian, and thins the tails.
         """
         size = len(self.mean)
-        if self.freedom > HEAVY_TAILS and rate > (0.85 if self.freedom == _THIN_TAILS else 0.7):
-            # The moments of a warm-up would be further from the truth than this already is.
+        # The moments of a warm-up may be further from the truth than a close proposal already is.
+        if self.freedom > HEAVY_TAILS and rate > 0.85:
             return self
+        if self.freedom > _THIN_TAILS and rate > 0.45:
+            # So only its mean moves, by as much as stands out from chance (James and Stein).
+            offset = positions.mean(0) - self.mean
+            evidence = effective_size * ((self.inverse_root @ offset) ** 2).sum()
+            trust = 1 - size / max(evidence, size)
+            return dataclasses.replace(self, mean=self.mean + trust * offset)
         trust = effective_size / (effective_size + size**2 / 2 + 10)
         covariance = np.cov(positions, rowvar=False).reshape(size, size)
         return StudentT(

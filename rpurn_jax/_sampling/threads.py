@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from typing import Any
 
 import jax
 
@@ -18,6 +19,11 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
     the user's device count. On a mesh the chains must run `in_turn`, since all devices must reach
     their collective operations in one order.
     """
+    if in_turn or count == 1:
+        for index in range(count):
+            for _ in chain(index):
+                pass
+        return
     stop = threading.Event()
     # A new thread starts from JAX's global settings, and not from its caller's.
     device, x64 = jax.default_device.value, jax.enable_x64.value
@@ -28,10 +34,6 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
                 if stop.is_set():
                     return
 
-    if in_turn or count == 1:
-        for index in range(count):
-            exhaust(index)
-        return
     with futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         try:
             running = {pool.submit(exhaust, index) for index in range(count)}
@@ -41,3 +43,15 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
                     future.result()
         finally:
             stop.set()
+
+
+def mapped(function: Callable[[Any], Any], items: Sequence[Any], in_turn: bool) -> list[Any]:
+    """Return the function of each item, from threads."""
+    results: list[Any] = [None] * len(items)
+
+    def compute(index: int) -> Iterator[None]:
+        results[index] = function(items[index])
+        yield
+
+    in_threads(compute, len(items), in_turn)
+    return results
