@@ -16,6 +16,7 @@ from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.replicates import replicated_codes
 from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._model.specification import MOST_MEMORIES
+from rpurn_jax._progress import Progress
 from rpurn_jax._warnings import InputWarning, MisfitWarning, sentences, warn
 
 _BUDGET = 20_000_000
@@ -84,7 +85,12 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     simulated = replicated_codes(np.random.default_rng(seed), draws, data, fit._design)
     others = (Ragged(codes, data.lengths, data.num_colours) for codes in simulated)
     batch_lam = BatchLam(data, length) if length else lambda _: 1.0
-    measured = [(kappa(x), np.log(batch_lam(x) + 1e-9)) for x in itertools.chain([data], others)]
+    measured = []
+    with Progress() as progress:
+        progress.begin("Simulating from the fit", 1 + len(draws))
+        for one in itertools.chain([data], others):
+            measured.append((kappa(one), np.log(batch_lam(one) + 1e-9)))
+            progress.update()
     kappas, log_lams = map(np.array, zip(*measured, strict=True))
     lam = np.exp(_against_model(log_lams[:, None], pd.Index([length], name="batch")))
     tables = (

@@ -1,5 +1,6 @@
 """Running chains side by side."""
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ import jax
 
 # On Windows, Ctrl-C is noticed only between waits.
 _WAIT_SECONDS = 0.1
+_NAME = "rpurn-worker"
 
 
 def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool) -> None:
@@ -19,13 +21,14 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
     the user's device count. On a mesh the chains must run `in_turn`, since all devices must reach
     their collective operations in one order.
     """
-    if in_turn or count == 1:
+    # A worker that waited for other workers could leave none to do the work.
+    if in_turn or count == 1 or threading.current_thread().name.startswith(_NAME):
         for index in range(count):
             for _ in chain(index):
                 pass
         return
     stop = threading.Event()
-    # A new thread starts from JAX's global settings, and not from its caller's.
+    # A thread starts from JAX's global settings, and not from its caller's.
     device, x64 = jax.default_device.value, jax.enable_x64.value
 
     def exhaust(index: int) -> None:
@@ -34,15 +37,26 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
                 if stop.is_set():
                     return
 
-    with futures.ThreadPoolExecutor(os.cpu_count()) as pool:
-        try:
-            running = {pool.submit(exhaust, index) for index in range(count)}
-            while running:
-                done, running = futures.wait(running, _WAIT_SECONDS, futures.FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-        finally:
-            stop.set()
+    running = {_pool(os.getpid()).submit(exhaust, index) for index in range(count)}
+    try:
+        while running:
+            done, running = futures.wait(running, _WAIT_SECONDS, futures.FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+    finally:
+        stop.set()
+        for future in running:
+            if not future.cancel():
+                future.exception()
+
+
+@functools.cache
+def _pool(process: int) -> futures.ThreadPoolExecutor:
+    """Return lasting threads: with new ones for each call, the allocator keeps hundreds of MB.
+
+    A forked process has none of its parent's threads, so it gets its own.
+    """
+    return futures.ThreadPoolExecutor(max(os.cpu_count() or 1, 2), _NAME)
 
 
 def mapped(function: Callable[[Any], Any], items: Sequence[Any], in_turn: bool) -> list[Any]:

@@ -8,7 +8,7 @@ import rpurn_jax as rp
 from benchmarks.cells import CELLS, known_lambda, trial
 from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._sampling import metropolis
-from rpurn_jax._sampling.diagnostics import r_hat
+from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 
 P0 = [0.5, 0.3, 0.2]
 
@@ -119,7 +119,7 @@ def test_the_quick_fits_chains_agree():
     for seed in range(6):
         data = trial(CELLS[6], seed, True)[0]
         posterior = quick_fit(data, default_model(data, "partial"), seed).posterior
-        assert r_hat(posterior["beta"].to_numpy()[..., None]) <= 1.05
+        assert r_hat_and_ess_bulk(posterior["beta"].to_numpy()[..., None])[0] <= 1.05
 
 
 @pytest.mark.slow

@@ -11,17 +11,24 @@ import pytest
 from numpyro import handlers
 
 import rpurn_jax as rp
+from rpurn_jax._model import one_urn
 from rpurn_jax._sampling import batches
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("counts_as_large", [False, True])
-def test_a_fit_on_a_mesh_is_the_same_fit(data, complete_fit, monkeypatch, counts_as_large):
-    if counts_as_large:
-        monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
-    beta = rp.fit(data, mesh=jax.make_mesh((3,), ("x",)), num_draws=250).posterior["beta"]
-    expected = complete_fit.posterior["beta"]
-    assert abs(beta.mean() - expected.mean()) < 4 * expected.std() / np.sqrt(250)
+@pytest.mark.parametrize("pooling", ["complete", "partial"])
+def test_a_fit_on_a_mesh_is_the_same_fit(data, pooling, request):
+    fit = rp.fit(data, pooling, mesh=jax.make_mesh((3,), ("x",)), num_draws=250)
+    assert fit.sampler == "laplace"
+    for name in ("beta", "p0"):
+        expected = request.getfixturevalue(f"{pooling}_fit").posterior[name]
+        assert_same_means(fit.posterior[name], expected, effective_size=250)
+
+
+def assert_same_means(found, expected, effective_size):
+    found, expected = np.asarray(found), np.asarray(expected)
+    errors = expected.std((0, 1)) / np.sqrt(effective_size)
+    assert (abs(found.mean((0, 1)) - expected.mean((0, 1))) < 4 * errors).all()
 
 
 @pytest.mark.slow
@@ -38,14 +45,16 @@ def test_fits_in_two_threads_are_the_fits_made_alone(data):
         assert found.posterior.identical(fit(found.pooling).posterior)
 
 
-def test_a_fit_computes_on_the_default_device(data, monkeypatch):
+def test_a_large_fit_computes_on_the_default_device(data, monkeypatch):
     def evaluate(*arguments):
         found = real_evaluate(*arguments)
-        used.update(found.shared.devices())
+        used.update(found.devices())
         return found
 
     used, real_evaluate = set(), batches._evaluate_first
+    monkeypatch.setattr(one_urn, "_HOST_DRAWS", 0)
     monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
+    monkeypatch.setattr(batches, "_THREADED_TERMS", 0)
     monkeypatch.setattr(batches, "_evaluate_first", evaluate)
     with jax.default_device(jax.devices()[1]):
         rp.fit(data)
@@ -80,3 +89,10 @@ def test_two_processes_from_simulation_to_a_fit(x64):
     with pytest.warns(rp.ConvergenceWarning):
         fit = rp.fit(held, mesh=jax.make_mesh((3,), ("x",)), num_chains=2, num_draws=60)
     np.testing.assert_allclose(beta, fit.posterior["beta"])
+
+    assert first["shared"] == second["shared"]
+    assert first["refusal"] == second["refusal"]
+    assert "needs sampler='laplace'" in first["refusal"]
+    alone = rp.fit(held, "partial").posterior
+    assert_same_means(first["shared"], np.dstack([alone["beta"], alone["p0_mean"]]), 100)
+    assert_same_means(np.concatenate([first["p0"], second["p0"]], axis=2), alone["p0"], 100)

@@ -7,7 +7,7 @@ import pytest
 
 import rpurn_jax as rp
 from rpurn_jax._model.draws import as_urns
-from rpurn_jax._sampling.diagnostics import ess_bulk, ess_tail, r_hat
+from rpurn_jax._sampling.diagnostics import ess_bulk, ess_tail, r_hat_and_ess_bulk
 
 
 def test_arviz_summary_agrees_row_by_row(partial_fit):
@@ -23,7 +23,7 @@ def test_diagnostics_agree_with_arviz_on_slow_chains():
     for step in range(1, 2000):
         draws[:, step] += 0.8 * draws[:, step - 1]
     draws[0] *= 1.3
-    assert r_hat(draws[..., None])[0] == pytest.approx(float(az.rhat(draws)))
+    assert r_hat_and_ess_bulk(draws[..., None])[0][0] == pytest.approx(float(az.rhat(draws)))
     assert ess_bulk(draws[..., None])[0] == pytest.approx(float(az.ess(draws)), rel=0.02)
     expected = float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
     assert ess_tail(draws[..., None])[0] == pytest.approx(expected, rel=0.05)

@@ -54,10 +54,19 @@ def test_posterior_is_exact(pooling, sampler):
 @pytest.mark.slow
 def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
     monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
+    monkeypatch.setattr(batches, "_THREADED_TERMS", 0)
     monkeypatch.setattr(moves, "_move_position", None)
     fit = rp.fit(SMALL, sampler="laplace")
     assert_exact(fit)
     assert rp.fit(SMALL, sampler="laplace").posterior.identical(fit.posterior)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise_is_quiet", [False, True])
+def test_posterior_is_exact_however_clusters_get_their_noise(monkeypatch, noise_is_quiet):
+    monkeypatch.setattr(metropolis, "_noise_is_quiet", lambda *_: noise_is_quiet)
+    monkeypatch.setattr(moves, "_move_position" if noise_is_quiet else "_draws_ahead", None)
+    assert_exact(rp.fit(SMALL, "partial", sampler="laplace"))
 
 
 def assert_exact(fit):

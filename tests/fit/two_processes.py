@@ -27,4 +27,17 @@ data = rp.Sequences.from_arrays(own[: 3 + number], categories=range(3))
 value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, data, mesh=mesh)
 beta = rp.fit(data, mesh=mesh, num_chains=2, num_draws=60).posterior["beta"]
 found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta]
-print(json.dumps({"draws": own.tolist(), "numbers": [np.asarray(x).tolist() for x in found]}))
+# Each process keeps the p0 of its own clusters, and all have the same shared parameters.
+partial = rp.fit(data, "partial", mesh=mesh, num_chains=2, num_draws=150).posterior
+try:
+    rp.fit(data, "partial", mesh=mesh, sampler="nuts")
+except ValueError as error:
+    refusal = str(error)
+results = {
+    "draws": own.tolist(),
+    "numbers": [np.asarray(x).tolist() for x in found],
+    "shared": np.dstack([partial["beta"], partial["p0_mean"]]).tolist(),
+    "p0": partial["p0"].to_numpy().tolist(),
+    "refusal": refusal,
+}
+print(json.dumps(results))

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from rpurn_jax._progress import Progress
 from rpurn_jax._sampling import metropolis, nuts
-from rpurn_jax._sampling.density import Evaluation, Hints, LogDensity, Progress, Settings
+from rpurn_jax._sampling.density import Evaluation, Hints, LogDensity, Settings
 from rpurn_jax._sampling.diagnostics import ess_bulk
-from rpurn_jax._sampling.threads import in_threads
+from rpurn_jax._sampling.threads import in_threads, mapped
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -121,7 +122,13 @@ def test_ctrl_c_gets_its_turn_and_stops_the_chains(monkeypatch):
         in_threads(endless, 4, in_turn=False)
 
 
-def test_an_error_in_one_chain_stops_the_others(monkeypatch):
-    monkeypatch.setattr("os.cpu_count", lambda: 2)
+def test_threads_may_ask_for_threads():
+    def row(i):
+        return mapped(lambda j: i * j, range(3), in_turn=False)
+
+    assert mapped(row, range(100), in_turn=False) == [[0, i, 2 * i] for i in range(100)]
+
+
+def test_an_error_in_one_chain_stops_the_others():
     with pytest.raises(ZeroDivisionError):
         in_threads(lambda index: endless(1 / (1 - index)), 2, in_turn=False)
