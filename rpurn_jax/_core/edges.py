@@ -64,49 +64,62 @@ def _scan_blocks(
 
     blocks, block_words, word_steps = _sizes(num_steps, len(keys))
     streams, shape = streams_of(keys), (len(b0_edges) - 1, len(keys))
-    p0_edges = _running_sum(jnp.moveaxis(p0, -1, 0)) if p0 is not None and num_steps else None
+    p0_edges = _running_sum(p0.T).swapaxes(0, 1) if p0 is not None and num_steps else None
 
     # Clusters lie on the last axis, where the processor can work on many at once.
-    own = 0 if b0.ndim > 1 else None
-    axes = own, own, own if p0_edges is None else 0, 0, own, 2
-    by_cluster = jax.vmap(_scan_edge, axes, (0, own, 1))
-    by_edge = jax.vmap(by_cluster, (None, None, 0, 0, None, None), (0, None, 1))
+    def fill_words(unroll: bool, state: tuple, uniforms: Array, varying: Array | None) -> tuple:
+        own = 0 if b0.ndim > 1 else None
+        scan = functools.partial(_scan_edge, unroll)
+        by_cluster = jax.vmap(scan, (own, own, own, 1, (0, own), 1), ((0, own), 0))
+        by_edge = jax.vmap(by_cluster, (None, None, 0, 1, (0, None), None), ((0, None), 0))
+        return by_edge(rule, b0_edges[-1], b0_edges[:-1], varying, state, uniforms)
 
-    def block(state: tuple, _: None) -> tuple[tuple, Array]:
-        first, edges, clock, above = state
+    def next_words(state: tuple, now: tuple) -> tuple[tuple, Array]:
+        # An iteration costs an accelerator a launch. A CPU is faster with the loop.
+        cpu, default = (functools.partial(fill_words, unroll) for unroll in (False, True))
+        return lax.platform_dependent(state, *now, cpu=cpu, default=default)
+
+    def block(carried: tuple, _: None) -> tuple[tuple, Array]:
+        first, state, above = carried
         steps = first + jnp.arange(block_words * word_steps).reshape(block_words, word_steps)
         uniforms = uniforms_at(streams, steps.ravel(), b0.dtype).reshape(*steps.shape, -1)
-        permanent = b0_edges[:-1]
+        varying = None
         if p0_edges is not None:
-            now = p0_edges.at[..., steps].get(mode="clip")
-            permanent = now[:-1] / now[-1:] * b0_edges[-1].reshape(1, -1, 1, 1)
-            permanent = jnp.broadcast_to(permanent, shape + steps.shape)
-        edges, clock, words = by_edge(rule, b0_edges[-1], permanent, edges, clock, uniforms)
+            now = p0_edges.at[steps].get(mode="clip")
+            varying = now[:, :, :-1] / now[:, :, -1:] * b0_edges[-1].reshape(1, 1, 1, -1)
+            varying = jnp.broadcast_to(varying, steps.shape + shape)
+        state, words = lax.scan(next_words, state, (uniforms, varying))
         spare = jnp.maximum(steps[:, -1:, None] + 1 - num_steps, 0).astype(words.dtype)
         above += lax.population_count(words << spare).sum(0, jnp.int32)
-        return (first + steps.size, edges, clock, above), _digits(words)
+        return (first + steps.size, state, above), _digits(words)
 
     edges = tuple(jnp.broadcast_to(x.reshape(len(x), -1)[:-1], shape) for x in B_edges)
     clock = tuple(x[-1] for x in B_edges), jnp.ones_like(unit)
-    start = 0, edges, clock, jnp.zeros(shape, jnp.int32)
+    start = 0, (edges, clock), jnp.zeros(shape, jnp.int32)
     (*_, above), digits = lax.scan(block, start, length=blocks)
     return above, digits
 
 
 def _scan_edge(
-    rule: Dynamics, b0_total: Array, b0_edge: Array, edge: tuple, clock: tuple, uniforms: Array
-) -> tuple[tuple, tuple, Array]:
-    """Follow one edge of one cluster, and return a word for each row of uniforms.
+    unroll: bool,
+    rule: Dynamics,
+    b0_total: Array,
+    b0_edge: Array,
+    varying: Array | None,
+    state: tuple,
+    uniforms: Array,
+) -> tuple[tuple, Array]:
+    """Follow one edge of one cluster through the steps of one word.
 
-    A bit is set where the draw fell above the edge, and the last step has the top bit.
-    `b0_edge` is constant, or has a value for each step. `edge` holds the part of each memory
-    below it. `clock` holds each memory's total, and the scale of b0 and alpha.
+    A bit is set where the draw fell above the edge, and the last step has the top bit. `varying`
+    may replace `b0_edge` at each step. The state holds the part of each memory below the edge,
+    and a clock: each memory's total, and the scale of b0 and alpha.
     """
 
-    def step(state: tuple, now: tuple) -> tuple[tuple, None]:
-        (B_edges, (B_totals, scale)), word = state
-        uniform, varying = now
-        below = scale * (b0_edge if varying is None else varying) + added_up(B_edges)
+    def step(carried: tuple, now: tuple) -> tuple[tuple, None]:
+        (B_edges, (B_totals, scale)), word = carried
+        uniform, permanent = now
+        below = scale * (b0_edge if permanent is None else permanent) + added_up(B_edges)
         above = uniform * (scale * b0_total + added_up(B_totals)) >= below
         word = word >> 1 | jnp.where(above, _TOP_BIT, 0)
         scale = scale * rule.shrink
@@ -114,17 +127,7 @@ def _scan_edge(
         B_edges = rule.advanced(B_edges, word < _TOP_BIT, scale)
         return ((B_edges, (rule.advanced(B_totals, jnp.array(True), scale), scale)), word), None
 
-    def fill_word(state: tuple, now: tuple, unroll: bool) -> tuple[tuple, Array]:
-        return lax.scan(step, (state, jnp.uint32(0)), now, unroll=unroll)[0]
-
-    def next_word(state: tuple, now: tuple) -> tuple[tuple, Array]:
-        # An iteration costs an accelerator a launch. A CPU is faster with the loop.
-        cpu, default = (functools.partial(fill_word, unroll=x) for x in (False, True))
-        return lax.platform_dependent(state, now, cpu=cpu, default=default)
-
-    rows = uniforms, b0_edge if b0_edge.ndim else None
-    (edge, clock), words = lax.scan(next_word, (edge, clock), rows)
-    return edge, clock, words
+    return lax.scan(step, (state, jnp.uint32(0)), (uniforms, varying), unroll=unroll)[0]
 
 
 def _digits(words: Array) -> Array:

@@ -137,5 +137,5 @@ def _counts_along(urn: Parameters, draws: Array) -> list[Array]:
         jnp.zeros_like(steps).at[steps].set(jnp.arange(count, dtype=jnp.int32), unique_indices=True)
     )
     slots = places % depth * width + places // depth
-    counts = own_counts(urn, lanes, (width - 1).bit_length())
+    counts = own_counts(urn, lanes, width.bit_length())
     return [x.ravel().at[slots].get(unique_indices=True, mode="promise_in_bounds") for x in counts]

@@ -81,12 +81,14 @@ class _Counter:
         self._reciprocal = 1 / positive
 
     def fades(self, gaps: Array) -> Array:
-        """Return beta^(gap - 1) for a block of rows, shape (rows, memories, lanes)."""
+        """Return beta^(gap - 1) for a block of rows, with the memories side by side in each."""
         firsts = jnp.arange(0, len(self._tables), self._packed.gap_bound, dtype=gaps.dtype)
-        return look_up(self._tables, jnp.maximum(gaps, 0)[:, None] + firsts[None, :, None])
+        places = jnp.maximum(gaps, 0)[:, None] + firsts[None, :, None]
+        return look_up(self._tables, lax.collapse(places, 1))
 
     def advanced(self, S: tuple, gaps: Array, fade: Array) -> tuple:
         """Return S at the next row."""
+        fade = fade.reshape(S[0].shape)
         fades = fade, (gaps[None] - 1).astype(fade.dtype) * (fade * self._reciprocal)
         return _lifted(lambda beta, S, fade: fade * (1 + beta * S), self.betas, S, fades[: len(S)])
 
