@@ -18,7 +18,7 @@ MEMORIES = (0.3, 0.9), (0.3, 0.999), (0.001, 0.9999), (0.3, 0.9999)
 
 
 def _urn(*fields: jax.Array) -> rp.Urn | rp.MultiscaleUrn:
-    return (rp.MultiscaleUrn if fields[0].shape == (2,) else rp.Urn)(*fields)
+    return (rp.MultiscaleUrn if fields[0].ndim == fields[2].ndim else rp.Urn)(*fields)
 
 
 def _packed(route: str, fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
