@@ -3,6 +3,7 @@
 A draw places one uniform among the cumulative weights. The edge above colour j gains alpha just
 when the uniform falls below it, so each edge evolves by itself and no step needs a cumulative sum.
 It records each step as one bit of a word, and the colours are read from the words afterwards.
+On an accelerator, one iteration of the loop makes all the steps of a word.
 """
 
 import functools

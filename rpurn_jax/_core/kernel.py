@@ -2,7 +2,8 @@
 
 The total weight depends on the step alone.
 
-Everything here needs `in_range`. B0 may be None, which saves its work.
+Everything here needs `in_range`, and the sweep needs float64.
+B0 may be None, which saves its work.
 """
 
 import jax

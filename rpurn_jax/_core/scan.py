@@ -100,16 +100,17 @@ def path_means(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
 
 @jax.jit
 def path_log_likelihood(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
-    return scalar_in_float64(lambda floats, x: _log_terms(*floats, x).sum(), (urn, p0), draws)
+    return scalar_in_float64(lambda *given: _log_terms(*given).sum(), (urn, p0), draws)
 
 
 @jax.jit
 def path_log_terms(urn: Parameters, draws: Array, p0: Array | None = None) -> Array:
     """Return log psi_n[draw n + 1] at each step of one path of one urn."""
-    return in_float64(_log_terms, urn, p0, draws)
+    return in_float64(_log_terms, (urn, p0), draws)
 
 
-def _log_terms(urn: Parameters, p0: Array | None, draws: Array) -> Array:
+def _log_terms(floats: tuple[Parameters, Array | None], draws: Array) -> Array:
+    urn, p0 = floats
     draws, steps = draws.astype(int), jnp.arange(len(draws), dtype=jnp.int32)
     valid, draws = (draws >= 0) & (draws < len(urn.b0)), jnp.clip(draws, 0, len(urn.b0) - 1)
     start = jnp.zeros_like(urn.b0) if urn.B0 is None else urn.B0

@@ -29,7 +29,8 @@ def sweep(urn: Parameters, packed: Packed, length: Array, with_gradient: bool) -
     """
     alpha, counter = urn.alpha.reshape(-1, 1), _Counter(urn.beta, packed, with_gradient)
     own_b0 = permanent_weights(urn.b0, packed, None)[0]
-    own_B0, step_tables = None, ()
+    own_B0 = None
+    step_tables: tuple = ()
     if urn.B0 is not None:
         own_B0, all_steps = urn.B0[packed.colour], jnp.arange(len(packed.reach))
         step_tables = _lifted(lambda beta: integer_power(beta[0], all_steps), counter.betas)

@@ -1,4 +1,4 @@
-"""The log-probability of each packed draw, in any regime and differentiable to any order."""
+"""The log-probability of each draw in lanes, in any regime and differentiable to any order."""
 
 from typing import Any
 
