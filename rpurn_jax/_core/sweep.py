@@ -29,7 +29,8 @@ def sweep(urn: Parameters, packed: Packed, length: Array, with_gradient: bool) -
     """
     alpha, counter = urn.alpha.reshape(-1, 1), _Counter(urn.beta, packed, with_gradient)
     own_b0 = permanent_weights(urn.b0, packed, None)[0]
-    own_B0, step_tables = None, ()
+    own_B0 = None
+    step_tables: tuple = ()
     if urn.B0 is not None:
         own_B0, all_steps = urn.B0[packed.colour], jnp.arange(len(packed.reach))
         step_tables = _lifted(lambda beta: integer_power(beta[0], all_steps), counter.betas)
@@ -81,12 +82,14 @@ class _Counter:
         self._reciprocal = 1 / positive
 
     def fades(self, gaps: Array) -> Array:
-        """Return beta^(gap - 1) for a block of rows, shape (rows, memories, lanes)."""
+        """Return beta^(gap - 1) for a block of rows, with the memories side by side in each."""
         firsts = jnp.arange(0, len(self._tables), self._packed.gap_bound, dtype=gaps.dtype)
-        return look_up(self._tables, jnp.maximum(gaps, 0)[:, None] + firsts[None, :, None])
+        places = jnp.maximum(gaps, 0)[:, None] + firsts[None, :, None]
+        return look_up(self._tables, lax.collapse(places, 1))
 
     def advanced(self, S: tuple, gaps: Array, fade: Array) -> tuple:
         """Return S at the next row."""
+        fade = fade.reshape(S[0].shape)
         fades = fade, (gaps[None] - 1).astype(fade.dtype) * (fade * self._reciprocal)
         return _lifted(lambda beta, S, fade: fade * (1 + beta * S), self.betas, S, fades[: len(S)])
 
