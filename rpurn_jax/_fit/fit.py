@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, whole_number
-from rpurn_jax._core.processes import gathered, spans_processes
+from rpurn_jax._core.processes import failing_together, gathered, spans_processes
 from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
@@ -81,10 +81,11 @@ def fit(
         >>> print(fit.posterior["beta"].shape, f"{fit.posterior['beta'].mean():.1f}")
         (4, 1000) 0.4
     """
-    data = as_sequences(data)
-    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
     check_mesh(mesh)
-    settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
+    with failing_together(mesh):
+        data = as_sequences(data)
+        spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
+        settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
     result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
     warn(result._doubts)

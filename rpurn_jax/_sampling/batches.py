@@ -58,7 +58,8 @@ class Evaluator:
         self._tick, self.is_cheap = tick, False
         self.is_small = density.num_terms <= _SMALL_TERMS and not density.on_mesh
         in_pairs = density.num_terms < _THREADED_TERMS and num_chains % 2 == 0 and num_chains > 2
-        self.width = num_chains if self.is_small else 2 if in_pairs and not density.on_mesh else 1
+        # On a mesh there are no threads, and chains that move together share each exchange.
+        self.width = num_chains if self.is_small or density.on_mesh else 1 + in_pairs
         self.look_ahead = 0 if clusters else CAPACITY
         self.anchor_at([clusters.anchor if clusters else None])
 
@@ -75,10 +76,12 @@ class Evaluator:
 
     def __call__(self, position: np.ndarray, noise: np.ndarray | None) -> Points:
         """Evaluate each position with its noise."""
+        return self.points(position, noise, self.in_this_process(position, noise))
+
+    def in_this_process(self, position: np.ndarray, noise: np.ndarray | None) -> Evaluation:
         # Otherwise each group of chains has a thread already.
         threads = self._threads(len(position)) if self.is_small else 1
-        parts = self._in_parts(lambda x: x, position, noise, -(-len(position) // threads))
-        return self.points(position, noise, joined(parts))
+        return joined(self._in_parts(lambda x: x, position, noise, -(-len(position) // threads)))
 
     def log_densities(self, positions: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
         """Evaluate positions that all have one noise, and keep nothing but the density."""

@@ -50,17 +50,18 @@ def move_clusters(rng: np.random.Generator, evaluator: Evaluator, old: Points) -
     """Offer each cluster fresh noise. Given the position, they decide independently."""
     assert evaluator.clusters
     rng = evaluator.clusters.own_generator(rng)
-    new = evaluator(old.position, evaluator.clusters.draw(rng, len(old.position)))
-    slack = rng.standard_exponential(new.found.by_cluster.shape)
-    accepted = new.found.by_cluster > old.found.by_cluster - slack
+    fresh = evaluator.clusters.draw(rng, len(old.position))
+    new = evaluator.in_this_process(old.position, fresh)
+    slack = rng.standard_exponential(new.by_cluster.shape)
+    accepted = new.by_cluster > old.found.by_cluster - slack
 
     def choose(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.where(accepted.reshape(len(a), *[1] * (a.ndim - 2), -1), a, b)
 
-    parts = ((x.noise, x.found.by_cluster, x.found.cluster_values) for x in (new, old))
-    noise, by_cluster, values = jax.tree.map(choose, *parts)
+    parts = ((x.by_cluster, x.cluster_values) for x in (new, old.found))
+    by_cluster, values = jax.tree.map(choose, *parts)
     found = old.found._replace(by_cluster=by_cluster, cluster_values=values)
-    return evaluator.points(old.position, noise, found)
+    return evaluator.points(old.position, choose(fresh, old.noise), found)
 
 
 def _move_position(

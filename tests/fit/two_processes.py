@@ -28,7 +28,8 @@ value, gradient = jax.value_and_grad(rp.log_likelihood)(urn, data, mesh=mesh)
 beta = rp.fit(data, mesh=mesh, num_chains=2, num_draws=60).posterior["beta"]
 found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta]
 # Each process keeps the p0 of its own clusters, and all have the same shared parameters.
-partial = rp.fit(data, "partial", mesh=mesh, num_chains=2, num_draws=150).posterior
+pair = jax.make_mesh((2,), ("clusters",), devices=jax.devices()[::2])
+partial = rp.fit(data, "partial", mesh=pair, num_chains=2, num_draws=150).posterior
 try:
     rp.fit(data, "partial", mesh=mesh, sampler="nuts")
 except ValueError as error:
