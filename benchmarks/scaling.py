@@ -1,8 +1,6 @@
-"""How time and memory grow with the data, and the time of the whole command."""
+"""How time and memory grow with the data."""
 
-import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -21,6 +19,7 @@ from benchmarks.timing import race
 
 URN = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2])
 CLUSTERS = 1000
+GB_A_UNIT = (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def growth() -> None:
@@ -43,33 +42,11 @@ def growth() -> None:
             )
 
 
-def command(paths: list[str]) -> None:
-    """Time `rpurn analyze` on each file and on simulated ratings, without and with its cache."""
-    print_row(["rpurn analyze", "first run, s", "second run, s"], heading=True)
-    with tempfile.TemporaryDirectory() as folder:
-        rng = np.random.default_rng(0)
-        urns = rp.Urn(0.3, 0.8, rng.dirichlet(np.linspace(0.5, 4, 10), 10_000))
-        draws = np.asarray(rp.simulate(jax.random.key(0), urns, 40))
-        ratings = Path(folder, "10,000 clusters of 3 to 39, k = 10.csv")
-        _write(ratings, draws, rng.integers(3, 40, len(draws)))
-        for number, path in enumerate([*map(Path, paths), ratings]):
-            cluster, order, category = pd.read_csv(path, nrows=0).columns
-            flags = ["--category", category, "--cluster", cluster, "--order", order]
-            environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{number}"}
-            seconds = []
-            for _ in range(2):
-                start = time.perf_counter()
-                arguments = [sys.executable, "-m", "rpurn_jax", "analyze", path, *flags]
-                subprocess.run(arguments, env=environment, check=True, stdout=subprocess.DEVNULL)
-                seconds.append(f"{time.perf_counter() - start:.1f}")
-            print_row([path.name, *seconds])
-
-
 def _draws(steps: int) -> jax.Array:
     return rp.simulate(jax.random.key(0), URN, steps, CLUSTERS)
 
 
-def _write(path: Path, draws: np.ndarray, lengths: np.ndarray) -> None:
+def write(path: Path, draws: np.ndarray, lengths: np.ndarray) -> None:
     cluster, step = np.nonzero(np.arange(draws.shape[1]) < lengths[:, None])
     table = {"cluster": cluster, "step": step, "category": draws[cluster, step]}
     pd.DataFrame(table).to_csv(path, index=False)
@@ -77,7 +54,7 @@ def _write(path: Path, draws: np.ndarray, lengths: np.ndarray) -> None:
 
 def _write_draws(job: tuple[str, int, Path]) -> None:
     _, steps, path = job
-    _write(path, np.asarray(_draws(steps)), np.full(CLUSTERS, steps))
+    write(path, np.asarray(_draws(steps)), np.full(CLUSTERS, steps))
 
 
 def _median_seconds(run: Callable[[], Any]) -> float:
@@ -100,5 +77,4 @@ def _measure(job: tuple[str, int, Path]) -> tuple[float, float]:
             seconds = time.perf_counter() - start
         else:
             seconds = _median_seconds(our_gradient(data))
-    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e9
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * GB_A_UNIT

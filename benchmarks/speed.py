@@ -7,22 +7,24 @@ A FILE is a CSV whose columns are cluster, order and category, or the name of a 
 
 import argparse
 
-from benchmarks import fits, kernels, scaling
+from benchmarks import fits, kernels, precision, scaling, studies, waiting
 from benchmarks.common import machine
 
-PARTS = ("sampler", "likelihood", "memories", "fits", "growth", "command")
+PARTS = ("sampler", "likelihood", "memories", "fits", "growth", "command", "studies")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--parts", nargs="+", choices=(*PARTS, "precision"), default=PARTS)
     parser.add_argument("--complete", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--partial", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--stan", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--memories", nargs="*", default=[], metavar="FILE", help="fit two")
     parser.add_argument("--formula", nargs=2, action="append", default=[], metavar=("FILE", "TEXT"))
-    parser.add_argument("--analyze", nargs="*", default=[], metavar="FILE")
-    parser.add_argument("--repeats", type=int, default=3, help="runs of each fit")
+    jobs = 'a FILE to analyse, a number of short clusters, or "fit" for ten million observations'
+    parser.add_argument("--analyze", nargs="*", default=["10000", "fit"], metavar="JOB", help=jobs)
+    parser.add_argument("--before", metavar="FOLDER", help="an earlier checkout, to time beside")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each fit or job")
     parser.add_argument("--peer-repeats", type=int, default=3, help="fewer, for slow peers")
     parser.add_argument("--peer-draws", type=int, default=1000, help="in each of two chains")
     options = parser.parse_args()
@@ -37,7 +39,9 @@ def main() -> None:
             cases, options.stan, options.repeats, options.peer_repeats, options.peer_draws
         ),
         "growth": scaling.growth,
-        "command": lambda: scaling.command(options.analyze),
+        "command": lambda: waiting.waiting(options.analyze, options.before, options.repeats),
+        "studies": studies.studies,
+        "precision": precision.precision,
     }
     print(machine())
     for part in options.parts:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +49,6 @@ class UrnBase:
         urn = object.__new__(cls)
         urn._set(leaves)
         return urn
-
-
-Kind = TypeVar("Kind", bound=UrnBase)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -223,9 +220,3 @@ def _check(urn: Urn) -> None:
         raise ValueError(
             "The urn is empty after one draw: alpha, beta and b0 are all 0. Make one positive."
         )
-
-
-def each_urn(urns: Kind) -> Iterator[Kind]:
-    """Take apart urns whose fields all have the same first axis."""
-    for fields in zip(*jax.tree.leaves(urns), strict=True):
-        yield urns.tree_unflatten(None, fields)

@@ -47,7 +47,7 @@ def fit(
     """Sample p(alpha, beta, b0 | data) under the exact sequential likelihood.
 
     By default beta and w = r / (|b0| + r), with r = alpha / (1 - beta), are uniform, p0 is flat,
-    and |b0| = 1. On a terminal, a long fit shows its progress.
+    and |b0| = 1. On a terminal, a long fit shows its stage and the time left.
 
     Args:
         data: `Sequences`, or codes of shape (clusters, steps).
@@ -66,7 +66,8 @@ def fit(
         num_chains: the number of chains.
         num_draws: the draws kept from each. By default 1,000, or down to 250 where the clusters'
             p0 would fill gigabytes.
-        mesh: devices to spread the clusters over. Where it spans processes, each passes its own.
+        mesh: devices to spread the clusters over. Where it spans processes, each passes its own,
+            and gets the shared parameters and its own clusters' p0.
         memories: the number of time scales. With several, alpha and beta gain the axis "memory",
             from the shortest to the longest.
         formula: covariates of the data, such as "hour + C(carrier)". An observation with the terms
