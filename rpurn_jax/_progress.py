@@ -16,6 +16,8 @@ class Progress(tqdm):
     It starts no monitoring thread, and takes no lock between processes.
     """
 
+    delay: float
+    start_t: float
     monitor_interval = 0
     _lock = threading.RLock()
 

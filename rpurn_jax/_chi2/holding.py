@@ -7,15 +7,16 @@ observations, or a cluster's own parameters, is worked out where the cluster is 
 import itertools
 import zlib
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
 from rpurn_jax._core.processes import gathered, own_place, spans_processes
+from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import positions
-from rpurn_jax._data.messages import listed, quoted
+from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._data.table import Table
 
@@ -83,21 +84,6 @@ def join(periods: list[Table], mesh: Mesh | None) -> tuple[list[Table], Holding]
         counts = np.concatenate([x.counts for x in tables])
         joined.append(Table(counts, tuple(itertools.chain(*labels)), tables[0].categories))
     return joined, Holding(mesh, periods[0].clusters, firsts[own_place(mesh)])
-
-
-def check_alike(given: Mapping[str, Any], mesh: Mesh | None, advice: str = "") -> None:
-    """Refuse what must be the same in every process and is not. Arrays may differ by rounding."""
-    first, *others = gathered(given, mesh)
-    for other, name in itertools.product(others, given):
-        one, two = first.get(name), other.get(name)
-        if isinstance(one, np.ndarray):
-            if one.shape != np.shape(two) or not np.allclose(one, np.asarray(two), 1e-9, 0):
-                raise ValueError(f"Every process must have the same {name}.{advice}")
-        elif one != two:
-            raise ValueError(
-                f"Every process must have the same {name}, but one has {quoted(one)} and another "
-                f"{quoted(two)}.{advice}"
-            )
 
 
 def _renumbered(labels: Sequence[Hashable], first: int | None) -> Sequence[Hashable]:

@@ -14,7 +14,7 @@ from rpurn_jax._chi2 import pvalues, sources, spectrum
 from rpurn_jax._chi2.assembly import assemble
 from rpurn_jax._chi2.fitted import from_fit
 from rpurn_jax._chi2.groups import compare_groups
-from rpurn_jax._chi2.holding import Holding, check_alike, join
+from rpurn_jax._chi2.holding import Holding, join
 from rpurn_jax._chi2.hypotheses import check_one_null, choose_null
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.result import Chi2Result
@@ -22,6 +22,7 @@ from rpurn_jax._core.arguments import check_choice, check_probability, whole_num
 from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._core.processes import failing_together, gathered, spans_processes
 from rpurn_jax._core.sharding import check_mesh
+from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.groups import group_labels
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._data.table import CountsLike, Table, to_table

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.processes import failing_together, gathered, spans_processes
 from rpurn_jax._core.sharding import check_mesh
+from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
@@ -143,6 +144,8 @@ def _sample(
     spec: Specification, data: Sequences, mesh: Mesh | None, sampler: str, settings: Settings
 ) -> tuple[str, Samples]:
     """Return the sampler that was used in the end, and its draws."""
+    # With other seeds, the processes would add up likelihoods of different parameters.
+    check_alike({"sampler": sampler, **settings._asdict()}, mesh)
     check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
     with jax.enable_x64(True), Progress() as progress:
         posterior = Posterior(spec, data, mesh)

@@ -21,6 +21,8 @@ from rpurn_jax._core import by_draw, kernel
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.urn import Parameters
 
+_FEW_COLOURS = 16
+
 
 class Clusters(NamedTuple):
     """By cluster: the log weight, the p0 that the noise maps to, and the approximation's centre."""
@@ -165,6 +167,9 @@ def _normalised_gammas(
     return gammas / rate / total, jnp.where(log_weights[0] < jnp.inf, log_weights[0], -jnp.inf)
 
 
-def _over_colours(x: Array, combine: Callable[[Array, Array], Array] = jnp.add) -> Array:
-    """Reduce the first axis to length 1. On a CPU, XLA's own reduction takes ten times as long."""
+def _over_colours(x: Array, combine: Any = jnp.add) -> Array:
+    """Reduce the first axis to length 1."""
+    if len(x) > _FEW_COLOURS:
+        return combine.reduce(x, axis=0, keepdims=True)
+    # On a CPU, XLA's own reduction over so short an axis takes several times as long.
     return functools.reduce(combine, jnp.split(x, len(x)))

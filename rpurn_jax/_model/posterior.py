@@ -16,12 +16,14 @@ from rpurn_jax._core.packing import Packed, bucket, pack, pack_with_rows
 from rpurn_jax._core.processes import gathered, spans_processes
 from rpurn_jax._core.sharding import flat_mesh
 from rpurn_jax._core.urn import Parameters
+from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.clusters import Clusters, weigh_clusters
 from rpurn_jax._model.coordinates import Blocks, Shared, Sizes, block_sizes, shared_parameters
 from rpurn_jax._model.design import Design
 from rpurn_jax._model.one_urn import OneUrn
 from rpurn_jax._model.parameters import draw_urn, search_hints
+from rpurn_jax._model.priors import describe_priors, describe_scale
 from rpurn_jax._model.sites import CoordinateSites
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._sampling.batches import CAPACITY, in_batches
@@ -164,7 +166,7 @@ def _weighed(
     noise: Array,
 ) -> Clusters:
     urn = (MultiscaleParameters if alpha.ndim else Parameters)(alpha, beta, jnp.ones(()), None)
-    factors = design and design.factors(coefficient)
+    factors = None if design is None else design.factors(coefficient)
     found = weigh_clusters(urn, factors, prior, packed, anchor, noise)
     return found._replace(log_weights=jnp.where(is_real, found.log_weights, 0))
 
@@ -175,7 +177,9 @@ def _totals_of_all_processes(spec: Specification, data: Sequences, mesh: Mesh | 
         raise ValueError(
             "Across processes, a fit can have no formula, and clusters may differ in p0 alone."
         )
-    categories, totals = zip(*gathered((data.categories, data.counts.sum(0)), mesh), strict=True)
-    if len(set(categories)) > 1:
-        raise ValueError("Every process must have the same categories: list them in categories=.")
-    return np.sum(totals, 0)
+    check_alike({"categories": data.categories}, mesh, " List them all in categories=.")
+    if spans_processes(mesh):
+        numbers = np.concatenate([[], *map(np.ravel, jax.tree.leaves(spec))])
+        model = spec.pooling, spec.memories, describe_priors(spec), describe_scale(spec)
+        check_alike({"model": model, "numbers in priors, pin and B0": numbers}, mesh)
+    return np.sum(gathered(data.counts.sum(0), mesh), 0)

@@ -54,13 +54,13 @@ class ClusterNoise(NamedTuple):
 
     def add_up(self, by_cluster: np.ndarray) -> np.ndarray:
         """Sum over the last axis, and over the processes. All get the very same number."""
-        return sum(gathered(by_cluster.sum(-1), self.mesh))
+        return np.sum(gathered(by_cluster.sum(-1), self.mesh), 0)
 
     def own_generator(self, shared: np.random.Generator) -> np.random.Generator:
         """Return one for this process's clusters, and leave the shared one alike in all."""
         if not spans_processes(self.mesh):
             return shared
-        return np.random.default_rng([shared.integers(2**63), own_place(self.mesh)])
+        return np.random.default_rng([int(shared.integers(2**63)), own_place(self.mesh)])
 
 
 class Hints(NamedTuple):

@@ -91,8 +91,9 @@ def test_two_processes_from_simulation_to_a_fit(x64):
     np.testing.assert_allclose(beta, fit.posterior["beta"])
 
     assert first["shared"] == second["shared"]
-    assert first["refusal"] == second["refusal"]
-    assert "needs sampler='laplace'" in first["refusal"]
+    assert first["refusals"] == second["refusals"]
+    causes = "needs sampler='laplace'", "the same seed", "the same numbers in priors"
+    assert all(cause in x for cause, x in zip(causes, first["refusals"], strict=True))
     alone = rp.fit(held, "partial").posterior
     assert_same_means(first["shared"], np.dstack([alone["beta"], alone["p0_mean"]]), 100)
     assert_same_means(np.concatenate([first["p0"], second["p0"]], axis=2), alone["p0"], 100)

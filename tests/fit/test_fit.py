@@ -69,6 +69,18 @@ def test_posterior_is_exact_however_clusters_get_their_noise(monkeypatch, noise_
     assert_exact(rp.fit(SMALL, "partial", sampler="laplace"))
 
 
+@pytest.mark.slow
+def test_without_memory_each_of_many_categories_has_its_conjugate_posterior():
+    data = rp.Sequences(
+        np.random.default_rng(0).integers(30, size=120) ** 2 // 22, [80, 40], range(40)
+    )
+    fit = rp.fit(data, "none", priors={"alpha": 0.0}, sampler="laplace")
+    p0 = fit.posterior["p0"].to_numpy().reshape(4, 1000, -1)
+    expected = (data.counts + 1) / (data.lengths[:, None] + 40)
+    errors = p0.std((0, 1)) / np.sqrt(ess_bulk(p0))
+    assert (abs(p0.mean((0, 1)) - expected.ravel()) < 4.5 * errors).all()
+
+
 def assert_exact(fit):
     post, pooling = fit.posterior, fit.pooling
     p0 = post["p0"] if pooling != "complete" else post["p0"].expand_dims(cluster=3, axis=2)

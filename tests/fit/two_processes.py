@@ -30,15 +30,17 @@ found = [value, gradient.beta, rp.log_likelihood(urn, draws, mesh=mesh), beta]
 # Each process keeps the p0 of its own clusters, and all have the same shared parameters.
 pair = jax.make_mesh((2,), ("clusters",), devices=jax.devices()[::2])
 partial = rp.fit(data, "partial", mesh=pair, num_chains=2, num_draws=150).posterior
-try:
-    rp.fit(data, "partial", mesh=mesh, sampler="nuts")
-except ValueError as error:
-    refusal = str(error)
+refusals = []
+for mistake in ({"sampler": "nuts"}, {"seed": number}, {"priors": {"beta": 0.5 + number / 1e6}}):
+    try:
+        rp.fit(data, "partial", mesh=mesh, **mistake)
+    except ValueError as error:
+        refusals.append(str(error))
 results = {
     "draws": own.tolist(),
     "numbers": [np.asarray(x).tolist() for x in found],
     "shared": np.dstack([partial["beta"], partial["p0_mean"]]).tolist(),
     "p0": partial["p0"].to_numpy().tolist(),
-    "refusal": refusal,
+    "refusals": refusals,
 }
 print(json.dumps(results))
