@@ -51,6 +51,18 @@ def gathered(value: T, mesh: Mesh | None) -> list[T]:
     return values
 
 
+def summed(values: np.ndarray, mesh: Mesh | None) -> np.ndarray:
+    """Sum over the last axis, and over the processes. All get the very same numbers."""
+    return np.sum(gathered(values.sum(-1), mesh), 0)
+
+
+def own_generator(shared: np.random.Generator, mesh: Mesh | None) -> np.random.Generator:
+    """Return a generator for this process alone, and leave the shared one alike in all."""
+    if not spans_processes(mesh):
+        return shared
+    return np.random.default_rng([int(shared.integers(2**63)), own_place(mesh)])
+
+
 @contextlib.contextmanager
 def failing_together(mesh: Mesh | None) -> Iterator[None]:
     """Raise one process's error in all of them, so that none is left waiting for it.

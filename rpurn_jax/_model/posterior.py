@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from rpurn_jax._core.likelihood import packed_log_likelihood
 from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.packing import Packed, bucket, pack, pack_with_rows
-from rpurn_jax._core.processes import gathered, spans_processes
+from rpurn_jax._core.processes import own_generator, spans_processes, summed
 from rpurn_jax._core.sharding import flat_mesh
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.agreement import check_alike
@@ -130,7 +130,8 @@ class Posterior:
 
         typical = np.stack([0 * anchor, np.ones_like(anchor)])
         density = self._density(function, sizes, int(self._totals.sum()), on_host=True)
-        return density, ClusterNoise(count, draw, typical, anchor / anchor.sum(0), self._mesh)
+        across = (functools.partial(x, mesh=self._mesh) for x in (summed, own_generator))
+        return density, ClusterNoise(count, draw, typical, anchor / anchor.sum(0), *across)
 
     def _density(
         self, function: Callable, sizes: Sizes, num_terms: int, on_host: bool = False
@@ -182,4 +183,4 @@ def _totals_of_all_processes(spec: Specification, data: Sequences, mesh: Mesh | 
         numbers = np.concatenate([[], *map(np.ravel, jax.tree.leaves(spec))])
         model = spec.pooling, spec.memories, describe_priors(spec), describe_scale(spec)
         check_alike({"model": model, "numbers in priors, pin and B0": numbers}, mesh)
-    return np.sum(gathered(data.counts.sum(0), mesh), 0)
+    return summed(data.counts.T, mesh)

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
-from rpurn_jax._core.processes import gathered, own_place, spans_processes
 from rpurn_jax._warnings import RpurnWarning
 
 IMPOSSIBLE = "The data is impossible under these priors and fixed values."
@@ -43,24 +41,16 @@ class ClusterNoise(NamedTuple):
         num_clusters: how many are real. The arrays may be padded beyond them.
         draw: takes a generator and a count, and returns that many standard noises.
         typical, anchor: a noise and an anchor to start from.
-        mesh: if it spans processes, each has its own clusters, and all have the same positions.
+        add_up: sums over the last axis, and over any other processes, which have other clusters.
+        own_generator: takes the generator that all processes share, and returns this one's own.
     """
 
     num_clusters: int
     draw: Callable[[np.random.Generator, int], np.ndarray]
     typical: np.ndarray
     anchor: np.ndarray
-    mesh: Mesh | None = None
-
-    def add_up(self, by_cluster: np.ndarray) -> np.ndarray:
-        """Sum over the last axis, and over the processes. All get the very same number."""
-        return np.sum(gathered(by_cluster.sum(-1), self.mesh), 0)
-
-    def own_generator(self, shared: np.random.Generator) -> np.random.Generator:
-        """Return one for this process's clusters, and leave the shared one alike in all."""
-        if not spans_processes(self.mesh):
-            return shared
-        return np.random.default_rng([int(shared.integers(2**63)), own_place(self.mesh)])
+    add_up: Callable[[np.ndarray], np.ndarray]
+    own_generator: Callable[[np.random.Generator], np.random.Generator]
 
 
 class Hints(NamedTuple):

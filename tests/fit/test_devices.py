@@ -18,11 +18,11 @@ from rpurn_jax._sampling import batches
 @pytest.mark.slow
 @pytest.mark.parametrize("pooling", ["complete", "partial"])
 def test_a_fit_on_a_mesh_is_the_same_fit(data, pooling, request):
-    fit = rp.fit(data, pooling, mesh=jax.make_mesh((3,), ("x",)), num_draws=250)
+    fit = rp.fit(data, pooling, mesh=jax.make_mesh((3,), ("x",)), num_draws=500)
     assert fit.sampler == "laplace"
     for name in ("beta", "p0"):
         expected = request.getfixturevalue(f"{pooling}_fit").posterior[name]
-        assert_same_means(fit.posterior[name], expected, effective_size=250)
+        assert_same_means(fit.posterior[name], expected, effective_size=500)
 
 
 def assert_same_means(found, expected, effective_size):
@@ -70,13 +70,14 @@ def test_two_processes_from_simulation_to_a_fit(x64):
         subprocess.Popen([sys.executable, script, address, str(n)], stdout=subprocess.PIPE)
         for n in range(2)
     ]
-    try:
-        first, second = (
-            json.loads(x.communicate(timeout=400)[0].splitlines()[-1]) for x in workers
-        )
-    finally:
-        for worker in workers:
-            worker.kill()
+    # A process that has filled its pipe would keep the other from ending, so both are read at once.
+    with ThreadPoolExecutor(2) as readers:
+        try:
+            outputs = readers.map(lambda x: x.communicate(timeout=400)[0], workers)
+            first, second = (json.loads(x.splitlines()[-1]) for x in outputs)
+        finally:
+            for worker in workers:
+                worker.kill()
 
     urn = rp.Urn(0.6, 0.7, [0.5, 0.3, 0.2])
     draws = np.asarray(rp.simulate(jax.random.key(0), urn, 200, 8))
