@@ -1,5 +1,6 @@
 """The command `rpurn`. JAX and pandas load only once the flags have been accepted."""
 
+import gc
 import os
 import shlex
 import sys
@@ -16,7 +17,7 @@ BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default the process's own, and return its exit status."""
     try:
-        _run(sys.argv[1:] if argv is None else argv)
+        _run(sys.argv[1:] if argv is None else argv, owns_process=argv is None)
     except KeyboardInterrupt:
         if argv is None:
             # An orderly exit would wait for whatever XLA is still computing.
@@ -31,13 +32,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(argv: Sequence[str]) -> None:
+def _run(argv: Sequence[str], owns_process: bool) -> None:
     flags = build_parser().parse_args(argv or ["--help"])
     flags.command_line = shlex.join(["rpurn", *argv])
     check_outputs(flags)
+    # Modules are never garbage, and searching them for it, as they load and at exit, is slow.
+    if owns_process:
+        gc.disable()
     with configured():
         from rpurn_jax._cli.commands import COMMANDS
 
+        if owns_process:
+            gc.freeze()
+            gc.enable()
         COMMANDS[flags.command](flags)
 
 
