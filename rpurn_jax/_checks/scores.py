@@ -64,9 +64,8 @@ def end_scores(
     cluster, steps = clusters_and_steps(data)
     held = steps >= (data.lengths - held_lengths)[cluster]
     beginnings = Sequences(data.codes[~held], data.lengths - held_lengths, data.categories)
-    fit = quick_fit(
-        beginnings, dataclasses.replace(spec, design=spec.design and spec.design.take(~held)), seed
-    )
+    earlier = dataclasses.replace(spec, design=spec.design and spec.design.take(~held))
+    fit = quick_fit(beginnings, earlier, seed, whole=data)
     draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), 8))
     lengths = held_lengths[held_lengths > 0]
     starts = np.cumsum(lengths) - lengths

@@ -102,14 +102,20 @@ def default_model(
     return specify(data, pooling, memories=memories, formula=design)
 
 
-def quick_fit(data: Sequences, spec: Specification, seed: int, mesh: Mesh | None = None) -> Fit:
-    """Return 512 draws: enough to average a p-value or a score over."""
+def quick_fit(
+    data: Sequences,
+    spec: Specification,
+    seed: int,
+    mesh: Mesh | None = None,
+    whole: Sequences | None = None,
+) -> Fit:
+    """Return 512 draws, enough to average a p-value or a score. `whole` is as in `Posterior`."""
     # Many short chains share the cost of a call, which is all that small data costs.
     num_chains = 16 if sum(gathered(len(data.codes), mesh)) < 10_000 else 2
     # Short chains agree only if their draws are nearly independent.
     quality = (0.7, 1.05) if num_chains == 16 else (0.25, 1.03)
     settings = Settings(seed, num_chains, 512 // num_chains, *quality)
-    sampler, samples = _sample(spec, data, mesh, "auto", settings)
+    sampler, samples = _sample(spec, data, mesh, "auto", settings, whole)
     return _result(spec, data, sampler, samples, seed, diagnose=sampler == "nuts")
 
 
@@ -141,14 +147,19 @@ def _settings(
 
 
 def _sample(
-    spec: Specification, data: Sequences, mesh: Mesh | None, sampler: str, settings: Settings
+    spec: Specification,
+    data: Sequences,
+    mesh: Mesh | None,
+    sampler: str,
+    settings: Settings,
+    whole: Sequences | None = None,
 ) -> tuple[str, Samples]:
     """Return the sampler that was used in the end, and its draws."""
     # With other seeds, the processes would add up likelihoods of different parameters.
     check_alike({"sampler": sampler, **settings._asdict()}, mesh)
     check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
     with jax.enable_x64(True), Progress() as progress:
-        posterior = Posterior(spec, data, mesh)
+        posterior = Posterior(spec, data, mesh, whole)
         reason = posterior.why_not_collapsed()
         if spec.clusters_differ and spans_processes(mesh):
             # NUTS would need every cluster's p0 in one position.

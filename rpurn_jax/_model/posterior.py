@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from rpurn_jax._core.beginnings import pack_beginnings
 from rpurn_jax._core.likelihood import packed_log_likelihood
 from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.packing import Packed, bucket, pack, pack_with_rows
@@ -32,12 +33,24 @@ from rpurn_jax._sampling.density import ClusterNoise, Evaluation, LogDensity
 _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 # A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
+# Past so many draws, sweeping the empty slots of a whole takes longer than compiling.
+_MOST_SHARED = 150_000
 
 
 class Posterior:
-    """A model with its data. Use it with 64-bit precision enabled."""
+    """A model with its data. Use it with 64-bit precision enabled.
 
-    def __init__(self, spec: Specification, data: Sequences, mesh: Mesh | None = None) -> None:
+    If the data are the beginnings of the clusters of a `whole`, the two may share compiled code.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        data: Sequences,
+        mesh: Mesh | None = None,
+        whole: Sequences | None = None,
+    ) -> None:
+        self._whole = whole if whole is not None and len(whole.codes) <= _MOST_SHARED else None
         self._spec, self._data, self._mesh, self._design = spec, data, mesh, spec.design
         self._totals = _totals_of_all_processes(spec, data, mesh)
         self._shares = (self._totals + 1.0) / (self._totals + 1.0).sum()
@@ -102,9 +115,11 @@ class Posterior:
         return shared_parameters(self._spec, self._shares)
 
     def _packed(self, mesh: Mesh | None) -> Packed:
-        if self._design is None:
-            return pack(self._data, self._spec.clusters_differ, mesh)
-        return pack_with_rows(self._data, self._design.rows, mesh)
+        if self._design is not None:
+            return pack_with_rows(self._data, self._design.rows, mesh)
+        if self._whole is not None and self._spec.clusters_differ and mesh is None:
+            return pack_beginnings(self._whole, self._data.lengths)
+        return pack(self._data, self._spec.clusters_differ, mesh)
 
     def _with_noise(self) -> tuple[LogDensity, ClusterNoise]:
         # Clusters are padded, so that a few more or fewer compile nothing new.

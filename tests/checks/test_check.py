@@ -84,7 +84,7 @@ def test_the_advice_stays_within_the_limit_on_memories(partial_fit):
 
 
 def test_only_the_refit_compiles(data, partial_fit, monkeypatch, compilations):
-    monkeypatch.setattr("rpurn_jax._checks.scores.quick_fit", lambda *_: partial_fit)
+    monkeypatch.setattr("rpurn_jax._checks.scores.quick_fit", lambda *_, whole: partial_fit)
     rp.chi2_test(data, lam=partial_fit)
     rp.check(partial_fit)
     assert compilations == []
