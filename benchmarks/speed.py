@@ -44,7 +44,8 @@ def main() -> None:
         "precision": precision.precision,
     }
     print(machine())
-    for part in options.parts:
+    # A new process counts its parent's memory in its own peak, so those parts go first.
+    for part in sorted(options.parts, key=lambda part: part not in ("growth", "command")):
         print()
         parts[part]()
 

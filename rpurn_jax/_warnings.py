@@ -1,5 +1,6 @@
 """The kinds of doubt about a result, so that a program can filter one kind or act on it."""
 
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -29,9 +30,12 @@ class SmallSampleWarning(RpurnWarning):
 
 
 def warn(doubts: Iterable[RpurnWarning]) -> None:
-    """Emit each doubt, pointing at the caller of the public function that calls this one."""
+    """Emit each doubt, pointing at the line outside this package that led to it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rpurn_jax."):
+        frame, level = frame.f_back, level + 1
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warnings.warn(doubt, stacklevel=level)
 
 
 def sentences(doubts: Iterable[RpurnWarning]) -> tuple[str, ...]:

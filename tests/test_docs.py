@@ -17,6 +17,7 @@ BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 WARNINGS = {
     "README.md": {rp.MisfitWarning},
     "input.md": {rp.InputWarning},
+    "layouts.md": {rp.InputWarning},
     "plots.md": {rp.MisfitWarning},
     "prediction.md": {rp.MisfitWarning},
     "testing.md": {rp.SmallSampleWarning},

@@ -14,7 +14,7 @@ import rpurn_jax as rp
 from rpurn_jax._core.urn import UrnBase
 
 LAYERS = [
-    "_version", "_display", "_files", "_progress", "_warnings", "_core", "theory",
+    "_version", "_errors", "_display", "_files", "_progress", "_warnings", "_core", "theory",
     "_sensitivity", "_data", "_read", "_sampling", "_model", "_mle", "_fit", "_prediction",
     "_checks", "_chi2", "plot", "_report", "_cli", "__init__", "__main__",
 ]  # fmt: skip

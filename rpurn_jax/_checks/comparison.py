@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._checks.scores import FEWEST_HELD_OUT, block_error, end_scores
-from rpurn_jax._core.arguments import check_type, whole_number
+from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._data.messages import quoted
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._errors import check_type
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._model.priors import describe_priors
 from rpurn_jax._model.specification import Specification, specify

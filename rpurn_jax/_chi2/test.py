@@ -25,10 +25,11 @@ from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.groups import group_labels
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
-from rpurn_jax._data.table import CountsLike, Table, to_table
+from rpurn_jax._data.table import CountsLike, Table, to_frame, to_table
 from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._model.specification import specify
+from rpurn_jax._read.tallies import read_tallies
 from rpurn_jax._warnings import InputWarning, sentences, warn
 
 _FOR_ALL = " The null and lam describe the clusters of all the processes together."
@@ -61,7 +62,8 @@ def chi2_test(
         lam: "spectrum" to read it from the data, whatever the shape of its memory; "fit" to infer
             it from an urn with partial pooling; a `Fit`; an `Urn` or a `MultiscaleUrn`; a number,
             or one for each cluster; or "clusters", the paper's estimator.
-        counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame.
+        counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame,
+            or the series that `groupby([cluster, category]).size()` gives. Margins are left out.
         benchmark: the label of a cluster that the others are compared with.
         earlier: an earlier period, in the same form, or a frame of counts. Clusters match by label.
         groups: a label for each cluster, in order or as a mapping, to test whether the groups
@@ -94,15 +96,23 @@ def chi2_test(
         if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
             raise ValueError("finite=True needs an Urn as lam.")
         check_one_null(p0=p0, benchmark=benchmark, earlier=earlier, groups=groups)
+        # What is doubtful in arrays is warned of at once, as it may explain a later error.
+        warned: tuple[str, ...] = ()
         if data is not None:
-            data = as_sequences(data)
+            known = 0 if isinstance(p0, str | None) else to_frame("p0", p0).shape[1]
+            given, data = data, as_sequences(data, "data", known, groups is not None)
+            warned = () if data is given else data.notes
             if earlier is not None and not isinstance(earlier, pd.DataFrame):
                 earlier = _earlier_sequences(earlier, data)
             if all(null is None for null in (p0, benchmark, earlier, groups)):
                 groups = data.groups
         periods = [x for x in (data, earlier) if data is not None and isinstance(x, Sequences)]
-        own = [to_table("counts", counts if data is None else data)]
-        own += [] if earlier is None else [to_table("earlier", earlier)]
+        own = []
+        for name, tallies in (("counts", counts if data is None else data), ("earlier", earlier)):
+            if tallies is not None:
+                table, done = read_tallies(name, tallies, p0)
+                own.append(table)
+                notes += done
         settings = {
             "number of periods": len(own),
             "number of periods given as sequences": len(periods),
@@ -133,7 +143,7 @@ def chi2_test(
             )
     doubts = [*map(InputWarning, notes), *doubts]
     warn(doubts)
-    return dataclasses.replace(result, warnings=sentences(doubts))
+    return dataclasses.replace(result, warnings=(*warned, *sentences(doubts)))
 
 
 def _coverage(level: float) -> tuple[float, list[str]]:

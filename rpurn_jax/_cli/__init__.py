@@ -36,6 +36,10 @@ def _run(argv: Sequence[str], owns_process: bool) -> None:
     flags = build_parser().parse_args(argv or ["--help"])
     flags.command_line = shlex.join(["rpurn", *argv])
     check_outputs(flags)
+    if flags.command == "inspect":
+        from rpurn_jax._cli.inspection import inspect
+
+        return inspect(flags)
     # Modules are never garbage, and searching them for it, as they load and at exit, is slow.
     if owns_process:
         gc.disable()

@@ -8,12 +8,13 @@ MOST_STEPS = 100_000_000
 MOST_ROWS = 1_000_000_000
 
 
-def add_data(parser: ArgumentParser, counts: bool = False) -> None:
+def add_data(parser: ArgumentParser, counts: bool = False, covariates: bool = True) -> None:
     parser.add_argument(
         "file",
         type=values.input_path,
         metavar="FILE",
-        help="CSV, TSV, JSON Lines, Parquet or Excel, compressed or not; - for standard input",
+        help="CSV, TSV, JSON Lines, FASTA, Parquet, Excel, Stata or SPSS, compressed or not; "
+        "- for standard input",
     )
     add = parser.add_argument_group("the data").add_argument
     add("--category", metavar="COL", help="the column of categories (default: guessed)")
@@ -25,10 +26,17 @@ def add_data(parser: ArgumentParser, counts: bool = False) -> None:
     )
     add("--order", metavar="COL", help="the column of numbers or dates to sort by")
     add("--wide", action="store_true", help="each row is a whole cluster")
+    add(
+        "--steps",
+        type=values.items,
+        metavar="COLS",
+        help="the columns of a wide file's steps: names, a range t1:t12, a pattern 'w*' or a stem",
+    )
+    add("--separator", metavar="MARK", help="what parts the labels of a sequence in one cell")
     if counts:
         add("--counts", action="store_true", help="the file is a table of counts")
         add("--count", metavar="COL", help="its one column of counts, if it has a row for each")
-    else:
+    if covariates:
         add(
             "--covariates",
             type=values.items,
@@ -37,15 +45,29 @@ def add_data(parser: ArgumentParser, counts: bool = False) -> None:
         )
     add("--categories", type=values.items, metavar="A,B,...", help="the labels in order")
     add("--missing", choices=("drop", "refuse", "keep"), help="empty cells (default: drop)")
+    add(
+        "--missing-marks",
+        type=values.items,
+        metavar="A,B,...",
+        help="what stands for a missing value, such as 'NA,*' or --missing-marks=-9,-8",
+    )
     add("--reverse", action="store_true", help="the newest row comes first")
+    add("--day-start", metavar="HH:MM", help="when a day begins, if the order is a clock time")
+
+    add = parser.add_argument_group("rows that are spells").add_argument
+    add("--stops", choices=("drop", "keep"), help="rows marked STOP (default: drop if they pair)")
+    add("--end", metavar="COL", help="expand each spell into steps, from --order to this column")
+    add("--duration", metavar="COL", help="expand each spell into steps, by this length")
+    add("--step-length", metavar="X", help="of one step: a number, or such as 15min or month")
 
     add = parser.add_argument_group("the file's format, where it is not detected").add_argument
     add("--header", action=BooleanOptionalAction, help="whether the table starts with names")
+    add("--header-rows", type=values.whole(1, 100), metavar="N", help="the first gives the names")
     add("--sheet", help="a workbook's sheet, by name or by number from 1")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--delimiter", metavar="MARK", help="one character, or tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    add("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
+    add("--date-order", choices=("dmy", "mdy", "my"), help="how to read 01/02/2024 or Nov-23")
 
 
 def add_null(parser: ArgumentParser, earlier: bool = True) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 import rpurn_jax as rp
 from rpurn_jax._cli import priors
+from rpurn_jax._cli.reading import has_counts, reader_options
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._model.formula import columns_of
 from rpurn_jax._read.cells.numerals import is_number, number_readings
@@ -17,23 +18,13 @@ from rpurn_jax._read.layout.counts import split_header
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.table.sources import load_rows
 
-_FOR_ANY_TABLE = (
-    *("category", "cluster", "group", "categories"),
-    *("header", "sheet", "encoding", "delimiter", "decimal"),
-)
-_FOR_SEQUENCES = ("order", "wide", "missing", "reverse", "date_order")
-
 
 def read_data(path: Path, flags: Namespace) -> "rp.Sequences | pd.DataFrame":
     """Return `Sequences`, or with --counts a frame."""
-    options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
-    ordering = {name: value for name in _FOR_SEQUENCES if (value := getattr(flags, name))}
-    if not has_counts(flags):
-        kept = _covariates(flags) if path == flags.file else []
-        return rp.read(str(path), **options, **ordering, covariates=kept)
-    for name in ordering:
-        raise ValueError(f"--{name.replace('_', '-')} does not apply to a table of counts.")
-    return read_counts(str(path), Options(count=flags.count, **options))
+    if has_counts(flags):
+        return read_counts(str(path), Options(**reader_options(flags)))
+    kept = _covariates(flags) if path == flags.file else []
+    return rp.read(str(path), **reader_options(flags), covariates=kept)
 
 
 def _covariates(flags: Namespace) -> list[str]:
@@ -43,10 +34,6 @@ def _covariates(flags: Namespace) -> list[str]:
         *(flags.covariates or []),
         *([] if flags.formula is None else columns_of(flags.formula)),
     ]
-
-
-def has_counts(flags: Namespace) -> bool:
-    return flags.command == "test" and (flags.counts or flags.count is not None)
 
 
 def observations(data: Any, flags: Namespace) -> dict[str, Any]:

@@ -31,6 +31,11 @@ _COMMANDS = {
         "totals.csv --counts --p0 yes=.6,no=.4 --lam 3",
         "totals.csv --counts --lam alpha=0.3,beta=0.9 --finite",
     ),
+    "inspect": (
+        "show how a file will be read",
+        f"tweets.csv {_COLUMNS}",
+        "careers.dta --cluster id --steps a15:a30 --missing-marks '*'",
+    ),
     "simulate": (
         "draw from an urn, as CSV",
         "--alpha 0.3 --beta 0.9 --b0 .5,.3,.2 --steps 1000 --clusters 8 --out urn.csv",
@@ -96,10 +101,14 @@ def build_parser() -> argparse.ArgumentParser:
     flags.add_output(fit, "each parameter, the clusters' own too", save=True, report=False)
 
     test = command("test", "FILE")
-    flags.add_data(test, counts=True)
+    flags.add_data(test, counts=True, covariates=False)
     flags.add_null(test)
     flags.add_lambda(test)
     flags.add_output(test, "each cluster", save=False, report=False)
+
+    inspect = command("inspect", "FILE")
+    flags.add_data(inspect, counts=True)
+    inspect.add_argument("--json", action="store_true", help="print one JSON object")
 
     flags.add_simulation(command("simulate", "--alpha ALPHA --beta BETA --b0 B0 --steps N"))
 

@@ -3,7 +3,6 @@
 import numbers
 import operator
 from collections.abc import Collection, Iterable
-from types import UnionType
 from typing import Any
 
 import jax
@@ -12,14 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-
-class ArgumentTypeError(TypeError, ValueError):
-    """An argument of the wrong type. It is a ValueError too, as all bad input is."""
-
-
-def check_type(name: str, value: object, kind: type | UnionType, in_words: str) -> None:
-    if not isinstance(value, kind):
-        raise ArgumentTypeError(f"{name} must be {in_words}, got {type(value).__name__}.")
+from rpurn_jax._errors import ArgumentTypeError, check_unmasked
 
 
 def is_traced(*values: Any) -> bool:
@@ -32,6 +24,7 @@ def is_traced(*values: Any) -> bool:
 
 def as_floats(name: str, value: Any, kinds: str = "biuf") -> Array | np.ndarray:
     """Return numbers of these dtype kinds as floats. Those on the host stay there, unrounded."""
+    check_unmasked(name, value)
     try:
         if isinstance(value, Array) or is_traced(value):
             array = jnp.asarray(value)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import as_floats, check_type, is_traced
+from rpurn_jax._core.arguments import as_floats, is_traced
 from rpurn_jax._core.urn import Floats, Parameters, Urn, UrnBase, check_fields, in_one_precision
+from rpurn_jax._errors import check_type
 
 
 @jax.tree_util.register_pytree_with_keys_class

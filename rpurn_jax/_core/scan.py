@@ -18,6 +18,7 @@ from rpurn_jax._core.sharding import check_mesh, over_clusters
 from rpurn_jax._core.terms import log_psi, own_counts
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._core.weights import added_up, dynamics
+from rpurn_jax._errors import check_unmasked
 
 
 def predictive_means(urn: AnyUrn, draws: ArrayLike) -> Array:
@@ -65,6 +66,7 @@ def along_paths(
 def checked_draws(urn: AnyUrn, draws: Any) -> Array:
     """Return colour codes of shape (..., steps), with the urn's batch among their leading axes."""
     if not isinstance(draws, Array):
+        check_unmasked("draws", draws)
         try:
             draws = jnp.asarray(draws) if is_traced(draws) else np.array(draws)
         except ValueError:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from rpurn_jax._core.arguments import check_type
+from rpurn_jax._errors import check_type
 
 
 def check_mesh(mesh: Mesh | None) -> None:

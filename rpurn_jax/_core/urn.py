@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import as_floats, check_non_negative, check_type, is_traced
+from rpurn_jax._core.arguments import as_floats, check_non_negative, is_traced
+from rpurn_jax._errors import check_type
 
 Floats: TypeAlias = Array | np.ndarray
 

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.labels import sorted_labels
 from rpurn_jax._data.messages import quoted
+from rpurn_jax._errors import ArgumentTypeError
 
 CovariatesLike: TypeAlias = pd.DataFrame | Mapping[str, Any]
 

@@ -1,16 +1,16 @@
 """Labels of categories, clusters and groups: making them plain, sorting and matching them."""
 
 import numbers
+import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.messages import listed, quoted
+from rpurn_jax._errors import ArgumentTypeError, check_unmasked
 
 
 def to_tuple(name: str, values: Iterable[Any], kind: str) -> tuple[Any, ...]:
@@ -21,6 +21,7 @@ def to_tuple(name: str, values: Iterable[Any], kind: str) -> tuple[Any, ...]:
 
 
 def to_array(name: str, values: Any, dtype: type | None = None) -> np.ndarray:
+    check_unmasked(name, values)
     try:
         return np.asarray(values, dtype)
     except (TypeError, ValueError) as error:
@@ -39,13 +40,18 @@ def plain_label(name: str, value: Any) -> Hashable:
     try:
         if isinstance(value, np.datetime64):
             return pd.Timestamp(value)
-        label = value.item() if isinstance(value, np.generic | jax.Array) else value
+        label = value.item() if isinstance(value, np.generic) or _on_device(value) else value
         hash(label)
     except (TypeError, ValueError, NotImplementedError):
         raise ArgumentTypeError(
             f"{name} holds {quoted(value)}, which cannot be a label. Use text, numbers or tuples."
         ) from None
     return label
+
+
+def _on_device(value: Any) -> bool:
+    """Whether a value is a JAX array. One can exist only once JAX has been imported."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
 
 
 def distinct_labels(name: str, labels: Iterable[Any]) -> tuple[Hashable, ...]:

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from rpurn_jax._core.arguments import ArgumentTypeError, check_codes
+from rpurn_jax._core.arguments import check_codes
 from rpurn_jax._core.ragged import Ragged, code_dtype
+from rpurn_jax._data.arrays import doubtful_codes, end_to_end
 from rpurn_jax._data.covariates import CovariatesLike, as_covariates
 from rpurn_jax._data.groups import GroupsLike, group_labels
-from rpurn_jax._data.labels import distinct_labels, is_sequence, sorted_labels, to_array, to_tuple
-from rpurn_jax._data.messages import quoted
+from rpurn_jax._data.labels import distinct_labels, sorted_labels, to_array, to_tuple
+from rpurn_jax._data.limits import MAX_CATEGORIES, check_counts
+from rpurn_jax._data.messages import quoted, unseen_levels
+from rpurn_jax._errors import ArgumentTypeError
+from rpurn_jax._warnings import InputWarning, warn
 
-MAX_CATEGORIES = 10_000
-MAX_COUNTS = 100_000_000
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean", "empty")
 
 
@@ -122,9 +124,9 @@ class Sequences(Ragged):
 
         Args:
             arrays: a list of sequences, a mapping from cluster label to sequence, an array of
-                shape (clusters, steps), or a single sequence.
+                shape (clusters, steps), or a single sequence. What a mask hides is dropped.
             categories: the labels in the order wanted, which may include some never observed.
-                By default, those observed, sorted.
+                By default, those observed, sorted; or the levels of an ordered categorical.
             clusters: a label for each cluster. By default 0, 1, 2 and so on.
             groups: each cluster's group, as a sequence in the clusters' order, or as a mapping
                 or a labelled series by cluster label.
@@ -138,10 +140,10 @@ class Sequences(Ragged):
             >>> data.clusters, data.categories, data.counts.tolist()
             (('Ada', 'Ben'), ('loss', 'win'), [[1, 2], [1, 0]])
         """
-        labels, lengths, keys = _end_to_end("arrays", arrays)
-        clusters = keys if clusters is None else clusters
+        joined = end_to_end("arrays", arrays, clusters is not None or groups is not None)
+        clusters = joined.keys if clusters is None else clusters
         try:
-            codes, seen = pd.factorize(labels)
+            codes, seen = pd.factorize(joined.values)
         except TypeError as error:
             raise ValueError(f"arrays holds something that cannot be a label: {error}.") from None
         if (codes < 0).any():
@@ -150,6 +152,10 @@ class Sequences(Ragged):
                 "Remove them, or give them a label."
             )
         observed = distinct_labels("arrays", seen)
+        if categories is None and joined.levels:
+            categories = joined.levels
+            if unseen := [label for label in joined.levels if label not in observed]:
+                joined.notes.append(unseen_levels("arrays", unseen))
         categories = (
             sorted_labels(observed)
             if categories is None
@@ -159,8 +165,13 @@ class Sequences(Ragged):
         if unknown := [label for label in observed if label not in position]:
             raise ValueError(f"arrays holds {unknown[:5]}, not among categories {categories}.")
         recoded = np.array([position[label] for label in observed], code_dtype(len(categories)))
-        extras: dict[str, Any] = {"groups": groups, "covariates": covariates}
-        return cls(recoded[codes], lengths, categories, clusters, **extras)
+        if covariates is not None and joined.shown is not None:
+            kept = as_covariates(covariates)
+            covariates = kept[joined.shown] if len(kept) == len(joined.shown) else kept
+        extras: dict[str, Any] = {"groups": groups, "covariates": covariates, "notes": joined.notes}
+        data = cls(recoded[codes], joined.lengths, categories, clusters, **extras)
+        warn(map(InputWarning, data.notes))
+        return data
 
     def to_arrays(self) -> list[NDArray[np.integer]]:
         """Return each cluster's codes."""
@@ -191,10 +202,13 @@ class Sequences(Ragged):
 SequencesLike: TypeAlias = Sequences | ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike]
 
 
-def as_sequences(data: SequencesLike, name: str = "data") -> Sequences:
+def as_sequences(
+    data: SequencesLike, name: str = "data", known: int = 0, rows_are_clusters: bool = False
+) -> Sequences:
     """Accept `Sequences`, or codes of shape (steps,) or (clusters, steps).
 
-    Codes keep their meaning: one that never occurs below the largest is a category too.
+    Codes keep their meaning: one that never occurs below the largest is a category too. That is
+    warned of where it looks like a slip, unless the caller has `known` of just so many categories.
     """
     if isinstance(data, Sequences):
         return data
@@ -202,42 +216,17 @@ def as_sequences(data: SequencesLike, name: str = "data") -> Sequences:
         raise ValueError(
             f"{name} must be Sequences or integer codes. For a file or frame, use read."
         )
-    codes, lengths, clusters = _end_to_end(name, data)
+    codes, lengths, clusters, _, _, notes = end_to_end(name, data, rows_are_clusters)
     if codes.dtype == object:
         codes = np.array(codes.tolist())
     if codes.size == 0:
         raise ValueError(f"{name} holds no observations.")
     check_codes(name, codes, MAX_CATEGORIES)
-    return Sequences(codes, lengths, range(int(codes.max()) + 1), clusters)
-
-
-def _end_to_end(name: str, arrays: Any) -> tuple[np.ndarray, list[int], list[Hashable] | None]:
-    """Return all the values in one array, each cluster's length, and a mapping's keys."""
-    keys = None
-    if isinstance(arrays, Mapping):
-        keys, arrays = list(arrays), list(arrays.values())
-    if not is_sequence(arrays) or hasattr(arrays, "columns"):
-        raise ValueError(
-            f"{name} must hold sequences of labels, got {type(arrays).__name__}. "
-            "For a file or a data frame, use read."
-        )
-    if isinstance(arrays, np.ndarray | jax.Array) and arrays.dtype != object:
-        if arrays.ndim not in (1, 2):
-            raise ValueError(f"Expected shape (steps,) or (clusters, steps), got {arrays.shape}.")
-        table = np.atleast_2d(to_array(name, arrays))
-        return table.ravel(), [table.shape[1]] * len(table), keys
-    rows = list(arrays)
-    if not any(map(is_sequence, rows)):
-        rows = [rows]
-    if not all(map(is_sequence, rows)):
-        raise ValueError("Expected a sequence for each cluster, but some are single labels.")
-    # Lists become objects, or NumPy would turn [1, "a"] into text.
-    parts = [to_array(name, row, None if hasattr(row, "dtype") else object) for row in rows]
-    if any(part.ndim != 1 for part in parts):
-        raise ValueError("Each cluster must be a flat sequence of labels.")
-    if len({part.dtype.kind for part in parts}) > 1:
-        parts = [part.astype(object) for part in parts]
-    return np.concatenate(parts), [len(part) for part in parts], keys
+    k = int(codes.max()) + 1
+    notes += [] if k == known else doubtful_codes(name, codes)
+    data = Sequences(codes, lengths, range(k), clusters, notes=notes)
+    warn(map(InputWarning, notes))
+    return data
 
 
 def _check_sizes(
@@ -259,11 +248,3 @@ def _check_sizes(
             "Are they identifiers or measurements?"
         )
     check_counts(len(clusters), len(categories))
-
-
-def check_counts(clusters: int, categories: int, advice: str = "") -> None:
-    if clusters * categories > MAX_COUNTS:
-        raise ValueError(
-            f"{clusters:,} clusters by {categories:,} categories is past the limit of "
-            f"{MAX_COUNTS:,} counts.{advice}"
-        )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._errors import check_unmasked
 
 CountsLike: TypeAlias = (
     Sequences | pd.DataFrame | ArrayLike | Mapping[Any, ArrayLike | Mapping[Any, float]]
@@ -56,6 +57,7 @@ def to_table(name: str, source: CountsLike) -> Table:
 
 def to_frame(name: str, source: Any) -> pd.DataFrame:
     """Return numbers with a row for each cluster, under the labels that `source` has."""
+    check_unmasked(name, source)
     try:
         source = source.to_pandas() if hasattr(source, "coords") else source
         if np.iscomplexobj(source):

@@ -8,11 +8,12 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import check_type, optional_count
+from rpurn_jax._core.arguments import optional_count
 from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
+from rpurn_jax._errors import check_type
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.summary import Summary, estimates, remarks
 from rpurn_jax._model.design import Design

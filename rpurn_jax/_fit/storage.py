@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._errors import check_type
 from rpurn_jax._files import replacing
 from rpurn_jax._model.design import Design
 from rpurn_jax._model.draws import labelled

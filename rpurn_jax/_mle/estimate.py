@@ -10,10 +10,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import ArgumentTypeError, check_codes, is_traced, whole_number
+from rpurn_jax._core.arguments import check_codes, is_traced, whole_number
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._core.urn import Urn
+from rpurn_jax._errors import ArgumentTypeError, check_unmasked
 from rpurn_jax._mle.derivatives import derivatives, in_lanes
 from rpurn_jax._mle.limits import CONVERGED_GAIN
 from rpurn_jax._mle.newton import Point, Quadratic, quadratic
@@ -80,6 +81,7 @@ def estimate(draws: ArrayLike, num_colours: int, *, mesh: Mesh | None = None) ->
 def _checked(draws: ArrayLike, num_colours: int) -> Array | np.ndarray:
     if isinstance(draws, Ragged):
         raise ArgumentTypeError("draws must be an array of codes. For Sequences, use fit_mle.")
+    check_unmasked("draws", draws)
     try:
         codes = (
             jnp.asarray(draws) if isinstance(draws, Array) or is_traced(draws) else np.array(draws)

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.messages import listed, quoted
+from rpurn_jax._errors import check_type
 
 _FROM_NUMPY = ("sin", "cos", "sqrt", "abs", "floor", "minimum", "maximum", "where", "clip", "pi")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")

@@ -9,13 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from rpurn_jax._core.arguments import (
-    check_choice,
-    check_type,
-    whole_number,
-)
+from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.likelihood import Route, choose_route
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._errors import check_type
 from rpurn_jax._model.design import Design, design_of
 from rpurn_jax._model.given import (
     bounds,

@@ -12,8 +12,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.messages import option
+from rpurn_jax._errors import ArgumentTypeError
 from rpurn_jax._read.options import Options
 
 MAX_BYTES = 2**31
@@ -75,7 +75,9 @@ def to_utf8(data: bytes, options: Options) -> bytes:
     if encoding := marked or options.encoding or _unmarked_utf16(data):
         data = _recode(data, encoding)
     elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:1000])) > min(len(data), 1000) / 50:
-        raise ValueError("The input is not text, Parquet or an Excel workbook.")
+        raise ValueError(
+            "The input is not text, Parquet or an Excel workbook, nor a file of Stata or SPSS."
+        )
     elif not data.isascii():
         data = _guess_encoding(data, options)
     if not data.isascii():

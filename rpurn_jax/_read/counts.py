@@ -1,4 +1,4 @@
-"""Reading a table of counts, and checking its totals."""
+"""Reading a table of counts."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,23 +6,21 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from rpurn_jax._data.limits import check_counts
 from rpurn_jax._data.messages import listed, option, quoted
-from rpurn_jax._data.sequences import check_counts
 from rpurn_jax._display import counted
 from rpurn_jax._read.cells.numerals import number_readings
-from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_total, name_key, objects
+from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_total, objects
 from rpurn_jax._read.labels.groups import settle_groups
 from rpurn_jax._read.labels.spelling import to_labels
 from rpurn_jax._read.layout.counts import count_columns, split_header
 from rpurn_jax._read.layout.observations import EMPTY_LABEL, NEEDS_CLUSTER, ONLY_CLUSTER
-from rpurn_jax._read.options import ASK_COLUMNS, Options, check_categories
+from rpurn_jax._read.layout.totals import without_totals
+from rpurn_jax._read.options import ASK_COLUMNS, NOT_USED, Options, check_categories
 from rpurn_jax._read.table.header import named_columns
 from rpurn_jax._read.table.sources import Source, load_rows
-from rpurn_jax._warnings import InputWarning, warn
 
 _MAX_COUNT = 10**12
-# These may also be the names of real categories or clusters.
-_PERHAPS_TOTAL = ("all", "overall", "n", "count", EMPTY_LABEL)
 
 
 def read_counts(source: Source, options: Options) -> pd.DataFrame:
@@ -34,8 +32,8 @@ def read_counts(source: Source, options: Options) -> pd.DataFrame:
 
     Returns:
         Integer counts, with clusters sorted and categories in the source's order. Notes are in
-        `attrs["notes"]`, and are also emitted as warnings. `attrs["groups"]` has each row's
-        group, or is None without `group`. A cluster that has no group is left out.
+        `attrs["notes"]`. `attrs["groups"]` has each row's group, or is None without
+        `group`. A cluster that has no group is left out.
     """
     if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
         source = [source]
@@ -46,6 +44,9 @@ def read_counts(source: Source, options: Options) -> pd.DataFrame:
         position = named_columns(names, options)["group"]
         grouping = names.pop(position), columns.pop(position)
     roles, counting = count_columns(names, columns, dataclasses.replace(options, group=None))
+    used = dict.fromkeys(counting, "count") | {i: role for role, i in roles.items()}
+    options.roles = [(name, used.get(i, NOT_USED)) for i, name in enumerate(names)]
+    options.roles += [] if grouping is None else [(grouping[0], "group")]
     if grouping is not None and "category" in roles and "cluster" not in roles:
         category = quoted(names[roles["category"]])
         raise ValueError(f"{NEEDS_CLUSTER} {category} was read as the categories.")
@@ -79,7 +80,6 @@ def read_counts(source: Source, options: Options) -> pd.DataFrame:
         table, groups = _grouped(table, clusters, cells.take(rows), name, options)
     table = table.rename_axis(index="cluster", columns="category")
     table.attrs.update(groups=groups, notes=tuple(options.notes))
-    warn(map(InputWarning, options.notes))
     return table
 
 
@@ -124,7 +124,7 @@ def _whole_number(text: str, name: str, options: Options) -> int:
 
 
 def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Options) -> pd.DataFrame:
-    check_categories("category", len(labels.texts))
+    check_categories("category", labels.texts)
     labels = to_labels(labels, "category", options)
     shape = len(clusters.texts), len(labels.texts)
     check_counts(*shape, ASK_COLUMNS)
@@ -136,7 +136,10 @@ def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Optio
     counts = np.zeros(shape, np.int64)
     np.add.at(counts.ravel(), cells, values)
     table = pd.DataFrame(counts, clusters.texts, labels.texts)
-    return _without_totals(table.iloc[:, pd.unique(labels.codes)], options)
+    table = without_totals(table.iloc[:, pd.unique(labels.codes)], options, strict=True)
+    if EMPTY_LABEL in (*table.index, *table.columns):
+        options.note(f"Counts with no label were kept as {EMPTY_LABEL!r}.")
+    return table
 
 
 def _arranged(table: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -146,46 +149,3 @@ def _arranged(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     counts = np.zeros((len(labels), len(table)), np.int64)
     np.add.at(counts, codes, table.to_numpy().T)
     return pd.DataFrame(counts.T, table.index, labels)
-
-
-def _without_totals(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Leave out totals that are named as such, and point out any other sum of the rest."""
-    inner = table.loc[
-        [not is_total(label) for label in table.index],
-        [not is_total(label) for label in table.columns],
-    ]
-    rows = _totals(table[inner.columns], "clusters", options)
-    columns = _totals(table.loc[inner.index].T, "categories", options)
-    table = table.drop(index=rows, columns=columns)
-    if EMPTY_LABEL in (*table.index, *table.columns):
-        options.note(f"Counts with no label were kept as {EMPTY_LABEL!r}.")
-    return table
-
-
-def _totals(table: pd.DataFrame, kind: str, options: Options) -> list[str]:
-    """Return the labels of the rows that are totals."""
-    named = np.array([is_total(label) for label in table.index])
-    if named.all():
-        return []
-    counts = table.to_numpy()
-    sums = counts[~named].sum(axis=0)
-    # A table with a row for each count may give only some of its totals.
-    wrong = named & ((counts != sums) & (counts != 0)).any(axis=1)
-    if wrong.any():
-        raise ValueError(
-            f"{quoted(table.index[wrong.argmax()])} is not the sum of the other {kind}. "
-            "Correct it or remove it; or if it is not a total, rename it."
-        )
-    totals = list(table.index[named])
-    adds_up = ~named & (2 * counts == sums).all(axis=1) & ((~named).sum() > 2) & sums.any()
-    for label in table.index[adds_up]:
-        if name_key(label) in _PERHAPS_TOTAL:
-            totals.append(label)
-        else:
-            options.note(
-                f"{quoted(label)} equals the sum of the other {kind}, and was kept. "
-                "If it is a total, name it 'Total'."
-            )
-    if totals:
-        options.note(f"Left out {listed(totals)}, the sum over {kind}.")
-    return totals

@@ -1,29 +1,39 @@
 """How a source is to be read, and the notes made on the way."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+import numbers
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
-from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.labels import to_tuple
+from rpurn_jax._data.limits import MAX_CATEGORIES
 from rpurn_jax._data.messages import option, quoted
-from rpurn_jax._data.sequences import MAX_CATEGORIES
+from rpurn_jax._errors import check_type
+from rpurn_jax._read.cells.separators import ask_separator, likely_separator
 
-ROLES = ("category", "cluster", "order", "count", "group")
+ROLES = ("category", "cluster", "order", "count", "group", "end", "duration")
+NOT_USED = "not used"
 ASK_COLUMNS = f" Check {option('cluster')} and {option('category')}."
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "wide": (False, True),
     "reverse": (False, True),
     "header": (None, False, True),
     "decimal": (None, ".", ","),
-    "date_order": (None, "dmy", "mdy"),
+    "date_order": (None, "dmy", "mdy", "my"),
+    "stops": (None, "drop", "keep"),
     "missing": ("drop", "refuse", "keep"),
 }
 
 
 @dataclasses.dataclass
 class Options:
-    """The caller's choices, as `read` describes them, and what is found out while reading."""
+    """The caller's choices, as `read` describes them, and what is found out while reading.
+
+    Attributes:
+        semicolons: whether they part the cells, which suggests that commas are decimal marks.
+        levels: the labels of each of a frame's columns that is an ordered categorical.
+        roles: each column's name, and what it was used for.
+    """
 
     category: str | None = None
     cluster: str | None = None
@@ -41,7 +51,18 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    steps: Any = None
+    missing_marks: Any = None
+    separator: str | None = None
+    header_rows: int | None = None
+    end: str | None = None
+    duration: str | None = None
+    step_length: float | str | None = None
+    stops: str | None = None
+    day_start: str | None = None
     semicolons: bool = False
+    levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    roles: list[tuple[str, str]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -54,16 +75,21 @@ class Options:
             if hasattr(value, "__len__") and not isinstance(value, str):
                 raise ValueError(f"{name} must name one column, got a {type(value).__name__}.")
             setattr(self, name, None if value is None else str(value))
-        names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
-        names = to_tuple("covariates", () if names is None else names, "the names of columns")
-        for name in names:
-            check_type("Each name in covariates", name, str | int, "text")
-        self.covariates = tuple(dict.fromkeys(map(str, names)))
-        if self.covariates and self.wide:
-            raise ValueError(
-                f"Covariates need a row for each observation, so not {option('wide', True)}."
-            )
-        for name in ("encoding", "delimiter"):
+        for name in ("covariates", "steps", "missing_marks"):
+            setattr(self, name, _texts(name, getattr(self, name)))
+        self.wide = self.wide or bool(self.steps)
+        check_type(option("step_length"), self.step_length, numbers.Real | str | None, "a length")
+        if self.step_length in (0, ""):
+            raise ValueError(f"{option('step_length')} must be above 0.")
+        rows = self.header_rows
+        if rows is not None and (not isinstance(rows, numbers.Integral) or rows < 1):
+            raise ValueError(f"{option('header_rows')} must be 1 or more, got {rows!r}.")
+        if rows is not None and self.header is not None and not self.header:
+            raise ValueError(f"{option('header_rows')} contradicts {option('header', False)}.")
+        self.header = self.header if rows is None else True
+        if self.end is not None and self.duration is not None:
+            raise ValueError(f"Pass either {option('end')} or {option('duration')}, not both.")
+        for name in ("encoding", "delimiter", "separator", "day_start"):
             check_type(option(name), getattr(self, name), str | None, "text")
         if self.delimiter in ("tab", r"\t"):
             self.delimiter = "\t"
@@ -76,7 +102,8 @@ class Options:
     @property
     def column_names(self) -> list[str]:
         """The columns asked for by name. A number may be a position, so it marks no header."""
-        asked = (*(getattr(self, role) for role in ROLES), *(self.covariates or ()))
+        ends = (end for step in self.steps for end in step.split(":"))
+        asked = (*(getattr(self, role) for role in ROLES), *(self.covariates or ()), *ends)
         return [name for name in asked if name and not name.isdigit()]
 
     def note(self, sentence: str) -> None:
@@ -91,14 +118,26 @@ def _can_delimit(mark: str) -> bool:
     return len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
 
 
-def check_categories(name: str, distinct: int, observations: int | None = None) -> None:
+def _texts(name: str, given: Any) -> tuple[str, ...]:
+    """Return one text or number, or a list of them, as distinct texts."""
+    given = [given] if isinstance(given, str | numbers.Real) else () if given is None else given
+    items = to_tuple(name, given, "texts")
+    for item in items:
+        check_type(f"Each item of {name}", item, str | numbers.Real, "text")
+    return tuple(dict.fromkeys(map(str, items)))
+
+
+def check_categories(name: str, labels: Collection[str], observations: int | None = None) -> None:
     """Refuse too many categories, or nearly one for each observation."""
+    distinct = len(labels)
     if distinct > MAX_CATEGORIES:
         problem = f"at least {distinct:,} different values, past the limit of {MAX_CATEGORIES:,}"
     elif observations and distinct >= 100 and distinct > 0.9 * observations:
         problem = f"{distinct:,} different values in only {observations:,} observations"
     else:
         return
+    if (separator := likely_separator(labels, distinct)) is not None:
+        raise ValueError(f"{quoted(name)} has {problem}. {ask_separator(separator)}")
     raise ValueError(
         f"{quoted(name)} has {problem}. Are they identifiers or "
         f"measurements? Pass the column of categories as {option('category')}."

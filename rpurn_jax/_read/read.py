@@ -3,18 +3,10 @@
 from collections.abc import Hashable, Iterable
 from typing import Literal
 
-import numpy as np
-import pandas as pd
-
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._read.labels.covariates import read_covariate
-from rpurn_jax._read.labels.groups import fill_groups, groups_of
-from rpurn_jax._read.labels.spelling import label_observations
-from rpurn_jax._read.layout.long import from_long
-from rpurn_jax._read.layout.wide import from_wide
-from rpurn_jax._read.options import Options, check_categories
-from rpurn_jax._read.order import arrange, read_times
-from rpurn_jax._read.table.sources import Source, load_rows, load_table
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.stages import read_observations
+from rpurn_jax._read.table.sources import Source
 from rpurn_jax._warnings import InputWarning, warn
 
 
@@ -33,9 +25,18 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
+    date_order: Literal["dmy", "mdy", "my"] | None = None,
     group: str | None = None,
     covariates: Iterable[str] | None = None,
+    steps: str | Iterable[str] | None = None,
+    missing_marks: str | float | Iterable[str | float] | None = None,
+    header_rows: int | None = None,
+    separator: str | None = None,
+    stops: Literal["drop", "keep"] | None = None,
+    end: str | None = None,
+    duration: str | None = None,
+    step_length: float | str | None = None,
+    day_start: str | None = None,
 ) -> Sequences:
     """Read observations, and put each cluster's in time order.
 
@@ -44,7 +45,8 @@ def read(
 
     Args:
         source: a path, "-" for standard input, or a file object, holding CSV, TSV, JSON Lines,
-            Parquet or Excel, compressed or not; a pandas or Polars frame; or a list of labels.
+            FASTA, Parquet, Excel, Stata or SPSS, compressed or not; a pandas or Polars frame; or
+            a list of labels.
         category: the column of categories. Without it, obvious columns are guessed.
         cluster: the column that says which sequence a row belongs to. Without it, there is one.
         order: the column of numbers or dates to sort by. Without it, rows keep their order.
@@ -58,11 +60,26 @@ def read(
         encoding: the encoding of a text file that has no byte-order mark, such as "cp1251".
         delimiter: the character between cells.
         decimal: the decimal mark.
-        date_order: whether 01/02/2024 has the day or the month first.
+        date_order: whether 01/02/2024 has the day or the month first; "my" if Nov-23 is a month
+            and a year.
         group: the column that names each cluster's group, such as its arm of an A/B test.
             It is never guessed.
         covariates: columns of numbers, dates or levels to keep with the observations, for the
             `formula` of a fit. Dates become days since 1970 began.
+        steps: the columns of a wide table that hold the observations: names, a range such as
+            "t1:t12", a pattern such as "week*", or the stem "crop" of "crop1" and "crop2". It
+            implies `wide`.
+        missing_marks: what stands for a missing value, such as ["*", -99]. Those cells are empty.
+        header_rows: how many rows the header has. The first names the columns.
+        separator: what parts the labels where a cell holds a whole sequence, such as ">". With ""
+            each character is a label.
+        stops: whether to "drop" or "keep" the rows that a column marks as STOP.
+        end: the column in which each spell ends, to expand spells into steps. `order` holds their
+            beginnings.
+        duration: in place of `end`, the column of the spells' lengths.
+        step_length: the length of one step of a spell, as a number, or as a time such as "15min"
+            or "month". By default 1 for whole numbers, and a day or a month for dates.
+        day_start: where `order` holds clock times, when a day begins, such as "18:00".
 
     Returns:
         The observations, with clusters sorted by their labels.
@@ -96,33 +113,16 @@ def read(
         date_order=date_order,
         group=group,
         covariates=covariates,
+        steps=steps,
+        missing_marks=missing_marks,
+        header_rows=header_rows,
+        separator=separator,
+        stops=stops,
+        end=end,
+        duration=duration,
+        step_length=step_length,
+        day_start=day_start,
     )
-    # Bytes, table and layout.
-    if wide:
-        found = from_wide(*load_rows(source, options), options)
-    else:
-        found = from_long(load_table(source, options), options)
-    check_categories(found.names["category"], len(pd.unique(found.category.codes)))
-    # Groups are settled early, as the one row that names a cluster's group may be dropped next.
-    fill_groups(found, options)
-    found.handle_empty("category", options)
-    found.handle_empty("cluster", options)
-
-    # Order and labels. Sorting waits for the labels, since two spellings may name one cluster.
-    times = read_times(found, options)
-    labels, clusters = label_observations(found, options)
-    rows, ties = arrange(found, clusters.codes, times, options)
-    kept = {x: read_covariate(x, y, options).iloc[rows] for x, y in found.covariates.items()}
-
-    data = Sequences(
-        labels.codes[rows],
-        np.bincount(clusters.codes),
-        labels.texts,
-        clusters.texts,
-        groups=groups_of(found, clusters),
-        notes=options.notes,
-        ties=ties,
-        covariates=kept or None,
-    )
+    data = Sequences(**read_observations(source, options)._asdict())
     warn(map(InputWarning, data.notes))
     return data

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._core.multiscale import as_urn
 from rpurn_jax._core.urn import Parameters
+from rpurn_jax._errors import ArgumentTypeError
 
 
 def to_vector(urn: Parameters) -> Array:

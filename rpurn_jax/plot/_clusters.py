@@ -8,8 +8,8 @@ from scipy import special
 
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._chi2.small_counts import CHI_SQUARED
-from rpurn_jax._core.arguments import check_type
 from rpurn_jax._display import printable
+from rpurn_jax._errors import check_type
 from rpurn_jax.plot import _style as style
 
 _MOST_NAMED = 30

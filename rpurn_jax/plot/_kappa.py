@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from rpurn_jax._checks.check import ModelCheck
-from rpurn_jax._core.arguments import check_type
+from rpurn_jax._errors import check_type
 from rpurn_jax.plot import _style as style
 
 

@@ -4,9 +4,9 @@ from collections.abc import Collection, Hashable, Sequence
 
 from matplotlib.figure import Figure
 
-from rpurn_jax._core.arguments import check_type
 from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._display import printable
+from rpurn_jax._errors import check_type
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.filtering import filtered
 from rpurn_jax.plot import _style as style

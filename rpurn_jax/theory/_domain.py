@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpurn_jax._core.arguments import ArgumentTypeError, common_batch, is_traced
+from rpurn_jax._core.arguments import common_batch, is_traced
 from rpurn_jax._core.multiscale import AnyUrn, any_parameters
 from rpurn_jax._core.urn import Parameters, parameters
+from rpurn_jax._errors import ArgumentTypeError
 
 MAX_STEPS = 2**31 - 1
 

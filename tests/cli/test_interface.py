@@ -14,7 +14,8 @@ from rpurn_jax._cli.parser import build_parser
 
 DATA = (
     "category cluster order wide categories missing reverse header no-header sheet encoding "
-    "delimiter decimal date-order group"
+    "delimiter decimal date-order group steps separator missing-marks day-start stops end "
+    "duration step-length header-rows"
 )
 MODEL = "pooling prior pin B0 memory-by-cluster memories formula sampler chains draws save"
 OUTPUT = "level json table"
@@ -22,6 +23,7 @@ FLAGS = {
     "analyze": f"{DATA} covariates p0 benchmark earlier {MODEL} {OUTPUT} report no-check",
     "fit": f"{DATA} covariates {MODEL} {OUTPUT}",
     "test": f"{DATA} counts count p0 benchmark earlier lam finite {OUTPUT}",
+    "inspect": f"{DATA} covariates counts count json",
     "simulate": "alpha beta b0 B0 steps clusters out",
     "demo": f"p0 benchmark {MODEL} {OUTPUT} report no-check",
 }
@@ -34,7 +36,9 @@ def test_flags_are_pinned_and_examples_parse(command, capsys):
         main([command, "--help"])
     options, examples = capsys.readouterr().out.split("examples:\n")
     shown = {*re.findall(r"(?:^  |, )--([\w-]+)", options, re.MULTILINE)}
-    assert shown == {"help", "seed", *FLAGS[command].split()}
+    assert shown == {"help", *FLAGS[command].split()} | (
+        {"seed"} if command != "inspect" else set()
+    )
     Path("fit.nc").touch()
     for example in examples.splitlines():
         assert build_parser().parse_args(shlex.split(example.split("|")[0])[1:]).command == command

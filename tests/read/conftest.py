@@ -33,11 +33,11 @@ def read():
 
 @pytest.fixture(scope="session")
 def read_counts():
-    """The same for a table of counts."""
+    """The reader of tables of counts, which leaves its notes for the caller to show."""
 
     def read_counts(source, **options):
         table, warned = heard(counts.read_counts, source, Options(**options))
-        assert warned == table.attrs["notes"]
+        assert not warned
         return table
 
     return read_counts

@@ -67,7 +67,7 @@ def test_a_covariate_is_not_guessed_to_be_the_category(read):
     [
         ("y,x\na,1\nb,2\n", {"covariates": ["z"]}, "no column 'z'"),
         ("y,x\na,1\nb,2\n", {"covariates": ["y"]}, "'y' holds the categories"),
-        ("y,x\na,1\nb,2\n", {"wide": True, "category": None}, "a row for each observation"),
+        ("y,x\na,1\nb,2\n", {"steps": "y:x", "category": None}, "'x' is among steps"),
         ("y;x\na;1.250\nb;2\n", {}, "'x', '1.250' can be read in two ways.*decimal"),
         ("y,x\na,01/02/2024\nb,01/03/2024\n", {}, "'x'.*date_order"),
         ("y,x\nb,1o\n" + "".join(f"a,{n}\n" for n in range(20)), {}, "'x' holds numbers.*'1o'"),

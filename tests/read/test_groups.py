@@ -104,8 +104,10 @@ def test_wide_tables(read, spell, text, group, clusters):
 
 
 def test_names_that_start_anew_do_not_pass_for_observations(read):
-    data = read("arm,shop,mon,tue\nA,1,x,y\nA,2,y,y\nB,1,x,x\n", wide=True, group="arm")
+    rows = "\nA,1,x,y\nA,2,y,y\nB,1,x,x\n"
+    data = read("arm,shop,early,late" + rows, wide=True, group="arm")
     assert "If it names the clusters, pass cluster='shop'" in data.notes[0]
+    assert read("arm,shop,mon,tue" + rows, wide=True, group="arm").categories == ("x", "y")
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_a_text_stream_is_not_decoded_again(read):
         (b"PK\x03\x04 and no more", {}, "not a workbook"),
         (bytes(range(256)), {}, "not text"),
         ('{"label":"a"}\n{"label":\n', {}, "Line 2 is not a complete JSON value"),
-        ('{"label":["a"]}\n', {}, "single value"),
+        ('{"label":["a"]}\n{"label":"b"}\n', {}, "single value"),
         ("who,label\nwho,label\n", {}, "repeats the header"),
         (3, {}, "source must be"),
         ([], {}, "no observations"),

@@ -10,6 +10,7 @@ from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._read.options import Options
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+MONTH_AND_NUMBER = rf"{_MONTH}[-/. ']{{0,2}}\d\d|\d\d?[-/. ]{_MONTH}"
 _STAMP = re.compile(
     r"(?P<before>.*?)t?(?<![\d:])(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d|60)(?P<fraction>[.,]\d+)?)?(?![\d:])\s*(?P<half>[ap](?=\.?m))?"
@@ -38,6 +39,12 @@ _ZONES = (
 def looks_like_date(text: str) -> bool:
     pattern = rf"\d+[-/.]\d+[-/.]\d+|\d:\d\d|\d[ -]{_MONTH}[ -]\d|\b{_MONTH} \d+,? \d"
     return len(text) < 80 and bool(re.search(pattern, text.lower()))
+
+
+def looks_like_month(text: str) -> bool:
+    """Whether folded text is such as "2024-01", "01/2024", "jan 2024" or "jan-24"."""
+    with_year = rf"\d{{4}}[-/ ](0?[1-9]|1[0-2]|{_MONTH})|(0?[1-9]|1[0-2]|{_MONTH})[-/ ]\d{{4}}"
+    return bool(re.fullmatch(f"{with_year}|{MONTH_AND_NUMBER}", text))
 
 
 def dotted_dates(texts: list[str]) -> np.ndarray | None:
@@ -81,8 +88,14 @@ def date_readings(texts: list[str], name: str, options: Options) -> dict[str, np
     spelled = pd.Series([_tidy_day(day) for day in distinct], dtype=object)
     clock = _clock_seconds(parts) - _zone_seconds(parts["zone"], whole, name)
     if parts["hour"].notna().all() and (spelled == "").all():
-        options.note(f"{quoted(name)} has times but no dates: all were taken as one day.")
         return {"": clock}
+    if spelled.str.fullmatch(MONTH_AND_NUMBER).all():
+        return {"": _months(spelled, texts[0], name, options)[codes] + clock}
+    if options.date_order == "my":
+        raise ValueError(
+            f"{option('date_order', 'my')} is for dates such as 'Nov-23', but {quoted(name)} has "
+            "other kinds."
+        )
     plain = _day_seconds(spelled, _PLAIN_FORMATS)
     _check_spellings(spelled, plain, name, options)
     return {
@@ -94,7 +107,27 @@ def date_readings(texts: list[str], name: str, options: Options) -> dict[str, np
 
 def _tidy_day(day: str) -> str:
     day = re.sub(_MONTH, lambda month: month[0][:3], re.sub(_NOISE, " ", day))
-    return re.sub(r"[-/.,\s年月日]+", " ", day).strip()
+    return re.sub(r"[-/.,'\s年月日]+", " ", day).strip()
+
+
+def _months(days: pd.Series, example: str, name: str, options: Options) -> np.ndarray:
+    """Read "nov 23" as November 2023, unless it may as well be the 23rd and that would matter."""
+    month, number = days.str.extract("([a-z]+)")[0], days.str.extract(r"(\d+)")[0].str.zfill(2)
+    months = _day_seconds(month + " " + number, ("%b %y",)).to_numpy()
+    # The year 2000 has every day.
+    dates = _day_seconds(month + " " + number + " 2000", ("%b %d %Y",)).to_numpy()
+    if options.date_order != "my" and not np.isnan(dates).any():
+        agree = (np.argsort(months) == np.argsort(dates)).all()
+        # Of two readings, the true one leaves far fewer of its months or days unused.
+        if options.date_order or not (agree or 3 * np.ptp(months) / 30.4 <= np.ptp(dates)):
+            raise ValueError(
+                f"In {quoted(name)}, the number in {quoted(example)} may be a year or a day. Pass "
+                f"{option('date_order', 'my')} for a year, or write the dates with their years."
+            )
+    options.note(
+        f"In {quoted(name)}, the number in {quoted(example)} was read as a year from 1969 to 2068."
+    )
+    return months
 
 
 def _day_seconds(days: pd.Series, formats: tuple[str, ...]) -> pd.Series:

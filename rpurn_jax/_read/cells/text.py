@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.messages import quoted
+from rpurn_jax._errors import ArgumentTypeError
 
-# What programs write for a missing value, folded.
-MISSING_MARKS = frozenset(
-    {"na", "n/a", "<na>", "nan", "nat", "null", "\\n", "#n/a", "#value!", "#ref!", "#div/0!"}
-)
+_WHEN = r"( ?(at|date|time|day|week|month|year|age|\(.*\)))?"
 _USUAL_NAMES = {
     "category": "category|label|colou?r|draw|outcome|response|choice|class",
     "cluster": "(cluster|group|sequence|subject|participant|household|user|patient)( ?id)?",
     "order": "order|step|trial|round|period|visit|purchase|t|date|time|datetime|timestamp",
+    "begin": f"(.* )?(begin|start(ed)?|onset|from){_WHEN}",
+    "end": f"(.* )?(end(ed)?|stop|finish|offset|until|to){_WHEN}",
+    "duration": r"(spell )?(duration|dur|length)( .*)?",
     "count": "counts?|n|freq|frequency|observed",
 }
 _TOTAL = r"((grand|row|column|sub) ?)?(totals?|sum)|totale|totaal|gesamt|summe|suma"
@@ -39,6 +39,14 @@ class Coded(NamedTuple):
 
     def take(self, rows: Any) -> "Coded":
         return Coded(self.codes[rows], self.texts)
+
+    def used(self) -> list[str]:
+        """Return the texts that some row holds."""
+        return [self.texts[code] for code in pd.unique(self.codes)]
+
+    def folded(self) -> NDArray[np.integer]:
+        """Return codes that are equal where the texts differ only in case or spacing."""
+        return pd.factorize(np.array(list(map(fold, self.texts)), object))[0][self.codes]
 
 
 def encode(column: pd.Series) -> Coded:
@@ -62,6 +70,11 @@ def encode(column: pd.Series) -> Coded:
 def objects(values: Iterable[Any]) -> pd.Series:
     """Return a column of the values as they are, with no type inferred."""
     return pd.Series(np.fromiter(values, object), dtype=object)
+
+
+def places_within(sizes: np.ndarray) -> NDArray[np.intp]:
+    """Count 0, 1, 2 and so on within each of some runs that lie end to end."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
 
 
 def cell_text(value: Any) -> str:

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._read.cells.dates import date_readings, dotted_dates, iso_times
+from rpurn_jax._read.cells.marks import is_mark
 from rpurn_jax._read.cells.numerals import is_number, number_readings
-from rpurn_jax._read.cells.text import MISSING_MARKS, encode, fold, objects
+from rpurn_jax._read.cells.text import encode, fold, objects
 from rpurn_jax._read.options import Options
 
 _COUNTERS = (
@@ -49,7 +50,7 @@ def _text_keys(
     codes, texts = encode(column)
     used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
     texts = [fold(texts[code]) for code in used]
-    known = np.array([bool(text) and text not in MISSING_MARKS for text in texts])
+    known = np.array([bool(text) and not is_mark(text) for text in texts])
     ranks = np.zeros(len(texts), np.int64)
     if known.any():
         rows = column.index.to_numpy()[first]

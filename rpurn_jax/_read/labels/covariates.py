@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.covariates import in_days
-from rpurn_jax._data.messages import option, quoted
-from rpurn_jax._read.cells.dates import date_readings, iso_times, looks_like_date
-from rpurn_jax._read.cells.numerals import is_number, number_readings
-from rpurn_jax._read.cells.text import MISSING_MARKS, Coded, encode, fold, objects
+from rpurn_jax._data.messages import quoted
+from rpurn_jax._read.cells.dates import looks_like_month
+from rpurn_jax._read.cells.marks import is_mark
+from rpurn_jax._read.cells.numerals import is_number
+from rpurn_jax._read.cells.quantities import DAY, measure
+from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank
 from rpurn_jax._read.labels.spelling import note_doubtful, to_labels
 from rpurn_jax._read.options import Options
 
@@ -27,57 +29,33 @@ def read_covariate(name: str, column: pd.Series, options: Options) -> pd.Series:
         options.note(f"The covariate {quoted(name)} is counted in days{_since(column)}.")
         return in_days(column)
     cells = encode(column)
-    used = np.bincount(cells.codes, minlength=len(cells.texts)) > 0
-    texts = np.array([fold(text) for text in cells.texts], object)
-    filled = used & (texts != "")
-    known = filled & ~np.isin(texts, list(MISSING_MARKS))
-    values = np.full(len(texts), np.nan)
-    if (found := _numbers(texts[known].tolist(), name, options)) is not None:
-        values[known] = found
-        return pd.Series(values[cells.codes])
-    return _levels(cells, filled[cells.codes], name, options)
+    texts = [text for text in map(fold, cells.used()) if text and not is_mark(text)]
+    # Months such as "2024-01" stay levels, as a formula would want them.
+    as_levels = texts and all(map(looks_like_month, texts))
+    if not as_levels and (found := measure(column, name, options)) is not None:
+        if found.kind == "numbers":
+            return pd.Series(found.values)
+        options.note(f"The covariate {quoted(name)} is counted in days since 1970 began.")
+        return pd.Series(found.values / DAY)
+    _check_levels(texts, name, options)
+    return _levels(cells, ~cells.where(is_blank), name, options)
 
 
 def _since(times: pd.Series) -> str:
     return " since 1970 began" * (times.dtype.kind == "M")
 
 
-def _numbers(texts: list[str], name: str, options: Options) -> np.ndarray | None:
-    """Return the texts as numbers, if all are numbers or all are dates."""
-    choice = f"{option('decimal', '.')} or {option('decimal', ',')}"
-    readings = {x: y.astype(float) for x, y in number_readings(texts, options.decimal).items()}
-    # A point is a decimal mark, unless semicolons suggest that commas are.
-    if "." in readings and not options.semicolons and not any("," in text for text in texts):
-        return readings["."]
-    if texts and not readings and all(map(looks_like_date, texts)):
-        options.note(f"The covariate {quoted(name)} is counted in days since 1970 began.")
-        if (times := iso_times(objects(map(str.upper, texts)))) is not None and times.notna().all():
-            return in_days(times).to_numpy()
-        choice = f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}"
-        seconds = date_readings(texts, name, options)
-        readings = {
-            x: (y.real + y.imag) / 86_400 for x, y in seconds.items() if not np.isnan(y).any()
-        }
-        if not readings:
-            raise ValueError(f"The dates in {quoted(name)} cannot all be read in one way.")
-    if not readings:
-        words = [text for text in texts if not is_number(text)]
-        if len(words) <= _SLIPS_AMONG_NUMBERS * len(texts):
-            cause = f"also {quoted(words[0])}" if words else "not all with one decimal mark"
-            raise ValueError(
-                f"The covariate {quoted(name)} holds numbers, but {cause}. Correct it."
-            )
-        if any(map(_NEARLY_A_NUMBER.fullmatch, texts)):
-            options.note(
-                f"The covariate {quoted(name)} was read as {len(texts):,} levels, since "
-                f"{quoted(words[0])} is not a plain number."
-            )
-        return None
-    first, *others = readings.values()
-    if others and (differ := first != others[0]).any():
-        example = quoted(texts[differ.argmax()])
-        raise ValueError(f"In {quoted(name)}, {example} can be read in two ways. Pass {choice}.")
-    return first
+def _check_levels(texts: list[str], name: str, options: Options) -> None:
+    """Refuse numbers with a slip among them, and point out levels that look like numbers."""
+    words = [text for text in texts if not is_number(text)]
+    if len(words) <= _SLIPS_AMONG_NUMBERS * len(texts):
+        cause = f"also {quoted(words[0])}" if words else "not all with one decimal mark"
+        raise ValueError(f"The covariate {quoted(name)} holds numbers, but {cause}. Correct it.")
+    if any(map(_NEARLY_A_NUMBER.fullmatch, texts)):
+        options.note(
+            f"The covariate {quoted(name)} was read as {len(texts):,} levels, since "
+            f"{quoted(words[0])} is not a plain number."
+        )
 
 
 def _levels(cells: Coded, filled: np.ndarray, name: str, options: Options) -> pd.Series:

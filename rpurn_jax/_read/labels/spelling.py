@@ -2,44 +2,58 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from rpurn_jax._data.messages import listed, option, quoted
-from rpurn_jax._data.sequences import check_counts
-from rpurn_jax._read.cells.text import MISSING_MARKS, Coded, cell_text, fold, trim
+from rpurn_jax._data.limits import check_counts
+from rpurn_jax._data.messages import listed, option, quoted, unseen_levels
+from rpurn_jax._read.cells.marks import MISSING_MARKS, suspected_marks
+from rpurn_jax._read.cells.text import Coded, cell_text, fold, trim
 from rpurn_jax._read.layout.observations import EMPTY_LABEL, ONLY_CLUSTER, Observations
 from rpurn_jax._read.options import ASK_COLUMNS, Options, check_categories
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # Leading zeros and plus signs mark codes, which keep their spelling.
 _QUANTITY = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+_ROUNDED = re.compile(r"\d([.,]\d{1,5})?[eE]\+[12]\d")
 _CONTROL = re.compile(r"[\x00-\x1f]")
 
 
 def label_observations(found: Observations, options: Options) -> tuple[Coded, Coded]:
     """Return each observation's category and its cluster."""
     name = found.names["category"]
-    category = to_labels(found.category, name, options, options.categories)
+    category = to_labels(found.category, name, options, options.categories, found.levels)
     if options.categories is None:
-        check_categories(name, len(category.texts), len(found.rows))
-        note_doubtful(category.texts, name, options)
+        seen = category.used() if found.levels else category.texts
+        check_categories(name, seen, len(found.rows))
+        note_doubtful(seen, name, options, sentinels=True)
+        if unseen := sorted(set(category.texts) - set(seen)):
+            options.note(unseen_levels(quoted(name), unseen))
     cluster = Coded(np.zeros(len(found.rows), np.int8), [ONLY_CLUSTER])
     if found.cluster is not None:
         cluster = to_labels(found.cluster, found.names["cluster"], options)
         note_doubtful(cluster.texts, found.names["cluster"], options)
+        _note_rounded(found.cluster, found.names["cluster"], options)
     check_counts(len(cluster.texts), len(category.texts), ASK_COLUMNS)
     return category, cluster
 
 
-def to_labels(column: Coded, name: str, options: Options, categories: Any = None) -> Coded:
-    """Merge the spellings of each label, and sort the labels or put them in the order given."""
-    sizes = np.bincount(column.codes, minlength=len(column.texts))
-    used = np.flatnonzero(sizes).tolist()
+def to_labels(
+    column: Coded, name: str, options: Options, categories: Any = None, levels: Sequence[str] = ()
+) -> Coded:
+    """Merge the spellings of each label, and put the labels in order.
+
+    That is the order of `categories`, or else of the `levels` of an ordered categorical, or else
+    they are sorted.
+    """
     given = [] if categories is None else _given(categories)
+    if levels := () if given else levels:
+        column = Coded(column.codes.astype(np.int32) + len(levels), [*levels, *column.texts])
+    sizes = np.bincount(column.codes, minlength=len(column.texts))
+    used = [*range(len(levels)), *np.flatnonzero(sizes).tolist()]
     texts = [trim(column.texts[code]) or EMPTY_LABEL for code in used]
     # Files have semicolons because their commas are decimal marks.
     decimal = options.decimal or ("," if options.semicolons else ".")
@@ -50,7 +64,7 @@ def to_labels(column: Coded, name: str, options: Options, categories: Any = None
         chosen, labels = _match(texts, given, name, decimal), given
     else:
         chosen = _commonest_spellings(texts, sizes[used].tolist())
-        labels = _sorted(set(chosen))
+        labels = list(dict.fromkeys(chosen)) if levels else _sorted(set(chosen))
     if len(set(chosen)) < len(chosen):
         _note_merges([column.texts[code] for code in used], chosen, name, options)
     position = {label: index for index, label in enumerate(labels)}
@@ -59,17 +73,28 @@ def to_labels(column: Coded, name: str, options: Options, categories: Any = None
     return Coded(recoded[column.codes], labels)
 
 
-def note_doubtful(labels: list[str], name: str, options: Options) -> None:
+def note_doubtful(labels: list[str], name: str, options: Options, sentinels: bool = False) -> None:
     """Point out labels that are kept as they are but may be slips."""
-    if marks := [label for label in labels if label.lower() in MISSING_MARKS]:
+    if marks := suspected_marks(labels, sentinels):
+        kept = (
+            "were kept as labels. If they mark" if marks[1:] else "was kept as a label. If it marks"
+        )
         options.note(
-            f"In {quoted(name)}, {listed(marks)} was kept as a label. "
-            "If it marks a missing value, leave those cells empty."
+            f"In {quoted(name)}, {listed(marks, 20)} {kept} missing values, pass "
+            f"{option('missing_marks', marks[:20])}."
         )
     known = set(labels)
     if slips := [label for label in labels if _looks_like_slip(label, known)]:
         options.note(
             f"In {quoted(name)}, {listed(slips)} may be a slip, but was kept as a label of its own."
+        )
+
+
+def _note_rounded(clusters: Coded, name: str, options: Options) -> None:
+    if rounded := next(filter(_ROUNDED.fullmatch, clusters.texts), None):
+        options.note(
+            f"{quoted(name)} has names such as {quoted(rounded)}, which a spreadsheet has rounded, "
+            "so different clusters may have become one. Export the column as text."
         )
 
 

@@ -17,8 +17,10 @@ from rpurn_jax._read.cells.text import (
     is_usual_name,
 )
 from rpurn_jax._read.layout.observations import NEEDS_CLUSTER, Observations
-from rpurn_jax._read.options import Options
-from rpurn_jax._read.table.header import find_column, named_columns
+from rpurn_jax._read.layout.paths import lists_in, spread
+from rpurn_jax._read.layout.spells import read_spells
+from rpurn_jax._read.options import NOT_USED, Options
+from rpurn_jax._read.table.header import HEAD_ROWS, find_column, named_columns
 
 _MOST_TO_WEIGH = 4
 
@@ -39,29 +41,52 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
     if positions["category"] in kept.values():
         name = quoted(table.columns[positions["category"]])
         raise ValueError(f"{name} holds the categories, so it cannot also be a covariate.")
-    if "group" in positions and "cluster" not in positions:
+    if "group" in positions and "cluster" not in positions and options.separator is None:
         raise ValueError(f"{NEEDS_CLUSTER} The columns are {listed(list(table.columns), 30)}.")
     unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
-    if counts := [x.name for x in unused if is_usual_name(str(x.name), "count")]:
-        options.note(
-            f"Each row was read as one observation, whatever its {quoted(counts[0])}. "
-            "A table of counts goes to chi2_test(counts=...) (rpurn test --counts)."
-        )
     columns = {role: table.iloc[:, position] for role, position in positions.items()}
+    _note_counts(columns, unused, options)
+    roles = dict.fromkeys(kept.values(), "covariate") | {i: x for x, i in positions.items()}
+    options.roles = [(name, roles.get(i, NOT_USED)) for i, name in enumerate(table.columns)]
+    lists = lists_in(columns["category"])
     found = Observations(
         rows=table.index,
         names={role: str(column.name) for role, column in columns.items()},
-        category=encode(columns["category"]),
+        category=encode(columns["category"]) if lists is None else lists[0],
         cluster=encode(columns["cluster"]) if "cluster" in columns else None,
         group=encode(columns["group"]) if "group" in columns else None,
         order=columns.get("order"),
+        end=columns.get("end", columns.get("duration")),
+        levels=options.levels.get(str(columns["category"].name), ()),
         covariates={name: table.iloc[:, position] for name, position in kept.items()},
     )
     if "order" not in columns:
         found.unused_times = next(filter(_may_hold_times, unused), None)
     if table.shape[1] > 1:
         found.drop(_filler(table, found.category, positions["category"], options))
+    found.blank_marks(options)
+    read_spells(found, table, unused, options)
+    if lists is not None:
+        spread(found, lists[1], options)
     return found
+
+
+def _note_counts(columns: dict[str, pd.Series], unused: list[pd.Series], options: Options) -> None:
+    """Point out a column of counts. pandas calls that of `groupby(...).size()` "size", or 0."""
+    counts = [x for x in unused if is_usual_name(str(x.name), "count")]
+    if (
+        not counts
+        and len(unused) == 1
+        and unused[0].name in ("size", "0")
+        and "order" not in columns
+    ):
+        keys = pd.DataFrame({role: x.astype(str) for role, x in columns.items()})
+        counts = [] if keys.duplicated().any() else unused
+    if counts and "duration" not in columns:
+        options.note(
+            f"Each row was read as one observation, whatever its {quoted(counts[0].name)}. "
+            "A table of counts goes to chi2_test(counts=...) (rpurn test --counts)."
+        )
 
 
 def _ends_with_total(table: pd.DataFrame) -> bool:
@@ -111,6 +136,9 @@ def _choose_columns(table: pd.DataFrame, options: Options, covariates: set[int])
     if len(free) == 1 and not named:
         return {"category": free[0]}
     guessed = _guess(table, free, named)
+    if "category" not in guessed and (separator := options.separator):
+        parted = [i for i in free if any(separator in str(x) for x in table.iloc[:HEAD_ROWS, i])]
+        guessed |= {"category": parted[0]} if len(parted) == 1 else {}
     if "category" not in guessed:
         raise ValueError(
             f"Pass the column of categories as {option('category')}. The columns are "

@@ -1,16 +1,20 @@
 """Observations as a layout finds them, and what becomes of those with an empty cell."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
+from rpurn_jax._read.cells.marks import beyond_categories, blanked, blanked_column
 from rpurn_jax._read.cells.text import Coded, is_blank
 from rpurn_jax._read.options import Options
 
+_MOST_EXPANDED = 100_000_000
 EMPTY_LABEL = "(empty)"
 ONLY_CLUSTER = "all"
 NEEDS_CLUSTER = (
@@ -26,6 +30,9 @@ class Observations:
     Attributes:
         rows: the number of the row that each observation came from.
         names: the name of the column behind each role.
+        end: where each row is a spell, its end or its duration.
+        levels: the categories in order, if their column is an ordered categorical.
+        expanded: whether a row of a long table may have given several observations.
         unused_times: a column that may hold times but was not asked for.
         covariates: the columns to keep, by the names that they were asked for.
     """
@@ -36,18 +43,53 @@ class Observations:
     cluster: Coded | None = None
     group: Coded | None = None
     order: pd.Series | None = None
+    end: pd.Series | None = None
+    levels: Sequence[str] = ()
+    expanded: bool = False
     unused_times: pd.Series | None = None
     covariates: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
 
     def drop(self, unwanted: NDArray[np.bool_]) -> None:
         if unwanted.any():
-            kept = ~unwanted
-            self.rows, self.category = self.rows[kept], self.category.take(kept)
-            self.cluster = None if self.cluster is None else self.cluster.take(kept)
-            self.group = None if self.group is None else self.group.take(kept)
-            self.order = None if self.order is None else self.order[kept]
-            self.unused_times = None if self.unused_times is None else self.unused_times[kept]
-            self.covariates = {name: x[kept] for name, x in self.covariates.items()}
+            self._take(~unwanted)
+
+    def repeat(self, times: np.ndarray) -> None:
+        """Make each observation so many, in a run."""
+        if (total := times.sum(dtype=float)) > _MOST_EXPANDED:
+            raise ValueError(
+                f"The rows would become {total:,.0f} observations, past the limit of "
+                f"{_MOST_EXPANDED:,}. For spells, pass a longer {option('step_length')}."
+            )
+        self._take(np.repeat(np.arange(len(times)), times.astype(np.intp)))
+        self.expanded = True
+
+    def _take(self, kept: np.ndarray) -> None:
+        self.rows = self.rows[kept]
+        for role in ("category", "cluster", "group", "order", "end", "unused_times"):
+            if (cells := getattr(self, role)) is not None:
+                setattr(
+                    self, role, cells.take(kept) if isinstance(cells, Coded) else cells.iloc[kept]
+                )
+        self.covariates = {name: x.iloc[kept] for name, x in self.covariates.items()}
+
+    def blank_marks(self, options: Options) -> None:
+        """Empty the cells that hold one of the caller's marks for a missing value."""
+        self.category = blanked(self.category, options.missing_marks)
+        levels = Coded(np.arange(0), list(self.levels))
+        self.levels = [x for x in blanked(levels, options.missing_marks).texts if not is_blank(x)]
+        marks = beyond_categories(options.missing_marks)
+        for role in ("cluster", "group", "order", "end"):
+            if (cells := getattr(self, role)) is not None:
+                blank: Any = blanked if isinstance(cells, Coded) else blanked_column
+                setattr(self, role, blank(cells, marks))
+        for name, column in self.covariates.items():
+            self.covariates[name] = column = blanked_column(column, marks)
+            rest = [x for x in options.missing_marks if x not in marks]
+            if rest and blanked_column(column, rest).isna().sum() > column.isna().sum():
+                options.note(
+                    f"The covariate {quoted(name)} holds one of {listed(rest)}, which was kept as "
+                    "a number. A mark that is a number from 0 up applies only to the categories."
+                )
 
     def handle_empty(
         self, role: str, options: Options, empty: NDArray[np.bool_] | None = None

@@ -1,144 +1,170 @@
 """Tables with a row for each cluster."""
 
-import itertools
-import re
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._display import counted
-from rpurn_jax._read.cells.dates import looks_like_date
-from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_usual_name, objects
-from rpurn_jax._read.cells.times import time_keys
+from rpurn_jax._read.cells.marks import blanked
+from rpurn_jax._read.cells.text import Coded, fold, is_blank, is_usual_name
+from rpurn_jax._read.layout.grid import Grid, find_header, to_grid
 from rpurn_jax._read.layout.observations import Observations, two_groups
-from rpurn_jax._read.options import Options
-from rpurn_jax._read.table.header import (
-    HEAD_ROWS,
-    Row,
-    Rows,
-    column_names,
-    find_column,
-    named_columns,
-    named_header,
-    note_header,
-    note_skipped,
-    text_row,
-)
+from rpurn_jax._read.layout.steps import guess_steps, named_steps, note_other_columns, time_order
+from rpurn_jax._read.options import NOT_USED, Options
+from rpurn_jax._read.table.header import Row, Rows, column_names, named_columns
 
 
 def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
-    if options.category is not None or options.order is not None:
-        raise ValueError(
-            f"With {option('wide', True)} each row lists its categories in order: "
-            f"leave out {option('category')} and {option('order')}."
-        )
-    lengths = np.array([len(row) for row in rows], np.intp)
-    cells = encode(objects(itertools.chain.from_iterable(rows)))
-    row = np.repeat(np.arange(len(rows)), lengths)
-    column = np.arange(len(row)) - (np.cumsum(lengths) - lengths)[row]
-    filled = ~cells.where(is_blank)
-    if header is None and filled.any():
-        start, header = _locate(rows, cells, row, options)
-        filled &= row >= start
-    if not filled.any():
+    for name in ("category", "order", "end", "duration", "step_length", "stops", "day_start"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"With {option('wide', True)} each row lists its categories in order: "
+                f"leave out {option(name)}."
+            )
+    header, grid = find_header(header, rows, to_grid(rows), options)
+    if not grid.filled.any():
         raise ValueError("There are no observations.")
-    width = int(column[filled].max()) + 1
-    if width == 1:
+    if (width := int(grid.column[grid.filled].max()) + 1) == 1:
         raise ValueError(
             f"Each row has only one cell. Pass {option('delimiter')}, or leave out "
-            f"{option('wide', True)} if the rows are the observations."
+            f"{option('wide', True)} if the rows are the observations, or pass "
+            f"{option('separator')} in its place if each cell holds a sequence."
         )
-    names = column_names(header, width)[:width]
-    roles, group = {"category": "table", "cluster": "row"}, None
-    if options.group is not None:
-        # A column with no cells may lie past the last that is filled.
-        every = column_names(header, width)
-        grouping = named_columns(every, options)["group"]
-        roles["group"] = every[grouping]
-        group = _by_row(cells, row, filled & (column == grouping))
-        filled &= column != grouping
-        if not filled.any():
-            raise ValueError("There are no observations.")
-    is_step = np.bincount(column[filled], minlength=width) > 0
-    if header is not None:
-        is_step &= _named_as_steps(names, is_step)
-    naming = _cluster_column(names, is_step, cells.take(filled), column[filled], options)
-    cluster = Coded(row, [str(n) for n in np.cumsum(np.bincount(row, filled) > 0)])
-    if naming is not None:
-        is_step[naming] = False
-        roles["cluster"] = names[naming]
-        cluster = _by_row(cells, row, filled & (column == naming))
-        _check_one_row_each(cluster, group, roles)
-    if other := [names[i] for i in np.unique(column[filled]) if not is_step[i] and i != naming]:
-        options.note(f"Left out {listed(other)}: not named like the other columns.")
+    names = column_names(header, width)
+    roles = named_columns(names, options)
+    covariates = {x: named_steps(names, [x], "covariates") for x in options.covariates or ()}
+    steps = _step_columns(names, header is not None, grid, roles, covariates, options)
 
-    step = np.append(_step_numbers(names, is_step, options), -1)[np.minimum(column, width)]
-    last = np.full(len(rows), -1)
-    np.maximum.at(last, row[filled], step[filled])
+    used = {i: "covariate" for columns in covariates.values() for i in columns}
+    used |= dict.fromkeys(steps.tolist(), "step") | {i: role for role, i in roles.items()}
+    options.roles = [(name, used.get(i, NOT_USED)) for i, name in enumerate(names)]
+    found = _observations(names, grid, steps, roles, covariates, options)
+    found.blank_marks(options)
+    return found
+
+
+def _step_columns(
+    names: Row,
+    has_header: bool,
+    grid: Grid,
+    roles: dict[str, int],
+    covariates: dict[str, np.ndarray],
+    options: Options,
+) -> np.ndarray:
+    """Return the columns of the steps in time order. A guessed cluster is added to `roles`."""
+    grid = grid.without(options.missing_marks)
+    free = np.bincount(grid.column[grid.filled], minlength=len(names)) > 0
+    for columns in covariates.values():
+        free[columns] = False
+    if "group" in roles:
+        free[roles["group"]] = False
+    if options.steps:
+        steps = named_steps(names, options.steps, "steps")
+        if taken := [
+            i for i in steps if i in roles.values() or any(i in x for x in covariates.values())
+        ]:
+            raise ValueError(
+                f"{quoted(names[taken[0]])} is among {option('steps')}, but has another role."
+            )
+    elif not free.any():
+        raise ValueError("There are no observations.")
+    else:
+        steps = (
+            guess_steps(names, free, grid, roles.get("cluster"))
+            if has_header
+            else np.flatnonzero(free)
+        )
+    if (
+        "cluster" not in roles
+        and (guess := _cluster_column(names, steps, free, grid, options)) is not None
+    ):
+        roles["cluster"] = guess
+    if "cluster" in roles:
+        steps, free[roles["cluster"]] = steps[steps != roles["cluster"]], False
+    if has_header and not options.steps:
+        note_other_columns(names, steps, free, grid, options)
+    return time_order(names, steps, options)
+
+
+def _observations(
+    names: Row,
+    grid: Grid,
+    steps: np.ndarray,
+    roles: dict[str, int],
+    covariates: dict[str, np.ndarray],
+    options: Options,
+) -> Observations:
+    row, rows = grid.row, grid.row[-1] + 1
+    places = np.full(grid.column.max() + len(names), -1)
+    places[steps] = np.arange(len(steps))
+    step, last = places[grid.column], np.full(rows, -1)
+    observed = grid.without(options.missing_marks).filled
+    np.maximum.at(last, row[observed], step[observed])
     # Empty cells after a row's last label only pad it to the width of the table.
     kept = np.flatnonzero((step >= 0) & (step <= last[row]))
     if not len(kept):
         raise ValueError("There are no observations.")
-    if bare := len(np.unique(row[filled])) - int((last >= 0).sum()):
+    is_row = np.bincount(row, grid.filled) > 0
+    if bare := int(is_row.sum() - (last >= 0).sum()):
         options.note(f"Left out {counted(bare, 'row')} with no observations.")
-    kept = kept[np.argsort(row[kept] * width + step[kept], kind="stable")]
-    group = None if group is None else group.take(kept)
-    return Observations(pd.Index(row[kept] + 1), roles, cells.take(kept), cluster.take(kept), group)
+    kept = kept[np.argsort(row[kept] * len(steps) + step[kept], kind="stable")]
+
+    titles = {"category": "table", "cluster": "row"} | {x: names[i] for x, i in roles.items()}
+    group = grid.by_row(roles["group"]) if "group" in roles else None
+    cluster = Coded(np.arange(rows), [str(n) for n in np.cumsum(is_row)])
+    if "cluster" in roles:
+        cluster = grid.by_row(roles["cluster"])
+        _check_one_row_each(blanked(cluster, options.missing_marks), group, titles)
+    levels = [options.levels.get(names[i], []) for i in steps] if options.levels else [[]]
+    return Observations(
+        pd.Index(row[kept] + 1),
+        titles,
+        grid.cells.take(kept),
+        cluster.take(row[kept]),
+        None if group is None else group.take(row[kept]),
+        levels=levels[0] if all(x == levels[0] for x in levels) else (),
+        covariates={
+            name: _covariate(name, names, columns, grid, len(steps), row[kept], step[kept], options)
+            for name, columns in covariates.items()
+        },
+    )
 
 
-def _locate(rows: Rows, cells: Coded, row: np.ndarray, options: Options) -> tuple[int, Row | None]:
-    """Return the first row of data, and the header: a row of names that no later row holds."""
-
-    def later(number: int) -> set[str]:
-        return {fold(cells.texts[code]) for code in pd.unique(cells.codes[row > number])}
-
-    if options.column_names:
-        start = named_header([text_row(x[:100]) for x in rows[:HEAD_ROWS]], options)
-        if start is not None:
-            note_skipped(list(map(text_row, rows[:start])), options)
-            return start + 1, text_row(rows[start])
-    start, first = 0, text_row(rows[0])
-    while start < min(len(rows) - 1, HEAD_ROWS) and (
-        not first or (len(first) == 1 and fold(first[0]) not in later(start))
-    ):
-        start += 1
-        first = text_row(rows[start])
-    note_skipped(list(map(text_row, rows[:start])), options)
-    is_header = options.header
-    if is_header is None and len(set(first)) == len(first) and (labels := later(start)):
-        new = sum(fold(name) not in labels for name in first[1:])
-        counting = len(first) > 3 and first[-3:] == _count_to(first[-1])
-        is_header = 2 * new >= len(first) or counting or bool(options.column_names)
-        if len(first) > 2 or is_header:
-            note_header(first, is_header, options)
-    return (start + 1, first) if is_header else (start, None)
-
-
-def _count_to(last: str) -> Row:
-    return [str(int(last) - back) for back in (2, 1, 0)] if last.isdecimal() else []
-
-
-def _named_as_steps(names: Row, filled: np.ndarray) -> np.ndarray:
-    """Where most names differ only in their digits, mark those: "t1" and "t2", but not "age"."""
-    shapes = ["0-0" if looks_like_date(x) else re.sub(r"\d+", "0", fold(x)) for x in names]
-    shape, count = Counter(itertools.compress(shapes, filled)).most_common(1)[0]
-    if "0" not in shape or count < 2 or 2 * count < filled.sum():
-        return np.ones(len(names), bool)
-    # A header may be shorter than the longest row.
-    first = shapes.index(shape)
-    return np.array([x == shape or (not x and i > first) for i, x in enumerate(shapes)])
+def _covariate(
+    name: str,
+    names: Row,
+    columns: np.ndarray,
+    grid: Grid,
+    steps: int,
+    row: np.ndarray,
+    step: np.ndarray,
+    options: Options,
+) -> pd.Series:
+    """Return each observation's value, from a column for its row or from a column for each step."""
+    if len(columns) not in (1, steps):
+        raise ValueError(
+            f"The covariate {quoted(name)} has {len(columns)} columns. It needs one, or one for "
+            f"each of the {steps} steps."
+        )
+    cells = map(grid.by_row, time_order(names, columns, options.quiet()))
+    texts = np.stack([np.array(x.texts, object)[x.codes] for x in cells], axis=1)
+    values = pd.Series(texts[row, step % len(columns)], dtype=object)
+    levels = options.levels.get(names[columns[0]]) if len(columns) == 1 else None
+    return (
+        values.where(values != "").astype(pd.CategoricalDtype(levels, True)) if levels else values
+    )
 
 
 def _cluster_column(
-    names: Row, is_step: np.ndarray, cells: Coded, column: np.ndarray, options: Options
+    names: Row, steps: np.ndarray, free: np.ndarray, grid: Grid, options: Options
 ) -> int | None:
-    if options.cluster is not None:
-        return find_column(names, options.cluster, "cluster")
-    first_step = int(is_step.argmax())
+    """Return the column that seems to name the rows: one before the steps, or the first step."""
+    filled = grid.filled & np.append(free, False)[np.minimum(grid.column, len(free))]
+    cells, column, first_step = grid.cells.take(filled), grid.column[filled], int(steps.min())
     leading = sorted(range(first_step), key=lambda i: not names[i])
-    for position in [*leading, first_step]:
+    for position in [*leading, *[first_step] * (not options.steps)]:
         own = cells.codes[column == position]
         repeats = len(np.unique(own)) < len(own)
         # Names that start anew in each group repeat, and must not pass for observations.
@@ -158,16 +184,8 @@ def _cluster_column(
     return None
 
 
-def _by_row(cells: Coded, row: np.ndarray, naming: np.ndarray) -> Coded:
-    """Spread the cell that names each row over that row. The last text, "", is for no name."""
-    labels = [cells.texts[code] for code in cells.codes[naming]]
-    codes = np.full(row[-1] + 1, len(labels))
-    codes[row[naming]] = np.arange(len(labels))
-    return Coded(codes[row], [*labels, ""])
-
-
 def _check_one_row_each(cluster: Coded, group: Coded | None, roles: dict[str, str]) -> None:
-    labels = cluster.texts[:-1]
+    labels = [text for text in cluster.texts if text]
     label, count = Counter(map(fold, labels)).most_common(1)[0] if labels else ("", 0)
     if count <= 1:
         return
@@ -182,20 +200,3 @@ def _check_one_row_each(cluster: Coded, group: Coded | None, roles: dict[str, st
         f"{quoted(roles['cluster'])} has {quoted(label)} in {count} rows, but with "
         f"{option('wide', True)} each cluster has one row."
     )
-
-
-def _step_numbers(names: Row, is_step: np.ndarray, options: Options) -> np.ndarray:
-    """Return each column's place in time, by its name if that gives one; -1 if it has none."""
-    places = np.arange(is_step.sum())
-    try:
-        steps = objects(itertools.compress(names, is_step))
-        keys, known = time_keys(steps, "header", options.quiet())
-    except (ValueError, IndexError):
-        keys, known = places, places >= 0
-    if known.all() and len(np.unique(keys)) == len(keys) and (keys[1:] < keys[:-1]).any():
-        places = np.argsort(np.argsort(keys))
-        options.reverse = False
-        options.note("The columns were sorted by the numbers or dates in their names.")
-    numbers = np.full(len(names), -1)
-    numbers[is_step] = places
-    return numbers

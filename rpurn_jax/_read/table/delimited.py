@@ -1,5 +1,6 @@
 """CSV and its relatives, read without keeping a Python string for each cell."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -20,14 +21,17 @@ from rpurn_jax._read.table.header import (
     Row,
     check_columns,
     column_names,
+    have_one_more,
     locate_table,
     names_found,
+    note_row_names,
     text_row,
 )
 
 # Commas come last, so that they lose a draw: they also occur in numbers and in prose.
 _DELIMITERS = "\t;|,"
 _ONE_COLUMN = "\x1f"
+_QUOTED_WORDS = re.compile(r'"[^"]*"( ("[^"]*"|[\d.eE+-]+|NA|TRUE|FALSE))+')
 _SAMPLE_BYTES = 2**18
 _CHUNK_CELLS = 2**20
 # NumPy's kinds for the columns that are not kept as text.
@@ -46,6 +50,8 @@ class Delimited:
         given = options.delimiter or (declared[1].decode() if declared else None)
         self.delimiter = given or _detect_delimiter(sample, options)
         self.spaced = _is_spaced(sample, self.delimiter)
+        if self.delimiter == _ONE_COLUMN:
+            self.data = _without_empty_cells(self.data, options)
         options.semicolons = self.delimiter == ";"
 
     def rows(self) -> list[list[str]]:
@@ -63,7 +69,7 @@ class Delimited:
             head += self._first_label_again(head)
         start, header = locate_table(head, self.options)
         named = 0 if header is None else len(raw[start - 1])
-        if header is not None and _has_row_numbers(head[start:], named):
+        if header is not None and self._has_row_names(head[start:], raw[start:], named):
             header, named = ["", *header], named + 1
         names = column_names(header, max([1, named, *map(len, raw[start:])]))
         # pandas cuts a long row short if it opens a chunk, so a spare column catches the excess.
@@ -72,10 +78,26 @@ class Delimited:
         table.index += start + 1
         for position in range(named or len(names), len(padded)):
             _check_unused(table, position, named or len(names))
-        del table[len(names)]
+        for position in range(named or len(names), len(padded)):
+            del table[position]
         self._check_quotes(start + len(table))
-        table.columns = names
+        table.columns = names[: table.shape[1]]
         return table
+
+    def _has_row_names(self, rows: list[Row], raw: list[Row], named: int) -> bool:
+        """Whether each row starts with its own name, for which R's write.table leaves no cell."""
+        if not have_one_more(rows, raw, named):
+            return False
+        if all(row[0] == str(i) for i, row in enumerate(rows, 1)):
+            return True
+        # Commas inside numbers or text also add a cell to each row, but R would write quotes.
+        if self.delimiter == "," and b'\n"' not in self.data[:_SAMPLE_BYTES]:
+            for left, right in itertools.pairwise(zip(*raw, strict=True)):
+                in_number = all(x.lstrip("-").isdigit() for x in (*left, *right))
+                if in_number or all(x.startswith(" ") for x in right):
+                    return False
+        note_row_names(self.options)
+        return True
 
     def _records(self, strict: bool = False) -> Iterator[list[str]]:
         lines = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
@@ -111,23 +133,57 @@ class Delimited:
                 lines.readline()
         # pandas takes the width from the first line, and then holds every row to it.
         ruler = self.delimiter.join("0" * len(names)).encode() + b"\n"
-        stream = io.BytesIO(ruler + memoryview(self.data)[lines.tell() :])
-        dialect = self.delimiter, self.spaced
+
+        def parse(body: bytes | memoryview) -> pd.DataFrame:
+            stream, forms = io.BytesIO(ruler + body), plan
+            while (
+                table := _parse_chunks(stream, names, forms, self.delimiter, self.spaced)
+            ) is None:
+                forms = ["text" if form in _KINDS else form for form in forms]
+            return table
+
+        with contextlib.suppress(pd.errors.ParserError):
+            return parse(memoryview(self.data)[lines.tell() :])
         try:
-            while (table := _parse_chunks(stream, names, plan, *dialect)) is None:
-                plan = ["text" if form in _KINDS else form for form in plan]
+            return parse(self._cut_to_width(start, len(names) - 1))
         except pd.errors.ParserError as error:
-            for number, row in enumerate(self._records(strict=True), 1):
-                if number > start and len(row) > len(names):
-                    raise ValueError(_too_long(number, row, len(names) - 1)) from error
             raise ValueError(f"The table cannot be read: {quoted(error)}.") from error
-        return table
+
+    def _cut_to_width(self, start: int, width: int) -> bytes:
+        """Write the rows again without the empty cells past the last column."""
+        lines = io.StringIO()
+        writer = csv.writer(lines, delimiter=self.delimiter, lineterminator="\n")
+        for number, row in itertools.islice(enumerate(self._records(strict=True), 1), start, None):
+            if "".join(row[width:]).strip():
+                raise ValueError(_too_long(number, row, width))
+            writer.writerow(row[:width])
+        return lines.getvalue().encode()
 
 
 def _without_last_blank_lines(data: bytes) -> bytes:
     tail = data[-_SAMPLE_BYTES:]
     end = data.find(b"\n", len(data) - len(tail) + len(tail.rstrip(b"\n\t ,;")))
     return data if end < 0 else data[: end + 1]
+
+
+def _without_empty_cells(data: bytes, options: Options) -> bytes:
+    """In one column, take "open,,," for "open": and "open," too, if "open" also occurs."""
+    if options.separator in (",", ";") or not any(
+        mark + b"\n" in data or data.endswith(mark) for mark in (b",", b";")
+    ):
+        return data
+    lines = data.split(b"\n")
+    stems = {line: line.rstrip(b",;") for line in set(lines)}
+    padded = {
+        x: y for x, y in stems.items() if len(x) - len(y) > 1 or (x != y != b"" and y in stems)
+    }
+    if padded:
+        examples = listed(sorted(line.decode() for line in padded), 3)
+        options.note(
+            f"Left out the empty cells at the end of {examples}. If those marks belong to the "
+            f"labels, pass {option('delimiter', 'tab')}."
+        )
+    return b"\n".join(padded.get(line, line) for line in lines)
 
 
 def _detect_delimiter(sample: str, options: Options) -> str:
@@ -146,24 +202,21 @@ def _detect_delimiter(sample: str, options: Options) -> str:
         return found, len(split) / total, max(widths.values(), default=0) / total
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    # The separator may part the columns too, with quotes around each sequence, if names say so.
+    if options.separator in scores and not scores[options.separator][0]:
+        del scores[options.separator]
     best = max(scores, key=scores.__getitem__)
     found, share, _ = scores[best]
     if found or share >= 0.5 or (share and options.wide):
         return best
-    # Spaces are common inside labels, so only the names of two columns can vouch for them.
-    return " " if score(" ")[0] > 1 else _ONE_COLUMN
+    # Spaces are common inside labels, so only two names of columns, or quotes, vouch for them.
+    quoted_words = any(map(_QUOTED_WORDS.fullmatch, sample.split("\n", 2)[:2]))
+    return " " if score(" ")[0] > 1 or quoted_words else _ONE_COLUMN
 
 
 def _is_spaced(sample: str, delimiter: str) -> bool:
     """Whether spaces follow the delimiter where they would hide a quote or make empty cells."""
     return delimiter == " " or f'{delimiter} "' in sample
-
-
-def _has_row_numbers(rows: list[Row], named: int) -> bool:
-    """Whether each row starts with its number, for which R's write.table writes no name."""
-    return len(rows) > 1 and all(
-        len(row) == named + 1 and row[0] == str(i) for i, row in enumerate(rows, 1)
-    )
 
 
 def _check_unused(table: pd.DataFrame, position: int, named: int) -> None:
@@ -193,7 +246,9 @@ def _plan_columns(names: Row, head: list[Row], options: Options) -> list[str]:
         cells = [row[i] if i < len(row) else "" for row in head if row]
         orders = key == order or (is_usual_name(key, "order") and len(names) > 1)
         if key in (category, cluster, group):
-            plan.append("categories" if key == category else "repeats")
+            plan.append(
+                "categories" if key == category and options.separator is None else "repeats"
+            )
         elif orders and all(map(str.isdigit, cells)):
             plan.append("integers")
         elif orders and _are_plain_decimals(cells) and options.decimal != ",":
@@ -237,7 +292,7 @@ def _parse_chunks(
                 if form in ("categories", "repeats"):
                     part = _categorical(part)
                 if form == "categories":
-                    check_categories(names[i], len(part.cat.categories))
+                    check_categories(names[i], part.cat.categories)
                 parts[i].append(part)
     table = pd.DataFrame({i: _joined(part) for i, part in enumerate(parts)}, copy=False)
     fits = (table[i].dtype.kind in _KINDS.get(form, "O") for i, form in enumerate(plan))

@@ -36,7 +36,7 @@ def is_json(data: bytes) -> bool:
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
-    parquet = _extra("pyarrow.parquet", "parquet", "Parquet")
+    parquet = import_extra("pyarrow.parquet", "parquet", "Parquet")
     errors = (importlib.import_module("pyarrow").ArrowException, OSError)
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
@@ -53,7 +53,7 @@ def read_parquet(data: bytes) -> pd.DataFrame:
 
 def read_workbook(data: bytes, options: Options) -> list[list[Any]]:
     """Return the rows of the sheet asked for, or else of the first that fits."""
-    calamine = _extra("python_calamine", "excel", "Excel")
+    calamine = import_extra("python_calamine", "excel", "Excel")
     try:
         if data.startswith(b"PK"):
             check_bytes(sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(data)).infolist()))
@@ -142,7 +142,7 @@ def _is_json_value(line: bytes) -> bool:
     return True
 
 
-def _extra(module: str, extra: str, kind: str) -> Any:
+def import_extra(module: str, extra: str, kind: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:

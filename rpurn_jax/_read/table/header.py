@@ -57,8 +57,8 @@ def _first_table_row(head: list[Row]) -> int:
 def _opens_table(above: list[Row], below: list[Row]) -> bool:
     if len(above[-1]) > 1:
         return _names_values(above[-1], below)
-    labels = _column(below, 0)
-    return 2 * len(set(labels)) < len(labels) and set(labels).isdisjoint(_column(above, 0))
+    labels = filled_cells(below, 0)
+    return 2 * len(set(labels)) < len(labels) and set(labels).isdisjoint(filled_cells(above, 0))
 
 
 def table_start(head: list[Row], options: Options) -> tuple[int, bool | None]:
@@ -91,40 +91,59 @@ def note_header(first: Row, is_header: bool, options: Options) -> None:
     )
 
 
+def have_one_more(rows: list[Row], raw: Rows, named: int) -> bool:
+    """Whether every row has a cell more than the header has, and starts differently."""
+    return (
+        len(rows) > 1
+        and all(len(cells) == named + 1 and row for row, cells in zip(rows, raw, strict=True))
+        and any(len(row) > named for row in rows)
+        and len({row[0] for row in rows}) == len(rows)
+    )
+
+
+def note_row_names(options: Options) -> None:
+    options.note(
+        "Every row has one cell more than the header, so the first was read as the row's name, as "
+        "R writes it. If the last cell is the odd one, give it a name in the header."
+    )
+
+
 def _guess_header(first: Row, below: list[Row], options: Options) -> bool:
-    recurs = [fold(cell) in map(fold, _column(below, i)) for i, cell in enumerate(first) if cell]
+    recurs = [
+        fold(cell) in map(fold, filled_cells(below, i)) for i, cell in enumerate(first) if cell
+    ]
     if any(recurs) or not any(below):
         return False
     if _names_values(first, below) and len(first) > 1:
         return True
     # pandas names a bare column 0, which is also a likely label.
-    is_header = not any(map(_is_value, first)) and any(
-        len(set(column := _column(below, i))) < len(column) for i in range(len(first))
+    is_header = not any(map(is_value, first)) and any(
+        len(set(column := filled_cells(below, i))) < len(column) for i in range(len(first))
     )
-    is_header = is_header or _names_values(first, below) or all(map(_is_role, first))
-    is_header = is_header or (first == ["0"] and not any(map(_is_value, _column(below, 0))))
-    if not all(map(_is_role, first)):
+    is_header = is_header or _names_values(first, below) or all(map(is_role, first))
+    is_header = is_header or (first == ["0"] and not any(map(is_value, filled_cells(below, 0))))
+    if not all(map(is_role, first)):
         note_header(first, is_header, options)
     return is_header
 
 
-def _is_role(name: str) -> bool:
+def is_role(name: str) -> bool:
     return any(is_usual_name(name, role) for role in ("category", "cluster", "order"))
 
 
 def _names_values(row: Row, below: list[Row]) -> bool:
     """Whether a row holds only words, and one stands above numbers or dates."""
-    return not any(map(_is_value, row)) and any(
-        cell and (column := _column(below, i)) and all(map(_is_value, column))
+    return not any(map(is_value, row)) and any(
+        cell and (column := filled_cells(below, i)) and all(map(is_value, column))
         for i, cell in enumerate(row)
     )
 
 
-def _is_value(text: str) -> bool:
+def is_value(text: str) -> bool:
     return is_number(text) or looks_like_date(text)
 
 
-def _column(rows: list[Row], position: int) -> Row:
+def filled_cells(rows: list[Row], position: int) -> Row:
     return [row[position] for row in rows if position < len(row) and row[position]]
 
 

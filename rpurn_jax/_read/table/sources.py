@@ -8,13 +8,13 @@ from typing import IO, Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._core.arguments import ArgumentTypeError
 from rpurn_jax._data.labels import to_array
 from rpurn_jax._data.messages import option
+from rpurn_jax._errors import ArgumentTypeError
 from rpurn_jax._read.bytes import read_bytes, to_utf8
 from rpurn_jax._read.cells.text import cell_text, objects
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.table import formats
+from rpurn_jax._read.table import fasta, formats, packages
 from rpurn_jax._read.table.delimited import Delimited
 from rpurn_jax._read.table.header import (
     HEAD_ROWS,
@@ -25,6 +25,7 @@ from rpurn_jax._read.table.header import (
     locate_table,
     text_row,
 )
+from rpurn_jax._read.table.subheaders import COLUMNS_WEIGHED, count_subheaders
 
 
 class _LazyFrame(Protocol):
@@ -40,11 +41,25 @@ def load_table(source: Source, options: Options) -> pd.DataFrame:
     """Return the rows of data, indexed by their numbers in the source."""
     contents = _open(source, options)
     if isinstance(contents, Delimited):
-        return contents.table()
-    if isinstance(contents, pd.DataFrame):
+        contents = contents.table()
+    if not isinstance(contents, pd.DataFrame):
+        if options.category is None and isinstance(source, list | tuple | np.ndarray):
+            raise ValueError(f"If each inner list is a cluster, pass {option('wide', True)}.")
+        contents = _from_rows(contents, options)
+    head = contents.iloc[:HEAD_ROWS, :COLUMNS_WEIGHED]
+    has_header = list(contents.columns) != column_names(None, contents.shape[1])
+    if not has_header or (options.header_rows is None and not _starts_with_text(head)):
         return contents
-    if options.category is None and isinstance(source, list | tuple | np.ndarray):
-        raise ValueError(f"If each inner list is a cluster, pass {option('wide', True)}.")
+    cells = head.astype(object).to_numpy()
+    rows = [text_row([x if pd.api.types.is_scalar(x) else str(x) for x in row]) for row in cells]
+    return contents.iloc[count_subheaders(list(head.columns), rows, options) :]
+
+
+def _starts_with_text(table: pd.DataFrame) -> bool:
+    return len(table) > 0 and all(isinstance(x, str) for x in table.iloc[0].dropna())
+
+
+def _from_rows(contents: Rows, options: Options) -> pd.DataFrame:
     check_columns(max(map(len, contents), default=0))
     start, header = locate_table(list(map(text_row, contents[:HEAD_ROWS])), options)
     names = column_names(header, max(map(len, contents[start:]), default=0))
@@ -61,6 +76,17 @@ def load_rows(source: Source, options: Options) -> tuple[Row | None, Rows]:
 
 
 def _open(source: Source, options: Options) -> Delimited | pd.DataFrame | Rows:
+    contents = _contents(source, options)
+    if isinstance(contents, pd.DataFrame):
+        options.levels = {
+            name: list(map(cell_text, dtype.categories))
+            for name, dtype in contents.dtypes.items()
+            if getattr(dtype, "ordered", False)
+        }
+    return contents
+
+
+def _contents(source: Source, options: Options) -> Delimited | pd.DataFrame | Rows:
     is_file = isinstance(source, str | os.PathLike) or (
         hasattr(source, "read") and not isinstance(source, pd.DataFrame | pd.Series)
     )
@@ -70,13 +96,17 @@ def _open(source: Source, options: Options) -> Delimited | pd.DataFrame | Rows:
     if options.sheet is not None:
         raise ValueError(f"{option('sheet')} applies only to a workbook, and this is not one.")
     if not is_file:
-        contents = _from_memory(source)
+        contents = _from_memory(source if options.wide or options.category else _as_column(source))
         if isinstance(contents, list) and options.header is None and not options.column_names:
             options.header = False
         return contents
     if formats.is_parquet(data):
         return _from_memory(formats.read_parquet(data))
+    if (frame := packages.read_package_file(data)) is not None:
+        return _from_memory(frame)
     data = to_utf8(data, options)
+    if options.delimiter is None and options.header is None and fasta.is_fasta(data):
+        return fasta.read_fasta(data, options)
     if options.delimiter is None and formats.is_json(data):
         return _from_memory(formats.read_json(data))
     return Delimited(data, options)
@@ -102,19 +132,32 @@ def _from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
             "source must be a path, a file object, a data frame or a list of labels, "
             f"got {kind.__name__}."
         )
+    if isinstance(source, pd.Categorical):
+        return _from_memory(pd.Series(source))
     if hasattr(source, "__array__"):
-        array = np.atleast_1d(to_array("source", source))
+        array = np.atleast_1d(_unmasked(source))
         return array.tolist() if array.ndim > 1 else _from_pandas(pd.DataFrame({"category": array}))
     return _from_items(list(source))
+
+
+def _as_column(source: Any) -> Any:
+    """Return an array of shape (N, 1) as its N labels."""
+    is_array = isinstance(source, np.ndarray) or hasattr(source, "devices")
+    return source.reshape(-1) if is_array and np.shape(source)[1:] == (1,) else source
+
+
+def _unmasked(values: Any) -> np.ndarray:
+    """Return an array, with None for what is masked."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return to_array("source", values)
+    return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
 
 
 def _from_items(items: list[Any]) -> pd.DataFrame | list[list[Any]]:
     if items and isinstance(items[0], Mapping) and all(isinstance(x, Mapping) for x in items):
         return _from_pandas(pd.DataFrame(items, dtype=object))
     if items and all(map(pd.api.types.is_list_like, items)):
-        return [
-            to_array("source", x).tolist() if hasattr(x, "__array__") else list(x) for x in items
-        ]
+        return [_unmasked(x).tolist() if hasattr(x, "__array__") else list(x) for x in items]
     return _from_pandas(objects(items).to_frame("category"))
 
 
@@ -142,9 +185,13 @@ def _polars_column(column: Any) -> Any:
     polars = sys.modules["polars"]
     if column.dtype in (polars.String, polars.Categorical, polars.Enum):
         text = column.cast(polars.String)
-        labels = text.drop_nulls().unique(maintain_order=True)
+        ordered = column.dtype == polars.Enum
+        labels = (
+            column.dtype.categories if ordered else text.drop_nulls().unique(maintain_order=True)
+        )
         codes = text.cast(polars.Enum(labels)).to_physical().cast(polars.Int32).fill_null(-1)
-        return pd.Categorical.from_codes(codes.to_numpy(), pd.Index(labels.to_list(), dtype=object))
+        levels = pd.Index(labels.to_list(), dtype=object)
+        return pd.Categorical.from_codes(codes.to_numpy(), levels, ordered)
     if column.dtype.is_integer() and "128" not in str(column.dtype):
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if column.dtype.is_float() or column.dtype in (polars.Date, polars.Datetime, polars.Duration):

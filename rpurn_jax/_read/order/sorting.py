@@ -1,14 +1,20 @@
-"""Stage 4, order: each observation's time, and sorting by it within clusters."""
+"""Sorting observations by time, and saying where the order is in doubt."""
+
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._read.cells.text import encode, places_within
 from rpurn_jax._read.cells.times import time_keys
 from rpurn_jax._read.layout.observations import Observations
 from rpurn_jax._read.options import Options
+from rpurn_jax._read.order.midnight import past_midnight
 
 _ROWS_CHECKED_FOR_ORDER = 20_000
+_TIES_SAMPLED = 200
 _NEWEST_FIRST_SHARE = 0.9
 _NOTABLE_TIE_SHARE = 0.1
 
@@ -27,12 +33,29 @@ def arrange(
 ) -> tuple[NDArray[np.intp], NDArray[np.bool_] | None]:
     """Return the rows by cluster and time, and which of them tie with the one before."""
     _note_disorder(found, clusters, options)
-    rows = np.argsort(clusters, kind="stable")
+    if found.order is None or keys is None:
+        if options.day_start is not None:
+            raise ValueError(f"{option('day_start')} needs the clock times, as {option('order')}.")
+        rows = np.argsort(clusters, kind="stable")
+        return (_reversed_within(rows, clusters[rows]) if options.reverse else rows), None
+    if not found.expanded:
+        return _sorted(found, found.order, clusters, keys, options)
+    # The observations that one row has given stay together, in their own order, and do not tie.
+    firsts = np.flatnonzero(np.append(True, np.diff(found.rows) != 0))
+    rows, ties = _sorted(found, found.order.iloc[firsts], clusters[firsts], keys[firsts], options)
+    sizes = np.diff(firsts, append=len(keys))[rows]
+    places = places_within(sizes)
+    return np.repeat(firsts[rows], sizes) + places, np.repeat(ties, sizes) & (places == 0)
+
+
+def _sorted(
+    found: Observations, column: pd.Series, clusters: np.ndarray, keys: np.ndarray, options: Options
+) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    name, rows = found.names["order"], np.argsort(clusters, kind="stable")
     grouped = clusters[rows]
     inside = grouped[1:] == grouped[:-1]
-    if keys is None:
-        return (_reversed_within(rows, grouped) if options.reverse else rows), None
-    name, times = found.names["order"], keys[rows]
+    keys = past_midnight(column, name, keys, rows, inside, options)
+    times = keys[rows]
     rises, falls = _rises_and_falls(times, inside)
     newest_first = falls > 0 and falls >= _NEWEST_FIRST_SHARE * (rises + falls)
     if newest_first and not options.reverse:
@@ -47,7 +70,13 @@ def arrange(
         by_time = np.lexsort((times, grouped))
         rows, times = rows[by_time], times[by_time]
     ties = np.append(False, inside & (times[1:] == times[:-1]))
-    if ties.mean() >= _NOTABLE_TIE_SHARE:
+    if ties.any() and (example := _rounded(column.iloc[rows[ties][:_TIES_SAMPLED]])):
+        options.note(
+            f"{quoted(name)} has values such as {example}, which a spreadsheet has rounded, so the "
+            f"order of {ties.mean():.0%} of observations is lost, and was taken from the rows. "
+            "Export the column again, as text."
+        )
+    elif ties.mean() >= _NOTABLE_TIE_SHARE:
         hint = f" If they belong to different clusters, pass {option('cluster')}."
         options.note(
             f"{ties.mean():.0%} of observations have the same {quoted(name)} as the one before. "
@@ -55,6 +84,19 @@ def arrange(
             f"{hint * (found.cluster is None)}"
         )
     return rows, ties
+
+
+def _rounded(tied: pd.Series) -> str | None:
+    """Return one of the values, if they have the 6 digits that Excel shows or the 15 it keeps."""
+    if tied.dtype.kind in "mM":
+        return None
+    try:
+        values = [Decimal(text.replace(",", ".")).normalize() for text in encode(tied).used()]
+    except ArithmeticError:
+        return None
+    digits, least = max(len(x.as_tuple().digits) for x in values), min(map(abs, values))
+    is_rounded = (digits <= 6 and least >= 10**11) or (digits == 15 and least >= 10**16)
+    return f"{values[0]:E}" if is_rounded else None
 
 
 def _note_disorder(found: Observations, clusters: np.ndarray, options: Options) -> None:

@@ -1,0 +1,27 @@
+"""From flags to the reader's options."""
+
+from argparse import Namespace
+from typing import Any
+
+_FOR_ANY_TABLE = (
+    *("category", "cluster", "group", "categories"),
+    *("header", "sheet", "encoding", "delimiter", "decimal"),
+)
+_FOR_SEQUENCES = (
+    *("order", "wide", "steps", "separator", "missing", "missing_marks", "reverse", "day_start"),
+    *("stops", "end", "duration", "step_length", "header_rows", "date_order"),
+)
+
+
+def has_counts(flags: Namespace) -> bool:
+    return "counts" in flags and (flags.counts or flags.count is not None)
+
+
+def reader_options(flags: Namespace) -> dict[str, Any]:
+    options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
+    given = {name: x for name in _FOR_SEQUENCES if (x := getattr(flags, name)) not in (None, False)}
+    if not has_counts(flags):
+        return options | given
+    for name in given:
+        raise ValueError(f"--{name.replace('_', '-')} does not apply to a table of counts.")
+    return options | {"count": flags.count}

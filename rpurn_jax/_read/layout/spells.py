@@ -1,0 +1,159 @@
+"""Rows that each stand for a spell, and expanding them into the state at each step."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._display import counted
+from rpurn_jax._read.cells.quantities import DAY, Quantities, measure
+from rpurn_jax._read.cells.text import is_usual_name
+from rpurn_jax._read.layout.events import find_stops, stop_times
+from rpurn_jax._read.layout.observations import Observations
+from rpurn_jax._read.layout.step_length import in_steps, natural_step
+from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import HEAD_ROWS
+
+# Times such as 0.3 are not exact multiples of a step of 0.1.
+_DECIMALS = 6
+_TILING_SHARE = 0.7
+
+
+def read_spells(
+    found: Observations, table: pd.DataFrame, unused: list[pd.Series], options: Options
+) -> None:
+    """Expand spells into steps where that was asked for, and otherwise point them out."""
+    if (stops := find_stops(found, unused, options)) is not None:
+        if options.step_length is None or found.end is not None:
+            found.drop(stops)
+        else:
+            times, kind = _measured(_begins(found), found.names["order"], options)
+            ends = stop_times(found, times, stops)[~stops]
+            found.drop(stops)
+            _expand(found, times[~stops], ends, kind, options, exact_ends=True)
+            return
+    if options.duration is not None:
+        _expand_durations(found, options)
+    elif options.end is not None:
+        # Read as one column, both have their dates read the same way.
+        both = pd.concat([_begins(found), found.end], ignore_index=True)
+        times, kind = _measured(both, f"{found.names['order']} and {found.names['end']}", options)
+        _expand(found, times[: len(found.rows)], times[len(found.rows) :], kind, options)
+    elif options.step_length is not None:
+        raise ValueError(
+            f"{option('step_length')} needs spells: pass {option('end')} or {option('duration')}."
+        )
+    elif stops is None:
+        _note_durations(found, table, options)
+
+
+def _begins(found: Observations) -> pd.Series:
+    if found.order is None:
+        raise ValueError(f"Pass the column in which each spell begins as {option('order')}.")
+    return found.order
+
+
+def _measured(column: pd.Series, name: str, options: Options) -> Quantities:
+    if (values := measure(column, name, options)) is None:
+        raise ValueError(f"To expand spells, {quoted(name)} must hold only numbers or only times.")
+    return values
+
+
+def _expand(
+    found: Observations,
+    begins: np.ndarray,
+    ends: np.ndarray,
+    kind: str,
+    options: Options,
+    exact_ends: bool = False,
+) -> None:
+    """Repeat each row once for each multiple of the step that lies within its spell."""
+    found.names.setdefault("end", found.names["order"])
+    found.handle_empty("end", options, unknown := np.isnan(begins + ends))
+    begins, ends = begins[~unknown], ends[~unknown]
+    if kind == "times" and min(begins.min(), ends.min()) >= 0 and begins.max() < DAY:
+        # These are clock times, and a spell may run past midnight.
+        ends = ends + DAY * (ends < begins)
+    if (backward := ends < begins).any():
+        raise ValueError(f"The spell in row {found.rows[backward.argmax()]} ends before it begins.")
+    unit = natural_step(begins, ends, kind)
+    gaps = _gaps(
+        found, *(x if unit is None else in_steps(x, kind, unit) // 1 for x in (begins, ends))
+    )
+    # Where the next spell begins at this one's end, that moment cannot belong to both.
+    inclusive = unit is not None and not exact_ends and (gaps == 0).sum() <= (gaps == 1).sum()
+    first, last = (
+        in_steps(x, kind, options.step_length or unit).round(_DECIMALS) for x in (begins, ends)
+    )
+    steps = (np.floor(last) + 1 if inclusive else np.ceil(last)) - np.ceil(first)
+    ending = "with both ends included" if inclusive else "each up to but not including its end"
+    _repeat(found, steps, ending, options)
+    if apart := int((gaps > inclusive).sum()):
+        options.note(f"Left out the time between spells, in {counted(apart, 'gap')}.")
+    if shared := int((gaps < inclusive).sum()):
+        options.note(f"Spells overlap in {counted(shared, 'place')}, and each was counted in full.")
+
+
+def _gaps(found: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return the time from each spell's end to the beginning of the next in its cluster."""
+    clusters = np.zeros(len(begins)) if found.cluster is None else found.cluster.folded()
+    rows = np.lexsort((begins, clusters))
+    return (begins[rows[1:]] - ends[rows[:-1]])[np.diff(clusters[rows]) == 0].round(_DECIMALS)
+
+
+def _expand_durations(found: Observations, options: Options) -> None:
+    name = found.names["end"] = found.names["duration"]
+    lengths, kind = _measured(found.end, name, options)
+    found.handle_empty("end", options, unknown := np.isnan(lengths))
+    if ((lengths := lengths[~unknown]) < 0).any():
+        raise ValueError(f"{quoted(name)} is negative in row {found.rows[lengths.argmin()]}.")
+    whole = 1 if kind == "numbers" and not (lengths % 1).any() else None
+    steps = in_steps(lengths, kind, options.step_length or whole).round(_DECIMALS)
+    rounded = ", to the nearest step" * bool((steps % 1).any())
+    _repeat(found, np.floor(steps + 0.5), f"by {quoted(name)}{rounded}", options)
+
+
+def _repeat(found: Observations, steps: np.ndarray, how: str, options: Options) -> None:
+    if not steps.any():
+        raise ValueError(f"No spell lasts a step. Pass a shorter {option('step_length')}.")
+    found.repeat(steps)
+    short = int((steps == 0).sum())
+    options.note(
+        f"Expanded {counted(len(steps), 'spell')} into {counted(len(found.rows), 'step')}, {how}."
+        + f" Left out {counted(short, 'spell')} too short to hold a step." * bool(short)
+    )
+
+
+def _note_durations(found: Observations, table: pd.DataFrame, options: Options) -> None:
+    """Point out a column that says how long each row's spell lasts."""
+    names = list(table.columns)
+    begin = found.names.get("order")
+    if begin is None or not is_usual_name(begin, "begin"):
+        begin = next((x for x in names if is_usual_name(x, "begin")), begin)
+    if begin is None:
+        return
+    others = [x for x in names if x not in (*found.names.values(), begin)]
+    named = [(role, x) for role in ("end", "duration") for x in others if is_usual_name(x, role)]
+    if not is_usual_name(begin, "begin") or not named:
+        beside = table.iloc[:HEAD_ROWS, names.index(begin) :].iloc[:, :2]
+        is_end = beside.columns[-1] in others and _tile(beside, options)
+        named = [("end", beside.columns[-1])] if is_end else []
+    for role, name in named[:1]:
+        order = f" and {option('order', begin)}" * (begin != found.names.get("order"))
+        options.note(
+            f"Each row was read as one observation, so the durations that {quoted(name)} gives "
+            f"are not used. To count each step of each spell, pass {option(role, name)}{order}."
+        )
+
+
+def _tile(pair: pd.DataFrame, options: Options) -> bool:
+    """Whether rows of unequal length mostly begin where the row before them has ended."""
+    with contextlib.suppress(ValueError):
+        both = pd.concat([pair.iloc[:, 0].astype(object), pair.iloc[:, 1].astype(object)])
+        if (times := measure(both, "", options.quiet())) is not None:
+            begins, ends = np.split(times.values / (DAY if times.kind == "times" else 1), 2)
+            gaps = (begins[1:] - ends[:-1])[begins[1:] > begins[:-1]]
+            unequal = (ends >= begins).all() and np.ptp(ends - begins) > 1
+            return bool(len(gaps) > 2 and unequal and np.isin(gaps, (0, 1)).mean() >= _TILING_SHARE)
+    return False

@@ -1,0 +1,53 @@
+"""The length of the steps into which spells are cut."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._read.cells.quantities import DAY
+
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_DAYS = {"d": 1, "day": 1, "w": 7, "week": 7}
+_ASK_TIME = "a time such as '30s', '15min', 'day', 'week', 'month' or 'year'"
+
+
+def natural_step(begins: np.ndarray, ends: np.ndarray, kind: str) -> int | str | None:
+    """Return the unit in which the spells are counted, or None if time is continuous."""
+    times = np.append(begins, ends)
+    if kind == "numbers":
+        return None if (times % 1).any() else 1
+    if (times % DAY).any():
+        return None
+    at_first = [not (_in_months(x) % 1).any() for x in (begins, ends, ends + DAY)]
+    return "month" if at_first[0] and any(at_first[1:]) else "day"
+
+
+def in_steps(values: np.ndarray, kind: str, step: float | str | None) -> np.ndarray:
+    """Return numbers, or times in seconds, as multiples of the step."""
+    wanted = "a number above 0" if kind == "numbers" else _ASK_TIME
+    if step is None:
+        raise ValueError(
+            f"The spells have no unit of their own. Pass as {option('step_length')} {wanted}."
+        )
+    _, count, unit = re.split(r"^([\d.]*(?:e-?\d+)?)\s*", str(step).strip(), maxsplit=1)
+    try:
+        length = float(count or 1)
+        if (kind == "numbers") == bool(unit) or not length > 0:
+            raise ValueError(step)
+        if (months := _MONTHS.get(unit.lower().removesuffix("s"))) is not None:
+            return _in_months(values) / (length * months)
+        if (days := _DAYS.get(unit.lower().removesuffix("s"))) is not None:
+            return values / (length * days * DAY)
+        return values / (length * (pd.Timedelta(f"1{unit}").total_seconds() if unit else 1))
+    except ValueError:
+        raise ValueError(f"{option('step_length')} must be {wanted}, got {quoted(step)}.") from None
+
+
+def _in_months(seconds: np.ndarray) -> np.ndarray:
+    """Return the months since 1970 began, with a fraction for the days of the last."""
+    months = seconds.astype(np.int64).astype("datetime64[s]").astype("datetime64[M]")
+    return months.astype(float) + (seconds - months.astype("datetime64[s]").astype(float)) / (
+        32 * DAY
+    )

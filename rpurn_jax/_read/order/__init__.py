@@ -1,0 +1,1 @@
+"""Stage 4, order: each observation's time, and sorting by it within clusters."""

@@ -1,0 +1,108 @@
+"""Clock times with no dates, which start again at midnight."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._read.cells.quantities import DAY, measure
+from rpurn_jax._read.cells.text import cell_text, fold, name_key, objects
+from rpurn_jax._read.options import Options
+
+_HOUR = 3600
+# Spreadsheets and libraries give a time that has no date one of these.
+_CLOCK = re.compile(r"((1899-12-3[01]|1900-01-01|1970-01-01)([ t]|$))|t?\d\d?:\d\d")
+_CLOCK_NAME = re.compile(r"(.* )?(hour|hr|clock|time|hhmm)( .*)?")
+_LATE_ROWS_SHARE = 0.1
+
+
+def past_midnight(
+    column: pd.Series,
+    name: str,
+    keys: np.ndarray,
+    rows: np.ndarray,
+    inside: NDArray[np.bool_],
+    options: Options,
+) -> np.ndarray:
+    """Return the sort keys, with a day added at each midnight if the column holds clock times.
+
+    `rows` lists the observations by cluster, and `inside` says which follow one of their cluster.
+    """
+    seconds, is_sure = _clock(column, name, options)
+    if options.day_start is not None:
+        start, _ = _clock(objects([options.day_start]), "hour", options.quiet())
+        if start is None or seconds is None:
+            raise ValueError(
+                f"{option('day_start')} must be a time such as '18:00', and {quoted(name)} must "
+                "hold clock times with no dates."
+            )
+        return (seconds - start[0]) % DAY
+    if seconds is None:
+        return keys
+    changes = np.diff(seconds[rows]) * inside
+    ask = (
+        f"If a day begins at another time, pass such as {option('day_start', '18:00')}; to keep "
+        f"the rows' order, leave out {option('order')}."
+    )
+    for direction in (-1,) if options.reverse else (1, -1):
+        if (midnights := _midnights(direction * changes, int(inside.sum()))) is None:
+            continue
+        # Shuffled rows can pass for long days in reverse, so that reading takes short steps only.
+        if direction < 0 and not options.reverse and changes.min() < -DAY / 2:
+            continue
+        if not is_sure:
+            options.note(
+                f"{quoted(name)} was sorted as numbers, which moved rows. It may hold clock times "
+                f"that run past midnight. {ask}"
+            )
+            return keys
+        options.note(
+            f"{quoted(name)} has times but no dates, and runs past midnight: a new day was begun "
+            f"wherever it jumps by over 12 hours. For one day, pass {option('day_start', '00:00')}."
+        )
+        days = np.zeros(len(rows))
+        days[rows[1:]] = direction * np.cumsum(midnights)
+        return seconds + DAY * days
+    if is_sure:
+        moved = (changes < 0).any() and (changes > 0).any()
+        options.note(
+            f"{quoted(name)} has times but no dates: all were taken as one day."
+            + f" That moved rows. {ask}" * bool(moved)
+        )
+    return keys
+
+
+def _midnights(changes: np.ndarray, steps: int) -> NDArray[np.bool_] | None:
+    """Return where a day ends, if otherwise the times run forward but for a few late rows."""
+    midnights = changes < -DAY / 2
+    late = changes[~midnights & (changes < 0)]
+    forward = len(late) <= _LATE_ROWS_SHARE * steps and (late > -_HOUR).all()
+    # One jump alone may as well be two times of one day, with the later one first.
+    return midnights if midnights.any() and forward and (changes > 0).any() else None
+
+
+def _clock(column: pd.Series, name: str, options: Options) -> tuple[np.ndarray | None, bool]:
+    """Return the seconds since midnight, or None; and whether they can be nothing else."""
+    is_sure = bool(_CLOCK.match(fold(cell_text(column.iloc[0]))))
+    may_be = options.day_start is not None or _CLOCK_NAME.fullmatch(name_key(name))
+    is_number = cell_text(column.iloc[0]).strip().replace(".", "", 1).isdecimal()
+    if getattr(column.dtype, "ordered", False) or not (is_sure or (may_be and is_number)):
+        return None, False
+    try:
+        found = measure(column, name, options.quiet())
+    except ValueError:
+        found = None
+    if found is None or np.isnan(values := found.values).any():
+        return None, False
+    if found.kind == "times":
+        day = values.min() // DAY
+        one_day = values.max() // DAY == day and (values % DAY).any()
+        return (values - day * DAY, True) if one_day or len(values) == 1 else (None, False)
+    if values.min() < 0 or values.max() > 2400:
+        return None, False
+    if values.max() <= 24:
+        return values * _HOUR, False
+    hours, minutes = np.divmod(values, 100)
+    return (hours * _HOUR + minutes * 60 if (minutes < 60).all() else None), False

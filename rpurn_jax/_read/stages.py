@@ -1,0 +1,60 @@
+"""Taking a source through the stages. Nothing here loads JAX, so `rpurn inspect` is quick."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rpurn_jax._read.labels.covariates import read_covariate
+from rpurn_jax._read.labels.groups import fill_groups, groups_of
+from rpurn_jax._read.labels.spelling import label_observations
+from rpurn_jax._read.layout.long import from_long
+from rpurn_jax._read.layout.paths import split_cells
+from rpurn_jax._read.layout.wide import from_wide
+from rpurn_jax._read.options import Options, check_categories
+from rpurn_jax._read.order.sorting import arrange, read_times
+from rpurn_jax._read.table.sources import Source, load_rows, load_table
+
+
+class Reading(NamedTuple):
+    """The arguments of `Sequences`."""
+
+    codes: np.ndarray
+    lengths: np.ndarray
+    categories: list[str]
+    clusters: list[str]
+    groups: list[str] | None
+    notes: list[str]
+    ties: NDArray[np.bool_] | None
+    covariates: dict[str, pd.Series] | None
+
+
+def read_observations(source: Source, options: Options) -> Reading:
+    # Bytes, table and layout.
+    if options.wide:
+        found = from_wide(*load_rows(source, options), options)
+    else:
+        found = from_long(load_table(source, options), options)
+    split_cells(found, options)
+    check_categories(found.names["category"], found.category.used())
+    # Groups are settled early, as the one row that names a cluster's group may be dropped next.
+    fill_groups(found, options)
+    found.handle_empty("category", options)
+    found.handle_empty("cluster", options)
+
+    # Order and labels. Sorting waits for the labels, since two spellings may name one cluster.
+    times = read_times(found, options)
+    labels, clusters = label_observations(found, options)
+    rows, ties = arrange(found, clusters.codes, times, options)
+    kept = {x: read_covariate(x, y, options).iloc[rows] for x, y in found.covariates.items()}
+    return Reading(
+        labels.codes[rows],
+        np.bincount(clusters.codes),
+        labels.texts,
+        clusters.texts,
+        groups_of(found, clusters),
+        options.notes,
+        ties,
+        kept or None,
+    )

@@ -1,0 +1,49 @@
+"""`rpurn inspect`, and the reader's options as flags."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+HERD = "cow,breed,age,d1,d2,d3\nc2,red,4,lie,*,eat\nc1,dun,6,eat,eat,lie\n"
+
+
+def test_it_shows_roles_clusters_categories_order_and_notes(rpurn):
+    Path("herd.csv").write_text(HERD)
+    line = "inspect herd.csv --cluster cow --group breed --steps d1:d3 --missing-marks *"
+    found = rpurn(line, "--json").json
+    roles = [column["role"] for column in found["columns"]]
+    assert roles == ["cluster", "group", "not used", "step", "step", "step"]
+    assert (found["categories"], found["clusters"]) == ({"eat": 3, "lie": 2}, {"c1": 3, "c2": 2})
+    assert found["first"] == {"c1": ["eat", "eat", "lie"], "c2": ["lie", "eat"]}
+    screen = rpurn(line).out
+    assert screen.startswith("5 observations of 2 categories, in 2 clusters of 2 to 3.")
+    for text in ("step: d1, d2, d3", "eat (3), lie (2)", "c2: lie, eat", "dun (1)", "1 empty cell"):
+        assert text in screen
+
+
+def test_it_reads_counts(rpurn):
+    found = rpurn("inspect counts.csv --counts --json").json
+    assert (found["categories"], found["observations"]) == ({"yes": 185, "no": 115}, 300)
+
+
+def test_an_empty_separator_reaches_the_reader(rpurn):
+    Path("form.csv").write_text("team,form\nx,WWL\n")
+    found = rpurn("inspect form.csv --category form --cluster team --json", "--separator", "").json
+    assert found["first"] == {"x": ["W", "W", "L"]}
+
+
+def test_the_other_commands_read_spells_as_it_does(rpurn):
+    Path("lets.csv").write_text("from,to,state\n1,40,let\n41,50,empty\n51,90,let\n")
+    flags = "lets.csv --category state --order from --end to --step-length 2 --json"
+    assert rpurn(f"inspect {flags}").json["observations"] == 45
+    assert rpurn(f"test {flags} --lam 1").json["data"]["observations"] == 45
+
+
+def test_it_does_not_load_jax():
+    script = """
+import sys
+from rpurn_jax._cli import main
+assert main(["inspect", "data.csv"]) == 0
+assert not {"jax", "scipy", "matplotlib"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
