@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from rpurn_jax._prediction.replicates import posterior_predictive as posterior_predictive
     from rpurn_jax._prediction.replicates import prior_predictive as prior_predictive
     from rpurn_jax._read.bundled import example_data as example_data
+    from rpurn_jax._read.bundled import example_file as example_file
     from rpurn_jax._read.read import read as read
     from rpurn_jax._sensitivity.estimate import Sensitivity as Sensitivity
     from rpurn_jax._sensitivity.estimate import sensitivity as sensitivity
@@ -64,6 +65,7 @@ _HOMES = {
     "compare": "_checks.comparison",
     "estimate": "_mle.estimate",
     "example_data": "_read.bundled",
+    "example_file": "_read.bundled",
     "expectation": "_sensitivity.expectation",
     "filtered": "_prediction.filtering",
     "fit": "_fit.fit",

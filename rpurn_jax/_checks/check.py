@@ -153,7 +153,8 @@ def _alternation(kappa: float, pairs: int) -> list[str]:
         return []
     return [
         f"The categories alternate: kappa at lag 1 is {kappa:.2g}. The urn can only make repeats "
-        "more likely, so this data is outside the model, and the true lambda may be below 1."
+        "more likely, so this data is outside the model, and the true lambda may be below 1. "
+        "Rely on the default test, which does not assume an urn."
     ]
 
 
@@ -161,9 +162,10 @@ def _misfit(kappas: np.ndarray, lags: np.ndarray) -> list[str]:
     """Warn if the data's kappas, the first row, stray further than those of any replicate."""
     model = kappas[1:].mean(0)
     scores = (kappas - model) / np.maximum(kappas[1:].std(0), 1e-9)
-    observed, *replicated = (scores**2).mean(1)
+    # A missed season shows a little at many lags, and a missed short memory a lot at one.
+    strays = any(x[0] > max(*x[1:], _SURE) for x in ((scores**2).mean(1), abs(scores).max(1)))
     gaps = np.where(abs(scores[0]) > 2, abs(kappas[0] - model), 0)
-    if observed <= max(*replicated, _SURE) or gaps.max() < _KAPPA_THAT_MATTERS:
+    if not strays or gaps.max() < _KAPPA_THAT_MATTERS:
         return []
     at = gaps.argmax()
     return [

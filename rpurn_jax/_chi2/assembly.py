@@ -35,6 +35,7 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
     widths = verdict.critical * uneven.by_category / sizes[tested, None]
     intervals = wilson(null.frequencies[tested], widths)
     residuals = _residuals(corrected) / np.sqrt(uneven.by_category)
+    reference, expected = null.compared_with()
     result = Chi2Result(
         statistic=float(pearson.overall),
         df=null.df,
@@ -50,6 +51,8 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
         lam_source=verdict.source.words,
         method=verdict.method,
         level=level,
+        expected=pd.DataFrame(expected, clusters, categories),
+        reference=reference,
     )
     notes = map(InputWarning, null.notes)
     return result, [*notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)]
@@ -86,13 +89,16 @@ def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[RpurnWarni
     doubts: list[RpurnWarning] = []
     impossible = ((found.shares == 0) & (found.difference > 0)).any(0)
     if named := [null.table.categories[i] for i in np.flatnonzero(impossible)]:
-        doubt = f"The null gives probability 0 to {listed(named)}, which was observed: it is false."
+        doubt = (
+            f"The null gives probability 0 to {listed(named)}, which was observed: it is false. "
+            "Check the labels of p0."
+        )
         doubts.append(MisfitWarning(doubt))
     unseen = ((null.papers_reference == 0) & (found.shares > 0)).any(0)
     if named := [null.table.categories[i] for i in np.flatnonzero(unseen)]:
         doubt = (
             f"A reference never shows {listed(named)}. Its expected share comes from both sides "
-            "of the comparison together."
+            "of the comparison together. Merging rare categories would help."
         )
         doubts.append(SmallSampleWarning(doubt))
     expected = np.minimum(*null.sides(sizes))[:, None] * found.shares

@@ -150,11 +150,12 @@ def _doubts(
     if (smallest := smallest_pvalue(num_clusters)) >= (1 - level) * (1 - 1e-9):
         doubts.append(
             f"With so few clusters no p-value can be under {smallest:.2g}, so the test cannot "
-            f"reject at {100 * (1 - level):g}% however much the groups differ."
+            f"reject at {100 * (1 - level):g}% however much the groups differ. Collect "
+            "more clusters."
         )
     if thin := [names[i] for i in np.flatnonzero(found.df < _FEWEST_DF - 1e-9)]:
         doubts.append(
             f"One or two clusters hold most of the observations in {listed(thin)}, so the "
-            "intervals are rough."
+            "intervals are rough. More clusters of like length would steady them."
         )
     return tuple(doubts)

@@ -70,6 +70,10 @@ class Null:
         """The p0 that the paper would test against, as if it were known."""
         raise NotImplementedError
 
+    def compared_with(self) -> tuple[str, np.ndarray]:
+        """Return what the tested clusters are compared with, in words, and its shares for each."""
+        raise NotImplementedError
+
     @property
     def implied_p0(self) -> np.ndarray:
         """Each row's p0 if the null holds: unless it is given, the smoothed overall shares."""
@@ -112,6 +116,9 @@ class Given(Null):
     def papers_reference(self) -> np.ndarray:
         return self.p0
 
+    def compared_with(self) -> tuple[str, np.ndarray]:
+        return "the hypothesis", self.p0
+
     @property
     def implied_p0(self) -> np.ndarray:
         return self.p0
@@ -140,6 +147,10 @@ class Common(Null):
     def papers_reference(self) -> np.ndarray:
         return self.table.counts.sum(0, keepdims=True) / self.table.counts.sum()
 
+    def compared_with(self) -> tuple[str, np.ndarray]:
+        rest = self.table.counts.sum(0) - self.table.counts
+        return f"the other cluster{'s' * (len(rest) > 2)}", rest / rest.sum(1, keepdims=True)
+
 
 @dataclasses.dataclass(frozen=True)
 class Paired(Null):
@@ -160,6 +171,9 @@ class Paired(Null):
     @property
     def papers_reference(self) -> np.ndarray:
         return self.frequencies[self.references]
+
+    def compared_with(self) -> tuple[str, np.ndarray]:
+        return "the earlier period", self.papers_reference
 
     def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sizes[..., self.tested], sizes[..., self.references]
@@ -183,6 +197,9 @@ class Benchmark(Paired):
     @functools.cached_property
     def df(self) -> int:
         return self.whole.df
+
+    def compared_with(self) -> tuple[str, np.ndarray]:
+        return f"the benchmark, {self.table.clusters[self.references[0]]}", self.papers_reference
 
     def parts_of_overall(self) -> Departures:
         pairs = self.departures(self.table.sizes)

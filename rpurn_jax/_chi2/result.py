@@ -40,6 +40,9 @@ class Chi2Result(Displayed):
             `intervals` are by group. Otherwise None.
         differences: with groups, by group, reference group and category, the difference of their
             shares, with its stderr, df, and interval from lower to upper. Otherwise None.
+        expected: clusters by categories, the shares that each cluster is compared with. None with
+            groups.
+        reference: whose shares those are, in words.
     """
 
     statistic: float
@@ -59,6 +62,8 @@ class Chi2Result(Displayed):
     warnings: tuple[str, ...] = ()
     groups: pd.DataFrame | None = None
     differences: pd.DataFrame | None = None
+    expected: pd.DataFrame | None = None
+    reference: str = "the other groups"
 
     def _blocks(self) -> list[Block]:
         return [*describe_test(self), *warning_blocks(self.warnings)]

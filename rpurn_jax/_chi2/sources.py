@@ -163,6 +163,7 @@ def short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[RpurnWarning, 
     doubt = (
         f"{who} short against the memory, 1 / (1 - gamma) = {np.median(memory[short]):,.0f} steps: "
         f"under {_MEMORIES_NEEDED} times as long. Lambda then rests on the urn's form, and memory "
-        "is hard to tell from a real difference."
+        "is hard to tell from a real difference. Longer clusters, or groups= (--group), would "
+        "settle it."
     )
     return (IdentifiabilityWarning(doubt),)

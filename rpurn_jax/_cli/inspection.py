@@ -16,7 +16,7 @@ from rpurn_jax._read.stages import read_observations
 
 _FIRST_OBSERVATIONS = 12
 _MOST_CLUSTERS = 5
-_MOST_LISTED = 20
+_MOST_LISTED = 12
 
 
 def inspect(flags: Namespace) -> None:

@@ -42,12 +42,12 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
         if largest > limit:
             found.append(
                 f"The chains disagree about {what} (R-hat {largest:.4f}, above {limit}), so the "
-                "estimates may be wrong. Ask for more draws."
+                "estimates may be wrong. Ask for more draws (--draws)."
             )
         elif smallest < fewest:
             found.append(
                 f"The chains are worth only {smallest:.0f} independent draws of {what}, so the "
-                "intervals are rough. Ask for more draws."
+                "intervals are rough. Ask for more draws (--draws)."
             )
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         found.append(
@@ -55,7 +55,10 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
             "missed part of the posterior. Firmer priors may help."
         )
     if "acceptance_rate" in statistics and statistics["acceptance_rate"].mean() < 0.02:
-        found.append("The chains hardly moved, so the estimates are not to be trusted.")
+        found.append(
+            "The chains hardly moved, so the estimates are not to be trusted. Try sampler='nuts' "
+            "(--sampler nuts)."
+        )
     return list(map(ConvergenceWarning, found))
 
 
@@ -65,13 +68,15 @@ def model_doubts(posterior: xr.Dataset, longest: int) -> list[RpurnWarning]:
     if (undefined := float((beta >= 1).mean())) > 0:
         doubt = (
             f"beta is 1 or more in {undefined:.1%} of the draws. There the frequencies have no "
-            "fixed limit, and lambda is undefined: its figures come from the other draws."
+            "fixed limit, and lambda is undefined: its figures come from the other draws. To "
+            "rule that out, keep the prior on beta under 1."
         )
     elif (share := float((beta > 1 - 1 / longest).mean())) > 0.25 and longest > 4:
         doubt = (
             f"The posterior is piled against beta = 1: in {share:.0%} of the draws the memory "
             "outlasts the longest cluster. The data cannot rule out a Pólya urn, whose "
-            "frequencies never settle, so lambda and the test are not to be believed."
+            "frequencies never settle, so lambda and the test are not to be believed. A test "
+            "between groups= (--group) needs no lambda."
         )
     else:
         return []

@@ -145,8 +145,9 @@ class Posterior:
 
         typical = np.stack([0 * anchor, np.ones_like(anchor)])
         density = self._density(function, sizes, int(self._totals.sum()), on_host=True)
-        across = (functools.partial(x, mesh=self._mesh) for x in (summed, own_generator))
-        return density, ClusterNoise(count, draw, typical, anchor / anchor.sum(0), *across)
+        total = functools.partial(summed, mesh=self._mesh)
+        generator = functools.partial(own_generator, mesh=self._mesh)
+        return density, ClusterNoise(count, draw, typical, anchor / anchor.sum(0), total, generator)
 
     def _density(
         self, function: Callable, sizes: Sizes, num_terms: int, on_host: bool = False

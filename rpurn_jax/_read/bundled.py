@@ -1,6 +1,6 @@
 """Real data that comes with the package."""
 
-from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
@@ -38,6 +38,24 @@ EXAMPLES = {
 }
 
 
+def example_file(name: str) -> Path:
+    """Return the path of a bundled data set's CSV file, to try the reader or the command on.
+
+    Args:
+        name: one of those that `example_data` takes.
+
+    Returns:
+        A file with a row for each observation, and columns for its cluster, date and category.
+
+    Example:
+        >>> rp.example_file("seattle_rain").read_text().split()[:2]
+        ['year,date,weather', '2012,2012-01-01,dry']
+    """
+    if not isinstance(name, str) or name not in EXAMPLES:
+        raise ValueError(f"There is no example {name!r}. The examples are {list(EXAMPLES)}.")
+    return Path(__file__).with_name("examples") / f"{name}.csv"
+
+
 def example_data(name: str) -> "Sequences":
     """Return a real data set that comes with the package.
 
@@ -59,10 +77,6 @@ def example_data(name: str) -> "Sequences":
     from rpurn_jax._data.covariates import in_days
     from rpurn_jax._read.read import read
 
-    if not isinstance(name, str) or name not in EXAMPLES:
-        raise ValueError(f"There is no example {name!r}. The examples are {list(EXAMPLES)}.")
-    example = EXAMPLES[name]
-    with (resources.files("rpurn_jax._read") / "examples" / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file, dtype=str)
+    frame, example = pd.read_csv(example_file(name), dtype=str), EXAMPLES[name]
     frame[example.order] = in_days(pd.to_datetime(frame[example.order]))
     return read(frame, example.category, example.cluster, example.order, covariates=[example.order])

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from rpurn_jax._chi2.result import (
     Chi2Result,
     largest_differences,
@@ -11,43 +13,46 @@ from rpurn_jax._chi2.result import (
 from rpurn_jax._display import counted, number, p_value, printable
 
 _MOST_NAMED = 5
+_NOTABLE_LAMBDA = 1.1
 
 
 class Conclusion(NamedTuple):
+    """The answer, in the order in which it is read."""
+
     headline: str
-    paragraphs: list[str]
+    size: str
+    verdict: str
+    comparison: str
+    details: list[str]
 
 
-def conclude(test: Chi2Result, urn_test: Chi2Result | None = None) -> Conclusion:
-    """Word a test that has an overall p-value, and the urn's own beside it."""
+def conclude(test: Chi2Result) -> Conclusion:
+    """Word a test that has an overall p-value."""
     assert test.pvalue is not None
     threshold = 1 - test.level
     rejected, pearson_rejected = test.pvalue < threshold, test.pearson_pvalue < threshold
-    finding = "speaks against" if rejected else "is compatible with"
-    headline = f"The data {finding} the hypothesis that {printable(test.null)}."
-    if test.warnings:
-        headline += " This is in doubt: see the warnings."
-
-    cause = "memory" if test.groups is None else "the variation between clusters"
-    verdict = f"Allowing for {cause}, the test gives {pvalue_in_words(test.pvalue)}, so at the "
-    verdict += f"{100 * threshold:g}% level "
-    verdict += (
-        "the hypothesis is rejected: chance alone would rarely give differences this large."
+    differences = "differences in shares" if test.groups is None else "differences between groups"
+    headline = (
+        f"The {differences} are too large to be chance."
         if rejected
-        else "the hypothesis is not rejected: chance alone could give these differences. That "
-        "does not prove it true."
+        else f"Chance can explain the {differences}."
     )
-    pearson = (
-        "Pearson's usual test takes the observations as independent, and gives "
-        f"{p_value(test.pearson_pvalue)}"
+    if test.warnings:
+        headline += " This is in doubt: see the reasons below."
+
+    verdict = (
+        f"The hypothesis that {printable(test.null)} is {'not ' * (not rejected)}rejected at the "
+        f"{100 * threshold:g}% level ({pvalue_in_words(test.pvalue)})."
     )
+    verdict += " That does not prove it true." * (not rejected)
+    pearson = f"Pearson's usual test counts each in full, and gives {p_value(test.pearson_pvalue)}"
     if pearson_rejected and not rejected:
-        pearson += f". It would have rejected, but {cause} is enough to explain what it sees."
+        pearson += ": it would have rejected."
     else:
         pearson += ", the same verdict." if pearson_rejected == rejected else "."
-    details = _single_clusters(test) if test.groups is None else [_largest_difference(test)]
-    opinions = [] if urn_test is None else [second_opinion(test, urn_test)]
-    return Conclusion(headline, [verdict, f"{_worth(test)} {pearson}", *details, *opinions])
+    size = _clearest_difference(test) if test.groups is None else _largest_difference(test)
+    details = _single_clusters(test) if test.groups is None else []
+    return Conclusion(headline, size, verdict, f"{_worth(test)} {pearson}", details)
 
 
 def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
@@ -55,16 +60,17 @@ def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
     assert test.pvalue is not None
     assert urn_test.pvalue is not None
     rejects, urn_rejects = (p < 1 - test.level for p in (test.pvalue, urn_test.pvalue))
+    agrees = "agrees" if rejects == urn_rejects else "disagrees"
     opening = (
-        f"The urn's own test {'agrees' if rejects == urn_rejects else 'disagrees'}: lambda "
+        f"A second test, which assumes the urn, {agrees}: lambda "
         f"{number(urn_test.lam)}, {verdict_in_words(urn_test.pvalue, test.level)}."
     )
     if rejects == urn_rejects:
         return opening
     if urn_rejects:
         return (
-            f"{opening} Its rejection holds only if the data is an urn, and the spectrum leaves "
-            "room for enough memory to explain the difference, so do not claim one on this alone."
+            f"{opening} Its rejection holds only if the data is an urn. A memory of another shape "
+            "could explain the difference, so do not claim one on this alone."
         )
     return (
         f"{opening} The urn takes the difference for a long memory that the changes inside the "
@@ -72,23 +78,52 @@ def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
     )
 
 
-def _largest_difference(test: Chi2Result) -> str:
-    largest = largest_differences(test)
-    group, reference, category = (printable(label, 48) for label in largest.index[0])
-    difference, lower, upper = 100 * largest.iloc[0][["difference", "lower", "upper"]]
+def _clearest_difference(test: Chi2Result) -> str:
+    assert test.expected is not None
+    row = int(test.clusters["pvalue"].to_numpy().argmin())
+    residuals = np.nan_to_num(test.residuals.iloc[row].to_numpy(), posinf=1e9, neginf=-1e9)
+    # With two categories they mirror each other, and the one in excess is preferred.
+    column = int((abs(residuals) * (1 + 1e-9 * np.sign(residuals))).argmax())
+    share, lower, upper = test.intervals.iloc[row * len(residuals) + column]
+    expected = test.expected.iat[row, column]
+    where = f" in {printable(test.clusters.index[row], 32)}" * (len(test.clusters) > 1)
     return (
-        f"The largest difference is in the share of {category}: that of {group} less that of "
-        f"{reference} is {difference:+.1f} percentage points ({100 * test.level:g}% interval "
-        f"{lower:+.1f} to {upper:+.1f}). The shares count every observation alike."
+        f"The clearest difference is {_points(share - expected)} percentage points: the share of "
+        f"'{printable(test.expected.columns[column], 32)}'{where} is {_percent(share)} "
+        f"({100 * test.level:g}% interval {_percent(lower)} to {_percent(upper)}), against "
+        f"{_percent(expected)} for {printable(test.reference, 48)}."
     )
 
 
-def _worth(test: Chi2Result) -> str:
-    alike = "tend to repeat recent ones" if test.groups is None else "come from one cluster"
+def _largest_difference(test: Chi2Result) -> str:
+    largest = largest_differences(test)
+    group, reference, category = (printable(label, 32) for label in largest.index[0])
+    difference, lower, upper = largest.iloc[0][["difference", "lower", "upper"]]
     return (
-        f"Observations that {alike} carry less information. Here it takes "
-        f"{test.lam:,.1f} of them (lambda) to match an independent one, so the data is worth "
-        f"about {test.effective_size:,.0f} independent observations."
+        f"The largest difference is in the share of '{category}', which is "
+        f"{_points(abs(difference))[1:]} percentage points "
+        f"{'higher' if difference >= 0 else 'lower'} in {group} than in {reference} "
+        f"({100 * test.level:g}% interval {_points(lower)} to {_points(upper)})."
+    )
+
+
+def _points(difference: float) -> str:
+    """Give a tenth of a point, or two digits of a difference in a rare category."""
+    return f"{100 * difference:+.1f}" if abs(difference) >= 0.001 else f"{100 * difference:+.2g}"
+
+
+def _percent(share: float) -> str:
+    return f"{_points(share)[1:]}%"
+
+
+def _worth(test: Chi2Result) -> str:
+    total = f"about {test.effective_size:,.0f} independent observations"
+    if test.lam < _NOTABLE_LAMBDA:
+        return f"The data is worth {total} (lambda = {test.lam:.2g})."
+    alike = "tend to repeat recent ones" if test.groups is None else "in one cluster are alike"
+    return (
+        f"Observations {alike}, so it takes {test.lam:,.1f} of them (lambda) to match an "
+        f"independent one, and the data is worth {total}."
     )
 
 

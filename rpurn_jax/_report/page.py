@@ -14,9 +14,10 @@ from rpurn_jax import plot
 from rpurn_jax._checks.check import describe_check
 from rpurn_jax._chi2.result import Chi2Result, describe_test
 from rpurn_jax._display import Block, as_html, printable
-from rpurn_jax._report.conclusion import conclude
+from rpurn_jax._report.conclusion import conclude, second_opinion
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.parameters import describe_fit
+from rpurn_jax._report.methods import methods_paragraph
+from rpurn_jax._report.parameters import describe_fit, describe_memory
 from rpurn_jax._version import __version__
 
 _MOST_ROWS = 20
@@ -31,7 +32,8 @@ def as_page(findings: Findings, command: str) -> str:
     assert test is not None
     with matplotlib.style.context(["default", _SVG_STYLE]):
         figures = {
-            "clusters" if test.groups is None else "groups": plot.clusters(test),
+            "shares" if test.groups is None else "groups": plot.shares(test),
+            **({"clusters": plot.clusters(test)} if test.groups is None else {}),
             "psi": plot.psi(fit),
             "posterior": plot.posterior(fit),
             **({} if fit.formula is None else {"effects": plot.effects(fit)}),
@@ -39,29 +41,26 @@ def as_page(findings: Findings, command: str) -> str:
         }
         pictures = {name: _embedded(figure) for name, figure in figures.items()}
 
+    colours = findings.commonest(_MOST_ROWS)
     sections: dict[str, list[Block]] = {
-        "The test": [*describe_test(test, _MOST_ROWS), *_categories(test)],
-        **({} if urn_test is None else {"The urn's own test": describe_test(urn_test, 0)}),
-        "The fit": [
-            *describe_fit(fit, findings.level, findings.commonest(_MOST_ROWS)),
-            f"Priors: {'; '.join(fit.priors)}.",
-        ],
+        "test": [*describe_test(test, _MOST_ROWS), *_categories(test)],
+        "memory": describe_memory(fit, findings.level, colours),
+        "urn_test": [] if urn_test is None else [second_opinion(test, urn_test)],
+        "check": [] if check is None else [describe_check(check)],
+        "fit": [*describe_fit(fit, findings.level, colours), f"Priors: {'; '.join(fit.priors)}."],
     }
-    if check is not None:
-        scores: list[Block] = ["Log score on held-out data, where higher is better:", check.scores]
-        sections["The model check"] = [
-            describe_check(check),
-            *(scores if len(check.scores) else []),
-        ]
+    if check is not None and len(check.scores):
+        sections["check"] += ["Log score on held-out data, where higher is better:", check.scores]
     return _render(
         name=findings.name,
         data=findings.describe_data(),
-        conclusion=conclude(test, urn_test),
+        conclusion=conclude(test),
+        methods=methods_paragraph(findings),
         doubts=findings.test_doubts,
         urn_doubts=findings.urn_doubts,
         notes=findings.notes,
         pictures=pictures,
-        tables={title: as_html(blocks) for title, blocks in sections.items()},
+        sections={name: as_html(blocks) for name, blocks in sections.items()},
         command=command,
         version=__version__,
     )

@@ -42,12 +42,8 @@ def coefficient_estimates(fit: Fit, level: float, colours: list[int]) -> pd.Data
 def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     """Return the fit's table and paragraphs, without its priors and warnings."""
     shares = p0_estimates(fit, level, colours)
-    effects = coefficient_estimates(fit, level, colours)
-    if effects is not None:
-        terms, labels = fit.posterior["term"].values, [fit.data.categories[i] for i in colours]
-        effects.index = [f"{printable(x, 22)}, {printable(y, 10)}" for x in terms for y in labels]
     parts = memory_estimates(fit, level), shares, p0_estimates(fit, level, colours, "_centred")
-    table = pd.concat([*parts, effects]).drop(columns="ess_tail")
+    table = pd.concat([*parts, _effects(fit, level, colours)]).drop(columns="ess_tail")
     table["ess_bulk"] = table["ess_bulk"].round()
     table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
     sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]
@@ -57,6 +53,43 @@ def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     if shares is not None and len(colours) < fit.data.num_colours:
         sentences.append(f"p0 is shown for the {len(colours)} commonest categories.")
     return [fit._heading(), table, " ".join(sentences)]
+
+
+def describe_memory(fit: Fit, level: float, colours: list[int]) -> list[Block]:
+    """Return the fit for a reader who is new to the urn, without the sampler's figures."""
+    table = memory_estimates(fit, level)
+    lower, upper = (column for column in table.columns if column.endswith("%"))
+    figures = ", ".join(
+        f"{name} {row['median']:.3g} ({row[lower]:.3g} to {row[upper]:.3g})"
+        for name, row in table.iterrows()
+        if name != "gamma"
+    )
+    own = _by_cluster(fit)
+    medians = [f"Each cluster has its own {', '.join(own)}: these are their medians."] * bool(own)
+    blocks: list[Block] = [
+        "Memory: the urn is a model in which each observation makes its own category likelier, by "
+        f"a weight alpha that shrinks by beta each step. Estimates: {figures}. "
+        + " ".join([*medians, *remarks(fit.posterior)])
+    ]
+    if (effects := _effects(fit, level, colours)) is not None:
+        blocks += ["The covariates' effects on the log odds:", effects[["median", lower, upper]]]
+    return blocks
+
+
+def describe_sampler(fit: Fit, level: float) -> str:
+    table = memory_estimates(fit, level)
+    return (
+        f"{fit._heading()} For the memory, R-hat is at most {table['r_hat'].max():.3f} (1.01 is "
+        f"good), and the draws are worth {table['ess_bulk'].min():,.0f} independent ones."
+    )
+
+
+def _effects(fit: Fit, level: float, colours: list[int]) -> pd.DataFrame | None:
+    effects = coefficient_estimates(fit, level, colours)
+    if effects is not None:
+        terms, labels = fit.posterior["term"].values, [fit.data.categories[i] for i in colours]
+        effects.index = [f"{printable(x, 22)}, {printable(y, 10)}" for x in terms for y in labels]
+    return effects
 
 
 def _by_cluster(fit: Fit) -> list[str]:

@@ -1,13 +1,16 @@
 """The findings as one screen of text."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from rpurn_jax._checks.check import describe_check
 from rpurn_jax._chi2.result import describe_test
 from rpurn_jax._display import Block, as_text, printable, warning_blocks
-from rpurn_jax._report.conclusion import second_opinion
+from rpurn_jax._report.conclusion import conclude, second_opinion
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.parameters import describe_fit
+from rpurn_jax._report.methods import methods_paragraph
+from rpurn_jax._report.parameters import describe_fit, describe_memory, describe_sampler
 
 _MOST_CATEGORIES = 5
 _MOST_CLUSTERS = 5
@@ -15,24 +18,35 @@ _LABEL_WIDTH = 15
 
 
 def as_screen(findings: Findings) -> str:
-    fit, test, check = findings.fit, findings.test, findings.check
-    sections: list[list[Block]] = [
-        [*findings.describe_data(), *(f"Note: {x}" for x in findings.notes)]
-    ]
-    if test is not None:
-        blocks = describe_test(test, _MOST_CLUSTERS)
-        blocks = blocks if test.groups is not None else list(map(_narrow, blocks))
-        sections.append([*blocks, *warning_blocks(findings.test_doubts)])
-    if test is not None and findings.urn_test is not None:
-        sections.append([second_opinion(test, findings.urn_test)])
-    if fit is not None:
-        sections.append(describe_fit(fit, findings.level, findings.commonest(_MOST_CATEGORIES)))
-        if test is None:
-            sections[-1].append(f"Priors: {'; '.join(fit.priors)}.")
-        if check is not None:
-            sections[-1].append(f"Check: {describe_check(check)}")
-        sections[-1] += warning_blocks(findings.urn_doubts)
-    return "\n\n".join(map(as_text, sections))
+    """Return the answer, the reasons for doubt, and then the details, with the sampler's last."""
+    fit, test, level = findings.fit, findings.test, findings.level
+    colours, data = findings.commonest(_MOST_CATEGORIES), findings.describe_data()
+    doubts = [*(f"Note: {x}" for x in findings.notes), *warning_blocks(findings.test_doubts)]
+    if test is None:
+        assert fit is not None
+        estimates = [*describe_fit(fit, level, colours), f"Priors: {'; '.join(fit.priors)}."]
+        return _joined([*data, *doubts], [*estimates, *warning_blocks(findings.urn_doubts)])
+
+    doubts += [f"About the urn, not the answer: {x}" for x in findings.urn_doubts]
+    details = describe_test(test, _MOST_CLUSTERS)
+    details = details if test.groups is not None else list(map(_narrow, details))
+    answer: list[Block] = []
+    methods: list[Block] = []
+    if test.pvalue is not None:
+        found = conclude(test)
+        answer = [found.headline, f"{found.size} {found.verdict}", found.comparison]
+        # The answer has stated the null, and the paragraph on methods states lambda.
+        details = details[2:]
+        methods = [f"For a methods section: {methods_paragraph(findings)}"]
+    urn = [] if fit is None else describe_memory(fit, level, colours)
+    urn += [] if findings.urn_test is None else [second_opinion(test, findings.urn_test)]
+    urn += [] if findings.check is None else [f"Check: {describe_check(findings.check)}"]
+    urn += [] if fit is None else [describe_sampler(fit, level)]
+    return _joined(answer, doubts, [*data, *details], methods, urn)
+
+
+def _joined(*sections: Sequence[Block]) -> str:
+    return "\n\n".join(as_text(section) for section in sections if section)
 
 
 def _narrow(block: Block) -> Block:

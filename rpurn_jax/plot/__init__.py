@@ -10,5 +10,6 @@ from rpurn_jax.plot._kappa import kappa
 from rpurn_jax.plot._posterior import posterior
 from rpurn_jax.plot._power import power
 from rpurn_jax.plot._psi import psi
+from rpurn_jax.plot._shares import shares
 
-__all__ = ["clusters", "effects", "kappa", "posterior", "power", "psi"]
+__all__ = ["clusters", "effects", "kappa", "posterior", "power", "psi", "shares"]

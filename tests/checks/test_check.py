@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import rpurn_jax as rp
-from rpurn_jax._checks.check import _advice
+from rpurn_jax._checks.check import _advice, _misfit
 from rpurn_jax._checks.dependence import BatchLam, Kappa
 from rpurn_jax._checks.scores import _learning, held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
@@ -117,3 +117,11 @@ def test_a_category_first_seen_in_the_held_out_part(data, partial_fit):
     scores = held_out_scores(dataclasses.replace(partial_fit, data=data._with_codes(codes)), 0)
     assert np.isfinite(scores).all(axis=None)
     assert scores.loc["urn", "log_score"] > scores.loc["independent", "log_score"]
+
+
+def test_a_miss_at_one_lag_alone_is_reported():
+    kappas = 0.01 * np.random.default_rng(0).standard_normal((201, 15))
+    kappas[0] = 0
+    assert _misfit(kappas, np.arange(1, 16)) == []
+    kappas[0, 0] = 0.055
+    assert "at lag 1 kappa" in _misfit(kappas, np.arange(1, 16))[0]

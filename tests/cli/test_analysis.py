@@ -56,7 +56,7 @@ def test_groups_are_compared_unless_another_null_is_given(rpurn):
 def test_complete_pooling_warns_once(rpurn):
     status, out, err = rpurn("analyze data.csv --pooling complete --no-check")
     assert (status, err) == (0, "")
-    assert out.count("Warning: Lambda comes from a fit with complete pooling") == 1
+    assert out.count("Lambda comes from a fit with complete pooling") == 1
     assert "Check:" not in out
 
 

@@ -33,7 +33,15 @@ def fit(data, partial_fit):
 
 
 def test_public_names():
-    assert rp.plot.__all__ == ["clusters", "effects", "kappa", "posterior", "power", "psi"]
+    assert rp.plot.__all__ == [
+        "clusters",
+        "effects",
+        "kappa",
+        "posterior",
+        "power",
+        "psi",
+        "shares",
+    ]
 
 
 def test_psi_draws_the_longest_cluster(fit):
@@ -136,3 +144,20 @@ def test_with_small_counts_the_threshold_says_that_it_is_for_large_ones():
     assert "corrected threshold, 5%, for large counts" in [
         x.get_text() for x in figure.legends[0].texts
     ]
+
+
+@pytest.mark.parametrize(("count", "k"), [(1, 3), (3, 2), (25, 8)])
+def test_shares_have_wilsons_intervals_on_the_effective_size(count, k):
+    counts = 4 * np.random.default_rng(0).integers(10, 30, (count, k))
+    figure = rp.plot.shares(rp.chi2_test(counts=counts, p0="uniform", lam=4))
+    assert len(figure.axes) == (6 if k == 8 else 1)
+    for ax in figure.axes:
+        usual, corrected, expected = (np.array(x.get_segments())[..., 0] for x in ax.collections)
+        np.testing.assert_allclose(expected, 1 / k)
+        rows = [int(label.get_text()) for label in figure.axes[0].get_yticklabels()]
+        assert len(rows) == (k if count == 1 else min(count, 20))
+        for place, row in enumerate(rows):
+            cell = (0, row) if count == 1 else (row, int(ax.get_title("left").split()[-1]))
+            for drawn, lam in ((usual, 1), (corrected, 4)):
+                right = stats.binomtest(counts[cell] // lam, counts[cell[0]].sum() // lam)
+                np.testing.assert_allclose(drawn[place], right.proportion_ci(method="wilson"))

@@ -83,6 +83,8 @@ def test_the_text_is_one_screen_with_each_warning_once(findings):
     assert len(lines) <= 42
     assert max(map(len, lines)) <= 100
     assert all(line.isprintable() for line in lines)
+    parts = ["percentage points", "Warning: Odd.", "Pearson: ", "We tested", "R-hat"]
+    assert sorted(parts, key=" ".join(text.split()).index) == parts
     assert lines.count("Warning: Odd.") == lines.count("Note: Guessed.") == 1
 
 

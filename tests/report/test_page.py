@@ -5,9 +5,12 @@ from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
+from scipy import stats
 
 import rpurn_jax as rp
-from rpurn_jax._report.conclusion import conclude
+from rpurn_jax._data.table import to_table
+from rpurn_jax._report.conclusion import conclude, second_opinion
+from rpurn_jax._report.methods import methods_paragraph
 from rpurn_jax._report.page import as_page
 
 
@@ -19,13 +22,15 @@ def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
     opening, rest = page.split("</header>")
     assert "This is in doubt" in opening
     assert "Memory is &lt;long&gt;." in opening
-    assert "The urn&#39;s own test agrees" in opening
-    assert "about the urn:</b> The urn &lt;loses&gt;." in rest
+    assert "percentage points" in opening
+    parts = ["<img", "The urn &lt;loses&gt;.", "We tested", "assumes the urn, agrees", "r_hat"]
+    assert sorted(parts, key=rest.index) == parts
+    assert rest.split("<img")[1].split("alt=")[1].startswith('"The shares')
     assert "rpurn analyze &#39;&lt;i&gt;.csv&#39;" in rest
     assert not re.search("<script|<i>|<b>a very|\x1b", page)
 
     links = re.findall(r'(?:src|href)="([^"#][^"]*)"', page)
-    assert len(links) == 4
+    assert len(links) == 5
     for link in links:
         kind, contents = link.split(",")
         assert kind == "data:image/svg+xml;base64"
@@ -35,28 +40,59 @@ def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
 
 @pytest.mark.parametrize(
     ("lam", "headline", "comparison"),
-    [(1, "speaks against", "the same verdict"), (10, "is compatible with", "would have rejected")],
+    [(1, "too large to be", "the same verdict"), (10, "can explain", "would have rejected")],
 )
 def test_the_conclusion_follows_the_corrected_test(lam, headline, comparison):
     conclusion = conclude(rp.chi2_test(counts=[130, 70], lam=lam))
     assert headline in conclusion.headline
     assert "doubt" not in conclusion.headline
-    assert comparison in conclusion.paragraphs[1]
-    assert f"about {200 // lam} independent" in conclusion.paragraphs[1]
+    assert comparison in conclusion.comparison
+    assert f"about {200 // lam} independent" in conclusion.comparison
 
 
 def test_the_conclusion_names_rejected_clusters():
     test = rp.chi2_test(counts={"north": [52, 48], "south": [90, 10]}, p0="uniform", lam=2)
-    assert conclude(test).paragraphs[-1].endswith("for 1 cluster: south.")
+    assert conclude(test).details[0].endswith("for 1 cluster: south.")
 
 
 def test_a_disagreement_with_the_urn_is_explained():
     rejects, accepts = (rp.chi2_test(counts=[130, 70], lam=lam) for lam in (1, 10))
-    assert "only if the data is an urn" in conclude(accepts, rejects).paragraphs[-1]
-    assert "unless the memory outlasts a cluster" in conclude(rejects, accepts).paragraphs[-1]
+    assert "only if the data is an urn" in second_opinion(accepts, rejects)
+    assert "unless the memory outlasts a cluster" in second_opinion(rejects, accepts)
 
 
 def test_the_conclusion_gives_the_largest_difference_between_groups():
     counts = pd.DataFrame([[60, 40], [30, 70], [64, 36], [34, 66]] * 3, columns=["no", "yes"])
     test = rp.chi2_test(counts=counts, groups=["a", "b"] * 6)
-    assert "of yes: that of b less that of a is +30.0" in conclude(test).paragraphs[-1]
+    assert "'yes', which is 30.0 percentage points higher in b than in a" in conclude(test).size
+
+
+SHOPS = pd.DataFrame([[50, 50], [54, 46], [20, 80]], ["east", "west", "south"], ["no", "yes"])
+
+
+@pytest.mark.parametrize(
+    ("null", "points", "against"),
+    [
+        ({}, "+32.0", "48.0% for the other clusters"),
+        ({"p0": [0.55, 0.45]}, "+35.0", "45.0% for the hypothesis"),
+        ({"benchmark": "west"}, "+34.0", "46.0% for the benchmark, west"),
+        ({"earlier": SHOPS.assign(no=[50, 54, 120])}, "+40.0", "40.0% for the earlier period"),
+    ],
+)
+def test_the_size_of_the_difference_is_given_against_each_null(null, points, against):
+    size = conclude(rp.chi2_test(counts=SHOPS, lam=2, **null)).size
+    lower, upper = stats.binomtest(40, 50).proportion_ci(method="wilson")
+    assert size == (
+        f"The clearest difference is {points} percentage points: the share of 'yes' in south is "
+        f"80.0% (95% interval {lower:.1%} to {upper:.1%}), against {against}."
+    )
+
+
+def test_the_methods_paragraph_has_the_tests_own_figures(findings):
+    test = rp.chi2_test(counts=SHOPS, lam=2)
+    table = to_table("counts", SHOPS)
+    text = methods_paragraph(dataclasses.replace(findings, test=test, table=table))
+    statistic = stats.chi2_contingency(SHOPS).statistic
+    assert "300 observations in 3 independent sequences" in text
+    assert f"({statistic:.2f} on 2 df)" in text
+    assert f"p = {stats.chi2.sf(statistic / 2, 2):.3g}" in text

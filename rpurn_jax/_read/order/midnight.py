@@ -21,18 +21,20 @@ _LATE_ROWS_SHARE = 0.1
 def past_midnight(
     column: pd.Series,
     name: str,
-    keys: np.ndarray,
     rows: np.ndarray,
     inside: NDArray[np.bool_],
+    falls: bool,
     options: Options,
-) -> np.ndarray:
-    """Return the sort keys, with a day added at each midnight if the column holds clock times.
+) -> np.ndarray | None:
+    """Return sort keys that run on past midnight, or None if the column's own will do.
 
     `rows` lists the observations by cluster, and `inside` says which follow one of their cluster.
+    `falls` is whether the times ever go back from one of those to the next.
     """
-    seconds, is_sure = _clock(column, name, options)
+    may_be = options.day_start is not None or (falls and _CLOCK_NAME.fullmatch(name_key(name)))
+    seconds, is_sure = _clock(column, bool(may_be), options)
     if options.day_start is not None:
-        start, _ = _clock(objects([options.day_start]), "hour", options.quiet())
+        start, _ = _clock(objects([options.day_start]), True, options)
         if start is None or seconds is None:
             raise ValueError(
                 f"{option('day_start')} must be a time such as '18:00', and {quoted(name)} must "
@@ -40,7 +42,7 @@ def past_midnight(
             )
         return (seconds - start[0]) % DAY
     if seconds is None:
-        return keys
+        return None
     changes = np.diff(seconds[rows]) * inside
     ask = (
         f"If a day begins at another time, pass such as {option('day_start', '18:00')}; to keep "
@@ -57,7 +59,7 @@ def past_midnight(
                 f"{quoted(name)} was sorted as numbers, which moved rows. It may hold clock times "
                 f"that run past midnight. {ask}"
             )
-            return keys
+            return None
         options.note(
             f"{quoted(name)} has times but no dates, and runs past midnight: a new day was begun "
             f"wherever it jumps by over 12 hours. For one day, pass {option('day_start', '00:00')}."
@@ -71,7 +73,7 @@ def past_midnight(
             f"{quoted(name)} has times but no dates: all were taken as one day."
             + f" That moved rows. {ask}" * bool(moved)
         )
-    return keys
+    return None
 
 
 def _midnights(changes: np.ndarray, steps: int) -> NDArray[np.bool_] | None:
@@ -83,15 +85,17 @@ def _midnights(changes: np.ndarray, steps: int) -> NDArray[np.bool_] | None:
     return midnights if midnights.any() and forward and (changes > 0).any() else None
 
 
-def _clock(column: pd.Series, name: str, options: Options) -> tuple[np.ndarray | None, bool]:
-    """Return the seconds since midnight, or None; and whether they can be nothing else."""
+def _clock(column: pd.Series, may_be: bool, options: Options) -> tuple[np.ndarray | None, bool]:
+    """Return the seconds since midnight, or None; and whether they can be nothing else.
+
+    Numbers such as 23 or 2330 are read only if they `may_be` clock times.
+    """
     is_sure = bool(_CLOCK.match(fold(cell_text(column.iloc[0]))))
-    may_be = options.day_start is not None or _CLOCK_NAME.fullmatch(name_key(name))
     is_number = cell_text(column.iloc[0]).strip().replace(".", "", 1).isdecimal()
     if getattr(column.dtype, "ordered", False) or not (is_sure or (may_be and is_number)):
         return None, False
     try:
-        found = measure(column, name, options.quiet())
+        found = measure(column, "", options.quiet())
     except ValueError:
         found = None
     if found is None or np.isnan(values := found.values).any():

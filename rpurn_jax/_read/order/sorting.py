@@ -54,9 +54,11 @@ def _sorted(
     name, rows = found.names["order"], np.argsort(clusters, kind="stable")
     grouped = clusters[rows]
     inside = grouped[1:] == grouped[:-1]
-    keys = past_midnight(column, name, keys, rows, inside, options)
     times = keys[rows]
     rises, falls = _rises_and_falls(times, inside)
+    if (later := past_midnight(column, name, rows, inside, falls > 0, options)) is not None:
+        keys, times = later, later[rows]
+        rises, falls = _rises_and_falls(times, inside)
     newest_first = falls > 0 and falls >= _NEWEST_FIRST_SHARE * (rises + falls)
     if newest_first and not options.reverse:
         options.note(

@@ -1,0 +1,144 @@
+"""The shares of the categories, with intervals that allow for the correlation."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from rpurn_jax._chi2.assembly import wilson
+from rpurn_jax._chi2.result import Chi2Result
+from rpurn_jax._display import printable
+from rpurn_jax._errors import check_type
+from rpurn_jax.plot import _style as style
+
+_MOST_CATEGORIES = 6
+_MOST_GROUPS = 12
+_MOST_ROWS = 20
+_GOLDEN = 0.6180339887
+
+
+def shares(test: Chi2Result) -> Figure:
+    """Draw each share with its corrected interval, beside the share that it is compared with.
+
+    A thick bar shows the interval that independent observations would give. For a test between
+    groups, the clusters' own shares are drawn around each group's interval.
+
+    Args:
+        test: the result of `chi2_test`.
+
+    Returns:
+        A figure with a panel for each category shown, or one panel for a single cluster.
+
+    Example:
+        >>> test = rp.chi2_test(counts={"north": [52, 48], "south": [40, 60]}, lam=2)
+        >>> [label.get_text() for label in rp.plot.shares(test).axes[0].get_yticklabels()]
+        ['north', 'south']
+    """
+    check_type("test", test, Chi2Result, "the result of chi2_test")
+    if test.expected is None:
+        return _groups(test)
+    sizes, (count, k) = test.clusters["n"].to_numpy(), test.expected.shape
+    columns = {name: x.to_numpy().reshape(count, k) for name, x in test.intervals.items()}
+    usual = wilson(columns["frequency"], special.chdtri(1, 1 - test.level) / sizes[:, None])
+    columns |= {f"usual_{end}": usual[end].reshape(count, k) for end in ("lower", "upper")}
+    columns["expected"] = test.expected.to_numpy()
+    totals = sizes @ columns["frequency"]
+    if count == 1:
+        colours = style.commonest(totals, _MOST_ROWS)
+        figure = style.new_figure(1.6 + 0.3 * len(colours))
+        _panel(ax := figure.subplots(), test, {name: x[0, colours] for name, x in columns.items()})
+        style.label_rows(ax, test.expected.columns[colours])
+        style.set_title(ax, "Share of each category" if len(colours) == k else "Commonest shares")
+        return style.finish(figure, ax, columns=2)
+
+    colours = np.array([1]) if k == 2 else style.commonest(totals, _MOST_CATEGORIES)
+    rows = test.clusters["pvalue"].to_numpy().argsort(kind="stable")[:_MOST_ROWS]
+    # Sorted by the share that differs most, the rows show a pattern and not an alphabet.
+    leading = colours[test.residuals.to_numpy()[rows][:, colours].clip(-99, 99).std(0).argmax()]
+    rows = rows[np.argsort(-columns["frequency"][rows, leading], kind="stable")]
+    across = min(len(colours), 2 + (len(colours) not in (2, 4)))
+    down = -(-len(colours) // across)
+    figure = style.new_figure(0.8 + down * (0.7 + 0.19 * max(len(rows), 4)))
+    for place, colour in enumerate(colours):
+        ax = figure.add_subplot(down, across, place + 1)
+        _panel(ax, test, {name: x[rows, colour] for name, x in columns.items()})
+        style.set_title(ax, f"Share of {printable(test.expected.columns[colour], 24)}")
+        style.label_rows(ax, test.expected.index[rows])
+        ax.tick_params(labelleft=place % across == 0)
+    if len(rows) < count:
+        figure.suptitle(
+            f"The {len(rows)} of {count:,} clusters that differ most", fontsize="medium"
+        )
+    return style.finish(figure, figure.axes[0], columns=2)
+
+
+def _panel(ax: Axes, test: Chi2Result, values: dict[str, np.ndarray]) -> None:
+    rows = np.arange(len(values["frequency"]))
+    bar: dict[str, Any] = {"color": style.SKY, "lw": 6, "label": "interval if independent"}
+    ax.hlines(rows, values["usual_lower"], values["usual_upper"], **bar)
+    label = f"corrected {100 * test.level:g}% interval"
+    ax.hlines(rows, values["lower"], values["upper"], "black", lw=1.3, label=label)
+    ax.plot(values["frequency"], rows, "o", color="black", ms=4, label="observed", clip_on=False)
+    reference = printable(test.reference, 40).replace("$", r"\$")
+    ax.vlines(values["expected"], rows - 0.5, rows + 0.5, style.ORANGE, lw=1.5, label=reference)
+    _in_percent(ax)
+
+
+def _in_percent(ax: Axes) -> None:
+    ax.locator_params(axis="x", nbins=5)
+    ax.xaxis.set_major_formatter(lambda x, _: f"{100 * x:g}%")
+
+
+def _groups(test: Chi2Result) -> Figure:
+    """Draw each group's shares with their intervals, among the clusters that they come from."""
+    assert test.groups is not None
+    k, sizes = test.residuals.shape[1], test.groups["n"].to_numpy()
+    shown = style.commonest(sizes, _MOST_GROUPS)
+    totals = sizes @ test.groups.iloc[:, 2:].to_numpy()
+    colours = [1] if k == 2 else style.commonest(totals, _MOST_CATEGORIES).tolist()
+    middle, lower, upper = (
+        test.intervals[name].to_numpy().reshape(-1, k)[shown]
+        for name in ("frequency", "lower", "upper")
+    )
+    row = test.groups.index[shown].get_indexer(test.clusters["group"])
+    clusters, row = test.clusters[row >= 0], row[row >= 0]
+    # Multiples of the golden ratio spread the points evenly, with no random numbers.
+    height = row + 0.6 * (np.arange(len(row)) * _GOLDEN % 1 - 0.5)
+    area = np.clip(3000 / len(row), 4, 24) * np.minimum(clusters["n"] / clusters["n"].mean(), 6)
+
+    columns = min(len(colours), 2)
+    panels = -(-len(colours) // columns)
+    figure = style.new_figure(0.7 + panels * (0.8 + 0.45 * len(shown)))
+    for place, colour in enumerate(colours):
+        ax = figure.add_subplot(panels, columns, place + 1)
+        ax.scatter(
+            clusters.iloc[:, 2 + colour],
+            height,
+            area,
+            style.SKY,
+            alpha=0.55,
+            linewidths=0,
+            rasterized=len(row) > 500,
+            label="a cluster, with its length as area",
+        )
+        ax.axvline(totals[colour] / totals.sum(), color=style.GREY, lw=1, label="all together")
+        share = middle[:, colour]
+        ax.errorbar(
+            share,
+            np.arange(len(shown)),
+            xerr=abs(np.stack([lower[:, colour], upper[:, colour]]) - share),
+            fmt="D",
+            color="black",
+            ms=4,
+            capsize=3,
+            label=f"the group, with its {100 * test.level:g}% interval",
+        )
+        style.set_title(ax, f"Share of {printable(test.residuals.columns[colour], 32)}")
+        style.label_rows(ax, test.groups.index[shown])
+        ax.tick_params(labelleft=place % columns == 0)
+        _in_percent(ax)
+    if len(shown) < len(sizes):
+        figure.suptitle(f"The {len(shown)} largest of {len(sizes):,} groups", fontsize="medium")
+    return style.finish(figure, figure.axes[0])
