@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist lo
 # Imports are several times slower without compiled bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint lowest package-check benchmark
+.PHONY: demo quick test lint docs figures lowest package-check benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/rpurn demo
@@ -20,6 +20,13 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	rm -rf docs/generated build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
+figures: $(VENV)/.installed
+	$(BIN)/python docs/_site/figures.py
 
 lowest: VENV := .venv-lowest
 lowest:

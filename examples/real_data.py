@@ -1,7 +1,6 @@
 """Real data from file to verdict: is a day in Seattle as likely to be wet as dry?"""
 
 import argparse
-from importlib import resources
 
 import rpurn_jax as rp
 
@@ -11,8 +10,7 @@ parser.add_argument("--out", default="real_data.png")
 options = parser.parse_args()
 
 # NOAA's daily observations for 2012 to 2015. Any file with a row for each observation will do.
-path = resources.files("rpurn_jax") / "_read" / "examples" / "seattle_rain.csv"
-data = rp.read(path, category="weather", cluster="year", order="date")
+data = rp.read(rp.example_file("seattle_rain"), category="weather", cluster="year", order="date")
 
 # Partial pooling lets the years differ, so that their differences are not taken for memory.
 fit = rp.fit(data, pooling="partial", num_draws=500 if options.small else 1000)

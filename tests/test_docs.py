@@ -1,6 +1,8 @@
 """The code in the README and the docs runs, and prints what they say."""
 
+import operator
 import re
+import shlex
 import warnings
 from pathlib import Path
 
@@ -9,19 +11,26 @@ import matplotlib.pyplot as plt
 import pytest
 
 import rpurn_jax as rp
+from rpurn_jax._cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 # Real data gives real doubts.
 WARNINGS = {
-    "README.md": {rp.MisfitWarning},
+    "README.md": {rp.IdentifiabilityWarning},
     "input.md": {rp.InputWarning},
     "layouts.md": {rp.InputWarning},
     "plots.md": {rp.MisfitWarning},
-    "prediction.md": {rp.MisfitWarning},
+    "tutorial.md": {rp.SmallSampleWarning, rp.MisfitWarning},
+    "guides/difference.md": {rp.IdentifiabilityWarning, rp.SmallSampleWarning},
+    "guides/memory.md": {rp.MisfitWarning},
     "testing.md": {rp.SmallSampleWarning},
 }
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 @pytest.fixture(autouse=True)
@@ -32,25 +41,38 @@ def as_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=lambda x: x.name
-)
+@pytest.mark.parametrize("page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=name)
 @pytest.mark.slow
 def test_code_prints_what_the_page_shows(page, capsys):
     names = {}
     with warnings.catch_warnings(record=True, action="always", category=rp.RpurnWarning) as caught:
-        for code, expected in BLOCK.findall(page.read_text("utf-8")):
-            exec(compile(code, page.name, "exec"), names)
-            assert capsys.readouterr().out == expected
-    assert {x.category for x in caught} == WARNINGS.get(page.name, set())
+        for language, code, expected in BLOCK.findall(page.read_text("utf-8")):
+            if language == "python":
+                exec(compile(code, page.name, "exec"), names)
+                assert capsys.readouterr().out == expected
+            for line in re.findall(r"^rpurn (.*)", code, re.MULTILINE):
+                assert main(shlex.split(line)) == 0, capsys.readouterr().err
+                capsys.readouterr()
+    assert {x.category for x in caught} == WARNINGS.get(name(page), set())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / name if name else page
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+def test_the_paper_leads_to_functions_and_tests_that_exist():
+    text = (ROOT / "docs" / "paper.md").read_text("utf-8").split("## Where the default")[0]
+    rows = [line.split("|")[-3:-1] for line in text.splitlines() if line.endswith("` |")]
+    assert len(rows) > 30
+    for functions, tests in rows:
+        for function in re.findall(r"`([\w.]+)`", functions.split(", with")[0]):
+            operator.attrgetter(function)(rp)
+        for path, test in re.findall(r"`([\w/]+\.py):*(\w*)`", tests):
+            assert f"def {test}{'(' * bool(test)}" in (ROOT / "tests" / path).read_text("utf-8")

@@ -123,3 +123,15 @@ def test_real_data(example, capsys):
     psi, frequency = (line.get_ydata() for line in ax.lines)
     assert frequency[-1] == wet.mean()
     assert psi[1:][wet].min() > psi[1:][~wet].max()
+
+
+def test_false_alarms(example):
+    names, axes = example()
+    pearson, corrected = (len(ax.collections[0].get_offsets()) for ax in axes)
+    assert corrected <= stats.binom.ppf(0.999, names["deals"], 0.05) < names["deals"] / 2 < pearson
+    assert f" {pearson} false alarms" in axes[0].get_title()
+
+
+def test_every_example_is_in_the_gallery():
+    gallery = (EXAMPLES.parent / "docs" / "gallery.md").read_text("utf-8")
+    assert [x.name for x in EXAMPLES.glob("*.py") if f"figures/{x.stem}.png" not in gallery] == []

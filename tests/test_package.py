@@ -18,7 +18,6 @@ LAYERS = [
     "_sensitivity", "_data", "_read", "_sampling", "_model", "_mle", "_fit", "_prediction",
     "_checks", "_chi2", "plot", "_report", "_cli", "__init__", "__main__",
 ]  # fmt: skip
-RECORDS = ("GammaLaw", "Moments", "PsiLimit")
 
 
 def signature(name, function):
@@ -52,11 +51,11 @@ def test_public_names_and_signatures_are_as_pinned():
     assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
 
 
-def test_every_public_name_is_in_the_manual():
-    docs = Path(__file__).parents[1] / "docs"
-    for module, page in ((rp, "api.md"), (rp.theory, "theory.md"), (rp.plot, "plots.md")):
-        text = (docs / page).read_text("utf-8")
-        assert [x for x in module.__all__ if f"`{x}" not in text and x not in RECORDS] == []
+def test_every_public_name_is_in_the_reference():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    names = {*rp.__all__} - {"plot", "theory"}
+    names |= {f"{x}.{name}" for x in ("plot", "theory") for name in getattr(rp, x).__all__}
+    assert set(re.findall(r"^   ([\w.]+)$", page, re.MULTILINE)) == names
 
 
 def test_imports_run_one_way():
