@@ -24,6 +24,8 @@ templates_path = ["_site"]
 myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 3
 
+# They would turn the two hyphens of a flag into a dash.
+smartquotes = False
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False

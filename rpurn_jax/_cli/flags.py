@@ -128,8 +128,19 @@ def add_model(parser: ArgumentParser) -> None:
     add("--pin", type=values.pairs, metavar="NAME=X", help="the scale: b0_total=1 or alpha=X")
     add("--B0", type=values.start, help="the start: weights such as 4,0,1, or long-run")
     add("--memory-by-cluster", action="store_true", help="an alpha and a beta for each cluster")
-    add("--sampler", choices=("auto", "laplace", "nuts"), default="auto", help="(default: auto)")
-    add("--chains", type=values.whole(1, 256), default=4, metavar="N", help="(default: 4)")
+    add(
+        "--sampler",
+        choices=("auto", "laplace", "nuts"),
+        default="auto",
+        help="auto tries laplace first (default: auto)",
+    )
+    add(
+        "--chains",
+        type=values.whole(1, 256),
+        default=4,
+        metavar="N",
+        help="independent runs (default: 4)",
+    )
     add("--draws", type=values.whole(8, 100_000), metavar="N", help="per chain (default: 1000)")
 
 
@@ -160,7 +171,13 @@ def add_simulation(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("the output").add_argument
     add("--steps", type=values.whole(1, MOST_STEPS), required=True, metavar="N", help="per cluster")
-    add("--clusters", type=values.whole(1, MOST_ROWS), default=1, metavar="L", help="(default: 1)")
+    add(
+        "--clusters",
+        type=values.whole(1, MOST_ROWS),
+        default=1,
+        metavar="L",
+        help="independent sequences (default: 1)",
+    )
     add(
         "--out",
         type=values.output_path,
@@ -172,4 +189,10 @@ def add_simulation(parser: ArgumentParser) -> None:
 
 def add_seed(parser: ArgumentParser) -> None:
     seed = values.whole(0, 2**32 - 1)
-    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="(default: 0)")
+    parser.add_argument(
+        "--seed",
+        type=seed,
+        default=0,
+        metavar="N",
+        help="the same seed gives the same result (default: 0)",
+    )

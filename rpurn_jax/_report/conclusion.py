@@ -14,6 +14,7 @@ from rpurn_jax._display import counted, number, p_value, printable
 
 _MOST_NAMED = 5
 _NOTABLE_LAMBDA = 1.1
+_UNUSUAL_RESIDUAL = 2
 
 
 class Conclusion(NamedTuple):
@@ -41,8 +42,9 @@ def conclude(test: Chi2Result) -> Conclusion:
         headline += " This is in doubt: see the reasons below."
 
     verdict = (
-        f"The hypothesis that {printable(test.null)} is {'not ' * (not rejected)}rejected at the "
-        f"{100 * threshold:g}% level ({pvalue_in_words(test.pvalue)})."
+        f"At the {100 * threshold:g}% level, with {pvalue_in_words(test.pvalue)}, the test "
+        f"{'rejects' if rejected else 'does not reject'} the hypothesis that "
+        f"{printable(test.null)}."
     )
     verdict += " That does not prove it true." * (not rejected)
     pearson = f"Pearson's usual test counts each in full, and gives {p_value(test.pearson_pvalue)}"
@@ -80,11 +82,16 @@ def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
 
 def _clearest_difference(test: Chi2Result) -> str:
     assert test.expected is not None
-    row = int(test.clusters["pvalue"].to_numpy().argmin())
-    residuals = np.nan_to_num(test.residuals.iloc[row].to_numpy(), posinf=1e9, neginf=-1e9)
-    # With two categories they mirror each other, and the one in excess is preferred.
-    column = int((abs(residuals) * (1 + 1e-9 * np.sign(residuals))).argmax())
-    share, lower, upper = test.intervals.iloc[row * len(residuals) + column]
+    shape = test.expected.shape
+    gaps = test.intervals["frequency"].to_numpy().reshape(shape) - test.expected.to_numpy()
+    surprise = np.nan_to_num(abs(test.residuals.to_numpy()))
+    # The largest gap that is beyond chance, or else the one that comes nearest to that.
+    clear = surprise > _UNUSUAL_RESIDUAL
+    scores = abs(gaps) * clear if clear.any() else surprise
+    row, column = divmod(int(scores.argmax()), shape[1])
+    # Two categories mirror each other, and the plots show the second.
+    column = 1 if shape[1] == 2 else column
+    share, lower, upper = test.intervals.iloc[row * shape[1] + column]
     expected = test.expected.iat[row, column]
     where = f" in {printable(test.clusters.index[row], 32)}" * (len(test.clusters) > 1)
     return (
@@ -96,7 +103,9 @@ def _clearest_difference(test: Chi2Result) -> str:
 
 
 def _largest_difference(test: Chi2Result) -> str:
-    largest = largest_differences(test)
+    largest, categories = largest_differences(test), test.residuals.columns
+    if len(categories) == 2:
+        largest = largest[[category == categories[1] for *_, category in largest.index]]
     group, reference, category = (printable(label, 32) for label in largest.index[0])
     difference, lower, upper = largest.iloc[0][["difference", "lower", "upper"]]
     return (
