@@ -62,6 +62,8 @@ def end_to_end(name: str, arrays: Any, rows_are_clusters: bool = False) -> Joine
             np.broadcast_to(np.ma.getmask(x), len(y)) for x, y in zip(rows, parts, strict=True)
         ]
         parts, shown = [x[~y] for x, y in zip(parts, masks, strict=True)], ~np.concatenate(masks)
+        if not all(map(len, parts)):
+            raise ValueError(f"The mask of {name} hides a whole cluster. Leave that row out.")
         hidden = counted(int((~shown).sum()), "observation")
         notes.append(f"Dropped the {hidden} that the mask of {name} hides.")
     if len({part.dtype.kind for part in parts}) > 1:

@@ -1,6 +1,7 @@
 """How a source is to be read, and the notes made on the way."""
 
 import dataclasses
+import datetime
 import numbers
 from collections.abc import Collection, Hashable, Iterable
 from typing import Any
@@ -78,6 +79,10 @@ class Options:
         for name in ("covariates", "steps", "missing_marks"):
             setattr(self, name, _texts(name, getattr(self, name)))
         self.wide = self.wide or bool(self.steps)
+        if isinstance(self.step_length, datetime.timedelta):
+            self.step_length = f"{self.step_length.total_seconds()}s"
+        if isinstance(self.day_start, int | datetime.time):
+            self.day_start = str(self.day_start)
         check_type(option("step_length"), self.step_length, numbers.Real | str | None, "a length")
         if self.step_length in (0, ""):
             raise ValueError(f"{option('step_length')} must be above 0.")

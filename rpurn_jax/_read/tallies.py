@@ -27,18 +27,30 @@ def read_tallies(name: str, source: CountsLike, p0: Any = None) -> tuple[Table, 
     source = _unstacked(
         name, _as_one_row(name, _unmasked(name, source, options), options), p0, options
     )
-    frame = without_totals(to_frame(name, source), options, strict=False)
-    last = frame.columns[-1]
-    if (
-        frame.shape[1] in (2, 3)
-        and (last == "size" or is_usual_name(str(last), "count"))
-        and last != "n"
-    ):
+    frame = to_frame(name, source)
+    # A p0 with an entry for every column says that each is a category.
+    if p0 is None or isinstance(p0, str) or to_frame("p0", p0).shape[1] != frame.shape[1]:
+        frame = without_totals(frame, options, strict=False)
+    if _may_hold_labels(frame):
         options.note(
-            f"Every column of {name} was read as a category, {quoted(last)} too. If the others "
-            "hold labels, make them the index."
+            f"Every column of {name} was read as a category: {listed(list(frame.columns))}. If "
+            "some hold labels, make them the index."
         )
     return to_table(name, frame), options.notes
+
+
+def _may_hold_labels(frame: pd.DataFrame) -> bool:
+    """Whether it looks like what `reset_index` leaves, with numbers for labels."""
+    first, last = frame.columns[0], frame.columns[-1]
+    if not isinstance(frame.index, pd.RangeIndex) or not isinstance(first, str) or len(frame) < 2:
+        return False
+    has_counts = last in (0, "size", "len") or is_usual_name(str(last), "count")
+    if has_counts and frame.shape[1] in ((3,) if last == "n" else (2, 3)):
+        return True
+    counts_up = (np.diff(frame.iloc[:, 0]) == 1).all() and (len(frame) > 2 or frame.iat[0, 0] <= 1)
+    return bool(
+        counts_up or first.lower() in ("id", "index", "year") or is_usual_name(first, "cluster")
+    )
 
 
 def _has_a_column_of_labels(source: Any) -> bool:
@@ -87,9 +99,7 @@ def _unstacked(name: str, source: Any, p0: Any, options: Options) -> Any:
     if not by_pairs or not all(np.ndim(count) == 0 for _, count in source.items()):
         return source
     # A p0 with an entry for each pair says that the pairs are the categories.
-    if hasattr(p0, "keys") and _all_pairs(p0.keys()):
-        return source
-    if isinstance(p0, list | tuple | np.ndarray) and np.shape(p0) == (len(source),):
+    if not isinstance(p0, str | None) and to_frame("p0", p0).shape == (1, len(source)):
         return source
     if not isinstance(source, pd.Series) or source.index.nlevels == 1:
         options.note(

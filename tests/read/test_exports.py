@@ -23,7 +23,7 @@ def test_the_extra_header_rows_of_a_survey_are_skipped(read, spell, extra, as_fr
     assert spell(read(text, cluster="ResponseId", wide=True))["R2"] == "tram prompt"
 
 
-@pytest.mark.parametrize("second", [",,Response", "number,seconds,Your answer"])
+@pytest.mark.parametrize("second", [",,Response", "number,(s),Your answer"])
 def test_a_row_of_words_above_numbers_is_part_of_the_header(read, spell, second):
     text = f"id,t,Q\n{second}\n7,2,b\n7,1,a\n7,3,a\n7,4,b\n"
     assert spell(read(text, "Q", "id", "t")) == {"7": "a b a b"}
@@ -138,3 +138,43 @@ def test_files_of_r_and_sas_are_named(read, tmp_path):
     pyreadstat.write_xport(KILNS, str(tmp_path / "kilns.xpt"))
     with pytest.raises(ValueError, match=r"a SAS file.*read_sas"):
         read(tmp_path / "kilns.xpt")
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_the_choices_of_a_survey_complete_the_names(read, spell, as_frame):
+    text = "id,Drink?,Rate these,,\n,Response,Mon,Tue,Wed\n"
+    text += "".join(f"{n},tea,a,b,{'ab'[n % 2]}\n" for n in range(11, 16))
+    source = pd.read_csv(io.StringIO(text)) if as_frame else text
+    assert read(source, "Drink?").categories == ("tea",)
+    data = read(source, cluster="id", steps="Rate these:Wed")
+    assert list(spell(data).values())[:2] == ["a b b", "a b a"]
+
+
+def test_words_above_numbers_may_be_data(read, spell):
+    text = "id,t1,t2\np,away,away\nq,1,2\nr,2,2\ns,1,1\nt,2,1\n"
+    data = read(text, cluster="id", wide=True)
+    assert spell(data)["p"] == "away away"
+    assert "header_rows=2" in data.notes[0]
+
+
+@pytest.mark.parametrize("padded", ["up, ,", '"up","",""', "up||"])
+def test_empty_cells_are_known_however_they_are_written(read, padded):
+    assert read("state\n" + "up\ndown\n" * 3 + padded, "state").counts.tolist() == [[3, 4]]
+
+
+def test_days_across_a_new_year_are_not_taken_for_years(read):
+    days = {"day": ["30-Dec", "31-Dec", "01-Jan", "02-Jan"], "label": list("abcd")}
+    with pytest.raises(ValueError, match="may be a year or a day"):
+        read(days, "label", order="day")
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_value_labels_may_be_partial_shared_or_missing(read, spell, tmp_path, suffix):
+    waves = pd.DataFrame({"w1": [1, 3, None, 1], "w2": [2, 4, 3, -9], "odd": [1, 2, 1, 2]})
+    scale = {1: "low", 4: "high", -9: "refused"}
+    labels = {"w1": scale, "w2": scale, "odd": {1: "same", 2: "same"}}
+    write = getattr(pyreadstat, f"write_{suffix}")
+    write(waves, str(path := tmp_path / f"waves.{suffix}"), variable_value_labels=labels)
+    data = read(path, steps="w", missing_marks=-9)
+    assert data.categories == ("low", "2", "3", "high")
+    assert list(spell(data).values()) == ["low 2", "3 high", "3", "low"]

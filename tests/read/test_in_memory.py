@@ -70,7 +70,7 @@ def test_counts_that_may_be_meant_as_they_are_get_a_warning(counts, note, df):
 def test_clean_counts_are_left_alone():
     assert rp.chi2_test(counts=[10, 20, 30], lam=1.0).df == 2
     assert rp.chi2_test(counts={"none": 10, "some": 20, "all": 35}, lam=1.0).df == 2
-    assert rp.chi2_test(counts=SIZES, p0=[1 / 6] * 6, lam=1.0).df == 5
+    assert rp.chi2_test(counts=SIZES, p0=pd.Series([1 / 6] * 6), lam=1.0).df == 5
 
 
 @pytest.mark.parametrize("counts", [TABLE[0, :, None], SALES[:46].fruit.value_counts().to_frame()])
@@ -150,6 +150,7 @@ def test_so_it_does_in_a_wide_frame_unless_another_is_given(read):
     frame = pd.DataFrame({"t1": HEAT, "t2": HEAT[::-1]})
     assert read(frame, wide=True).categories == LEVELS
     assert read(HEAT, categories=sorted(LEVELS)).categories == tuple(sorted(LEVELS))
+    assert read({"heat": HEAT}).categories == LEVELS
     assert read(HEAT.as_unordered()).categories == tuple(sorted(LEVELS))
 
 
@@ -163,3 +164,24 @@ def test_a_level_that_never_occurs_is_kept_and_named(read):
 
 def test_sizes_read_as_observations_are_pointed_out(read):
     assert "counts=" in read(SIZES.reset_index(), "fruit", "stall").notes[0]
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.InputWarning")
+@pytest.mark.parametrize(
+    "counts",
+    [
+        {"N": 30, "E": 10, "S": 12, "W": 8},
+        {"none": 10, "some": 20, "all": 30},
+        {"none": 10, "partial": 14, "total": 0},
+        {"partial": 10, "total": 10},
+    ],
+)
+def test_a_real_category_is_not_taken_for_a_total(counts):
+    expected = stats.chisquare(list(counts.values())).statistic
+    assert rp.chi2_test(counts=counts, lam=1.0).statistic == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", [0, "n", "size"])
+def test_labels_that_are_numbers_are_pointed_out(name):
+    numbered = SALES.apply(lambda column: pd.factorize(column)[0] + 5)
+    noted("make them the index", counts=numbered.value_counts().reset_index(name=name))

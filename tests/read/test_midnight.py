@@ -9,6 +9,7 @@ NIGHT = ["22:10", "23:55", "00:05", "03:30", "07:00"]
 SPELLINGS = {
     "text": NIGHT,
     "halves": ["10:10 PM", "11:55 PM", "12:05 AM", "3:30 AM", "7:00 AM"],
+    "weekdays": [f"{x} {y}" for x, y in zip(["Mon"] * 2 + ["Tue"] * 3, NIGHT, strict=True)],
     "objects": [datetime.time.fromisoformat(x) for x in NIGHT],
     "spreadsheet": [f"1899-12-30 {x}:00" for x in NIGHT],
     "pandas": pd.to_datetime(NIGHT, format="%H:%M"),
@@ -58,3 +59,8 @@ def test_numbers_that_may_be_clock_times_are_only_pointed_out(read, spell, times
 def test_the_start_of_the_day_needs_clock_times(read, times, start):
     with pytest.raises(ValueError, match="day_start="):
         read({"at": times, "s": ["a"] * len(times)}, "s", order="at", day_start=start)
+
+
+def test_one_day_sorted_by_category_is_not_two(read, spell):
+    rows = {"at": ["07:00", "21:00", "08:00", "15:00"], "drink": list("aabb")}
+    assert spell(read(rows, "drink", order="at")) == {"all": "a b b a"}

@@ -82,3 +82,19 @@ def test_records_of_one_name_stay_apart(read, spell):
 
 def test_labels_that_start_like_fasta_are_labels(read):
     assert read(">high\nlow\n>high\nmid\n").categories == (">high", "low", "mid")
+    assert read(">LOD\nUNDETECTED\n" * 2).categories == (">LOD", "UNDETECTED")
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "first"),
+    [
+        (["(full-time,1)-(off,2)", "(off,1)"], "-", "full-time off off"),
+        (["['a', 'b', 'a']", "['b', 'a']"], ",", "a b a"),
+        (["a - b - c", "b - c"], "-", "a b c"),
+        (["ad > web", "ad", "web", "mail", "shop"], ">", "ad web"),
+        (["011010", "110001"], "", "0 1 1 0 1 0"),
+    ],
+)
+def test_other_ways_to_write_a_sequence(read, spell, cells, separator, first):
+    assert f"separator={separator!r}" in read(cells).notes[0]
+    assert spell(read(cells, separator=separator))["1"] == first

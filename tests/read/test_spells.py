@@ -16,7 +16,9 @@ y,3.5,dig,STOP
 """
 
 
-@pytest.mark.parametrize("words", [("START", "STOP"), ("begin", "end"), ("start", "complete")])
+@pytest.mark.parametrize(
+    "words", [("START", "STOP"), ("begin", "end"), ("start", "complete"), ("on", "off")]
+)
 def test_a_spell_counts_once_at_its_start(read, spell, words):
     text = LOG.replace("START", words[0]).replace("STOP", words[1])
     data = read(text, "act", "fox", "time")
@@ -43,7 +45,9 @@ def spells(begins, ends, names=("begin", "end")):
     return pd.DataFrame({names[0]: begins, names[1]: ends, "state": list("abcd")[: len(ends)]})
 
 
-@pytest.mark.parametrize("names", [("begin", "end"), ("start_date", "end_date"), ("von", "bis")])
+@pytest.mark.parametrize(
+    "names", [("begin", "end"), ("start_date", "end_date"), ("tstart", "tstop"), ("von", "bis")]
+)
 def test_durations_that_are_not_used_are_pointed_out(read, names):
     data = read(spells([1, 5, 6, 9], [4, 5, 8, 9], names), "state", order=names[0])
     assert data.codes.size == 4
@@ -62,6 +66,9 @@ def test_durations_that_are_not_used_are_pointed_out(read, names):
         (["2024-01-01", "2024-04-01"], ["2024-03-31", "2024-05-31"], "day", [91, 61]),
         (["2023-11", "2024-02"], ["2024-01", "2024-03"], None, [3, 2]),
         (["01/02/2024", "04/02/2024"], ["03/02/2024", "13/02/2024"], None, [3, 10]),
+        ([202011, 202103], [202102, 202105], None, [4, 3]),
+        (["2024-01-01", "2024-01-03"], ["2024-01-02", "2024-01-03"], "12h", [4, 2]),
+        (["22:00", "01:00"], ["01:00", "02:00"], pd.Timedelta("1h"), [3, 1]),
         (["22:00", "23:30", "00:30"], ["23:30", "00:30", "01:00"], "30min", [3, 2, 1]),
     ],
 )
@@ -113,3 +120,27 @@ def test_gaps_and_open_ends_are_told(read):
 def test_spells_that_cannot_be_expanded_are_refused(read, ends, options, cause):
     with pytest.raises(ValueError, match=cause):
         read(spells([1, 3], ends), "state", **{"order": "begin"} | options)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_stop_closes_the_start_before_it(read, spell, direction):
+    rows = ["1,a,START", "2,a,POINT", "4,a,STOP", "4,b,START", "6,b,STOP", "6,a,START", "7,a,STOP"]
+    data = read("\n".join(["t,act,s", *rows[::direction]]), "act", order="t", step_length=1)
+    assert spell(data) == {"all": "a a a b b a"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "label,status\na,complete\nb,complete\n",
+        "from,to,label\nann,bob,a\nbob,cy,b\n",
+        "start date,end date,label\n" + "2024-01-01,2024-01-02,a\n" * 3,
+    ],
+)
+def test_columns_that_only_sound_like_spells_get_no_note(read, text):
+    assert read(text, "label").notes == ()
+
+
+def test_a_measurement_before_and_after_keeps_both(read):
+    text = "who,label,phase\n" + "".join(f"{x},a,start\n{x},a,end\n" for x in "xyz")
+    assert read(text, "label", "who").codes.size == 6

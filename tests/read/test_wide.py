@@ -156,3 +156,21 @@ def test_a_short_header_above_names_is_still_a_header(read, spell, header):
 def test_a_first_row_of_one_cell_is_kept_if_there_is_no_header(read, spell):
     data = read("ad\nhome,buy\nhome,home\n", wide=True, header=False)
     assert spell(data) == {"1": "ad", "2": "home buy", "3": "home home"}
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["11am,12pm,1pm", "t-1,t0,t1", "0,0.5,1", "s,s.1,s.2", "23:00,00:00,01:00", "y99,y00,y01"],
+)
+def test_steps_with_unusual_names_all_count_in_their_order(read, spell, header):
+    assert spell(read(f"id,{header}\nx,a,b,c\ny,c,c,a\n", cluster="id", wide=True))["x"] == "a b c"
+
+
+def test_numbers_before_a_name_give_the_order(read, spell):
+    assert spell(read("id,1_s,10_s,2_s\nx,a,c,b\n", cluster="id", wide=True))["x"] == "a b c"
+
+
+def test_channels_with_numbered_names_are_told_apart_by_their_labels(read, spell):
+    text = "id,Q1_1,Q1_2,Q2_1,Q2_2\nx,a,b,u,v\ny,b,b,v,u\nz,a,a,u,u\nTotal,3,3,3,3\n"
+    assert "'Q1_1', 'Q1_2'" in said(read(text.rsplit("Total")[0], cluster="id", wide=True))
+    assert spell(read(text, cluster="id", steps="Q2")) == {"x": "u v", "y": "v u", "z": "u u"}

@@ -117,7 +117,7 @@ def _months(days: pd.Series, example: str, name: str, options: Options) -> np.nd
     # The year 2000 has every day.
     dates = _day_seconds(month + " " + number + " 2000", ("%b %d %Y",)).to_numpy()
     if options.date_order != "my" and not np.isnan(dates).any():
-        agree = (np.argsort(months) == np.argsort(dates)).all()
+        agree = month.nunique() == 1
         # Of two readings, the true one leaves far fewer of its months or days unused.
         if options.date_order or not (agree or 3 * np.ptp(months) / 30.4 <= np.ptp(dates)):
             raise ValueError(

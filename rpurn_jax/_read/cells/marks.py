@@ -39,14 +39,14 @@ def suspected_marks(labels: list[str], sentinels: bool) -> list[str]:
 
 def _far_from_the_rest(labels: list[str]) -> list[str]:
     odd = [x for x in labels if _SENTINEL.fullmatch(x)]
-    values = [value for x in labels if x not in odd and (value := _value(x)) is not None]
+    values = [value for x in labels if x not in odd and (value := value_of(x)) is not None]
     if len(values) < 2:
         return odd if not values and len(odd) < len(labels) else []
     span = max(values) - min(values)
     return [x for x in odd if not min(values) - span - 1 <= int(x) <= max(values) + span + 1]
 
 
-def _value(text: str) -> float | None:
+def value_of(text: str) -> float | None:
     try:
         return float(text.replace(",", ".")) if is_number(text) else None
     except ValueError:
@@ -55,15 +55,15 @@ def _value(text: str) -> float | None:
 
 def beyond_categories(marks: Iterable[str]) -> list[str]:
     """Return the marks that hold in any column: 99 may well be a real step, or a cluster's name."""
-    return [x for x in marks if (value := _value(x)) is None or value < 0]
+    return [x for x in marks if (value := value_of(x)) is None or value < 0]
 
 
 def blanked(cells: Coded, marks: Iterable[str]) -> Coded:
     """Empty the cells that hold a mark. The number -99 is also "-99.0"."""
     if not (texts := set(map(trim, marks))):
         return cells
-    values = set(map(_value, texts)) - {None}
-    hits = (x in texts or (values and _value(x) in values) for x in map(trim, cells.texts))
+    values = set(map(value_of, texts)) - {None}
+    hits = (x in texts or (values and value_of(x) in values) for x in map(trim, cells.texts))
     return Coded(cells.codes, ["" if hit else x for x, hit in zip(cells.texts, hits, strict=True)])
 
 

@@ -26,7 +26,13 @@ def shape_of(name: str, calendar: bool = True) -> str:
     """
     if looks_like_date(name):
         return "-".join(_NUMBER * 3)
-    shape = folded = fold(name)
+    folded = fold(name)
+    # Signs, decimals and the half of the day all vary with the number.
+    shape = (
+        re.sub(r"^-?\d+\.\d+$|(?<![\d_ ])-\d+$|\d+(:\d\d)? ?[ap]m$", "0", folded)
+        if calendar
+        else folded
+    )
     for stand_in in _VARYING if calendar else [_NUMBER]:
         shape = _VARYING[stand_in].sub(stand_in, shape)
     return shape if shape != folded else ""

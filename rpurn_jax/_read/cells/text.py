@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from rpurn_jax._data.messages import quoted
 from rpurn_jax._errors import ArgumentTypeError
 
-_WHEN = r"( ?(at|date|time|day|week|month|year|age|\(.*\)))?"
+_WHEN = r"( ?(at|date|time|day|week|month|year|age|m?s|sec|min|\(.*\)))?"
 _USUAL_NAMES = {
     "category": "category|label|colou?r|draw|outcome|response|choice|class",
     "cluster": "(cluster|group|sequence|subject|participant|household|user|patient)( ?id)?",
     "order": "order|step|trial|round|period|visit|purchase|t|date|time|datetime|timestamp",
-    "begin": f"(.* )?(begin|start(ed)?|onset|from){_WHEN}",
-    "end": f"(.* )?(end(ed)?|stop|finish|offset|until|to){_WHEN}",
+    "begin": f"(.* |t)?(begin|start(ed)?|onset|entry|from){_WHEN}",
+    "end": f"(.* |t)?(end(ed)?|stop|finish|offset|exit|until|to){_WHEN}",
     "duration": r"(spell )?(duration|dur|length)( .*)?",
     "count": "counts?|n|freq|frequency|observed",
 }

@@ -140,4 +140,6 @@ def _unreadable(
     return (
         f"{quoted(name)} must hold only numbers or only dates to give the order{setting}, but has "
         f"{cell(failed)}. Correct it, or leave out {option('order')} to keep the rows' order."
+    ) + f" If that row belongs to the header, pass {option('header_rows')}." * bool(
+        failed.sum() <= 2 and rows[failed].max() <= 3 < len(rows)
     )

@@ -100,7 +100,7 @@ def _note_rounded(clusters: Coded, name: str, options: Options) -> None:
 
 def _looks_like_slip(label: str, known: set[str]) -> bool:
     """Whether a label holds a control code, or is another with a mark or a ".0" after it."""
-    stem = label[:-1] if label[-1] in ".,;" else label.removesuffix(".0")
+    stem = label.rstrip(".,;") if label[-1] in ".,;" else label.removesuffix(".0")
     return (stem != label and stem in known) or bool(_CONTROL.search(label))
 
 
@@ -160,6 +160,8 @@ def _match(texts: list[str], given: list[str], name: str, decimal: str) -> list[
         raise ValueError(
             f"{quoted(name)} holds {listed(unknown)}, not among {option('categories')}: "
             f"{listed(given, 20)}."
+            + f" If that marks a missing value, pass {option('missing_marks')}."
+            * bool(set(unknown) & set(suspected_marks([*given, *unknown], sentinels=True)))
         )
     return [match[0] for match in matches]
 

@@ -1,6 +1,7 @@
 """Logs in which each spell has two rows: one for its start, and one for its stop."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,50 +12,59 @@ from rpurn_jax._display import counted
 from rpurn_jax._read.cells.text import Coded, encode, fold
 from rpurn_jax._read.layout.observations import Observations
 from rpurn_jax._read.options import Options
+from rpurn_jax._read.table.header import HEAD_ROWS
 
-_START = re.compile(r"(state )?(start|begin|onset)")
-_STOP = re.compile(r"(state )?(stop|end|offset|complete)")
-_INSTANT = re.compile(r"(state )?point|")
-_ROWS_SAMPLED = 50
+_START = re.compile(r"(state )?(start(ed)?|begin|onset|on|enter)")
+_STOP = re.compile(r"(state )?(stop(ped)?|end(ed)?|offset|off|exit|finish(ed)?|completed?)")
+_MOST_STATUSES = 5
 # In a column that only happens to hold these words, about half would alternate.
 _ALTERNATING_SHARE = 0.95
 
 
-def find_stops(
-    found: Observations, unused: list[pd.Series], options: Options
-) -> NDArray[np.bool_] | None:
-    """Return the rows that only close a spell, if a column says that there are such."""
+class Status(NamedTuple):
+    """Which rows open a spell, and which close one. The rest are instants."""
+
+    starts: NDArray[np.bool_]
+    stops: NDArray[np.bool_]
+
+
+def find_status(found: Observations, unused: list[pd.Series], options: Options) -> Status | None:
+    """Return the starts and the stops, if a column marks them and the stops are to be left out."""
     if options.stops == "keep":
         return None
     for column in filter(_may_be_status, unused):
-        status = encode(column.loc[found.rows])
-        starts, stops, instants = (_saying(kind, status) for kind in (_START, _STOP, _INSTANT))
-        if not (starts | stops | instants).all() or not stops.any():
+        cells = encode(column.loc[found.rows])
+        starts, stops = _saying(_START, cells), _saying(_STOP, cells)
+        if not starts.any() or not stops.any():
             continue
-        name, word = quoted(column.name), quoted(status.texts[status.codes[stops.argmax()]])
-        if options.stops is None and not _alternate(
-            _spell_keys(found)[~instants], stops[~instants]
+        name, word = quoted(column.name), cells.texts[cells.codes[stops.argmax()]]
+        paired = _alternate(_spell_keys(found)[starts | stops], stops[starts | stops])
+        # One start and one end for each cluster may as well be a measurement before and after.
+        clusters = 1 if found.cluster is None else len(found.cluster.used())
+        if options.stops is None and not (
+            paired and (stops.sum() > clusters or fold(word) == "stop")
         ):
-            options.note(
-                f"{name} marks some rows as {word}, but they do not pair with starts, so every row "
-                f"was counted. To leave those out, pass {option('stops', 'drop')}."
-            )
-            return None
+            if paired or fold(word) in ("stop", "end"):
+                options.note(
+                    f"{name} marks some rows as {quoted(word)}, and every row was counted. "
+                    f"If those only close a spell, pass {option('stops', 'drop')}."
+                )
+            continue
         options.note(
-            f"Left out {counted(int(stops.sum()), 'row')} in which {name} is {word}, so that each "
-            f"spell counts at its start alone. To keep them, pass {option('stops', 'keep')}."
+            f"Left out {counted(int(stops.sum()), 'row')} in which {name} is {quoted(word)}, so "
+            "that each spell counts at its start alone. To keep them, pass "
+            f"{option('stops', 'keep')}."
         )
         options.roles = [(x, "start or stop" if x == column.name else y) for x, y in options.roles]
-        return stops
+        return Status(starts, stops)
     if options.stops == "drop":
         raise ValueError(f"{option('stops', 'drop')} needs a column that holds START and STOP.")
     return None
 
 
 def _may_be_status(column: pd.Series) -> bool:
-    texts = [x for x in column.iloc[:_ROWS_SAMPLED].tolist() if isinstance(x, str) and x]
-    kinds = _START, _STOP, _INSTANT
-    return bool(texts) and all(any(x.fullmatch(fold(text)) for x in kinds) for text in texts)
+    texts = {x for x in column.iloc[:HEAD_ROWS].tolist() if isinstance(x, str)}
+    return len(texts) <= _MOST_STATUSES and any(_START.fullmatch(fold(x)) for x in texts)
 
 
 def _saying(kind: re.Pattern[str], status: Coded) -> NDArray[np.bool_]:
@@ -74,11 +84,14 @@ def _alternate(keys: np.ndarray, stops: NDArray[np.bool_]) -> bool:
     return bool(len(changes) >= 0.9 * stops.sum() and changes.mean() >= _ALTERNATING_SHARE)
 
 
-def stop_times(found: Observations, times: np.ndarray, stops: NDArray[np.bool_]) -> np.ndarray:
-    """Return for each row the time of the stop that closes it, or else its own."""
-    keys = _spell_keys(found)
-    rows = np.lexsort((times, keys))
-    closed = (np.diff(keys[rows]) == 0) & stops[rows[1:]]
-    ends = times.copy()
+def stop_times(found: Observations, times: np.ndarray, status: Status) -> np.ndarray:
+    """Return for each start the time of its stop, or NaN; and for any other row its own."""
+    keys, rows = _spell_keys(found), np.flatnonzero(status.starts | status.stops)
+    rows = rows[np.argsort(keys[rows], kind="stable")]
+    if status.stops[rows[np.append(True, np.diff(keys[rows]) != 0)]].mean() > 0.5:
+        # The newest row comes first.
+        rows = rows[::-1]
+    closed = (np.diff(keys[rows]) == 0) & status.starts[rows[:-1]] & status.stops[rows[1:]]
+    ends = np.where(status.starts, np.nan, times)
     ends[rows[:-1][closed]] = times[rows[1:][closed]]
     return ends

@@ -32,7 +32,7 @@ from rpurn_jax._read.table.header import (
     note_skipped,
     text_row,
 )
-from rpurn_jax._read.table.subheaders import COLUMNS_WEIGHED, count_subheaders
+from rpurn_jax._read.table.subheaders import COLUMNS_WEIGHED, join_subheaders
 
 
 class Grid(NamedTuple):
@@ -45,6 +45,11 @@ class Grid(NamedTuple):
 
     def below(self, start: int) -> "Grid":
         return self._replace(filled=self.filled & (self.row >= start))
+
+    def head(self) -> "Grid":
+        """Return the first rows, which are enough to judge the columns by."""
+        rows = slice(np.searchsorted(self.row, self.row[self.filled.argmax()] + HEAD_ROWS))
+        return Grid(self.cells.take(rows), self.row[rows], self.column[rows], self.filled[rows])
 
     def without(self, marks: Iterable[str]) -> "Grid":
         if not marks:
@@ -88,7 +93,8 @@ def find_header(
             header = ["", *header]
     if header is not None:
         head = [text_row(row[:COLUMNS_WEIGHED]) for row in rows[start : start + HEAD_ROWS]]
-        start += count_subheaders(header, head, options)
+        count, header = join_subheaders(header, head, options)
+        start += count
     return header, grid.below(start)
 
 
@@ -147,11 +153,12 @@ def _has_row_names(header: Row, rows: Rows, start: int, grid: Grid, options: Opt
     if not have_one_more(head, raw, named):
         return False
     overlap = grid.below(start).overlap(np.arange(2, named + 1), named + 1)
+    numbered = all(row[0] == str(i) for i, row in enumerate(head, 1))
     # The header's first name stands above labels if it is a step's, and otherwise it does not.
     if shape_of(header[0]) and shape_of(header[0]) == shape_of(header[1]):
-        are_names = overlap[0] < 0.5 or all(x[0] == str(i) for i, x in enumerate(head, 1))
+        are_names = overlap[0] < 0.5 or numbered
     else:
-        are_names = overlap[1] < 0.5
+        are_names = overlap[1] < 0.5 or (numbered and len({x[1] for x in raw}) == len(raw) > 2)
     if are_names:
         note_row_names(options)
     else:

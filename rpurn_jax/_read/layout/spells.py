@@ -9,27 +9,30 @@ from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._display import counted
 from rpurn_jax._read.cells.quantities import DAY, Quantities, measure
 from rpurn_jax._read.cells.text import is_usual_name
-from rpurn_jax._read.layout.events import find_stops, stop_times
+from rpurn_jax._read.layout.events import find_status, stop_times
 from rpurn_jax._read.layout.observations import Observations
-from rpurn_jax._read.layout.step_length import in_steps, natural_step
+from rpurn_jax._read.layout.step_length import in_steps, natural_step, one_unit_after, packed_dates
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.table.header import HEAD_ROWS
 
 # Times such as 0.3 are not exact multiples of a step of 0.1.
 _DECIMALS = 6
 _TILING_SHARE = 0.7
+# Databases end a spell that still goes on in the year 9999.
+_NEVER = 1000 * 365 * DAY
 
 
 def read_spells(
     found: Observations, table: pd.DataFrame, unused: list[pd.Series], options: Options
 ) -> None:
     """Expand spells into steps where that was asked for, and otherwise point them out."""
-    if (stops := find_stops(found, unused, options)) is not None:
+    if (status := find_status(found, unused, options)) is not None:
+        stops = status.stops
         if options.step_length is None or found.end is not None:
             found.drop(stops)
         else:
             times, kind = _measured(_begins(found), found.names["order"], options)
-            ends = stop_times(found, times, stops)[~stops]
+            ends = stop_times(found, times, status)[~stops]
             found.drop(stops)
             _expand(found, times[~stops], ends, kind, options, exact_ends=True)
             return
@@ -44,7 +47,7 @@ def read_spells(
         raise ValueError(
             f"{option('step_length')} needs spells: pass {option('end')} or {option('duration')}."
         )
-    elif stops is None:
+    elif status is None:
         _note_durations(found, table, options)
 
 
@@ -69,12 +72,17 @@ def _expand(
     exact_ends: bool = False,
 ) -> None:
     """Repeat each row once for each multiple of the step that lies within its spell."""
-    found.names.setdefault("end", found.names["order"])
+    found.names.setdefault("end", "stop")
+    if kind == "numbers" and (dates := packed_dates(np.append(begins, ends))) is not None:
+        options.note(f"The likes of {np.nanmin(begins):.0f} were read as dates.")
+        (begins, ends), kind = np.split(dates, 2), "times"
+    if kind == "times":
+        ends = np.where(ends > _NEVER, np.nan, ends)
     found.handle_empty("end", options, unknown := np.isnan(begins + ends))
     begins, ends = begins[~unknown], ends[~unknown]
     if kind == "times" and min(begins.min(), ends.min()) >= 0 and begins.max() < DAY:
         # These are clock times, and a spell may run past midnight.
-        ends = ends + DAY * (ends < begins)
+        begins, ends = _unrolled(found, begins, ends + DAY * (ends < begins))
     if (backward := ends < begins).any():
         raise ValueError(f"The spell in row {found.rows[backward.argmax()]} ends before it begins.")
     unit = natural_step(begins, ends, kind)
@@ -84,15 +92,23 @@ def _expand(
     # Where the next spell begins at this one's end, that moment cannot belong to both.
     inclusive = unit is not None and not exact_ends and (gaps == 0).sum() <= (gaps == 1).sum()
     first, last = (
-        in_steps(x, kind, options.step_length or unit).round(_DECIMALS) for x in (begins, ends)
+        np.ceil(in_steps(x, kind, options.step_length or unit).round(_DECIMALS))
+        for x in (begins, one_unit_after(ends, unit) if inclusive else ends)
     )
-    steps = (np.floor(last) + 1 if inclusive else np.ceil(last)) - np.ceil(first)
     ending = "with both ends included" if inclusive else "each up to but not including its end"
-    _repeat(found, steps, ending, options)
+    _repeat(found, last - first, ending, options)
     if apart := int((gaps > inclusive).sum()):
         options.note(f"Left out the time between spells, in {counted(apart, 'gap')}.")
     if shared := int((gaps < inclusive).sum()):
         options.note(f"Spells overlap in {counted(shared, 'place')}, and each was counted in full.")
+
+
+def _unrolled(found: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Add a day to the spells that follow one which has run past midnight."""
+    clusters = np.zeros(len(begins)) if found.cluster is None else found.cluster.folded()
+    crossed = pd.Series(ends >= DAY)
+    days = crossed.groupby(clusters).cumsum() - crossed
+    return np.stack([begins, ends]) + DAY * days.to_numpy()
 
 
 def _gaps(found: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -127,24 +143,45 @@ def _repeat(found: Observations, steps: np.ndarray, how: str, options: Options) 
 
 def _note_durations(found: Observations, table: pd.DataFrame, options: Options) -> None:
     """Point out a column that says how long each row's spell lasts."""
-    names = list(table.columns)
-    begin = found.names.get("order")
-    if begin is None or not is_usual_name(begin, "begin"):
-        begin = next((x for x in names if is_usual_name(x, "begin")), begin)
-    if begin is None:
-        return
-    others = [x for x in names if x not in (*found.names.values(), begin)]
-    named = [(role, x) for role in ("end", "duration") for x in others if is_usual_name(x, role)]
-    if not is_usual_name(begin, "begin") or not named:
-        beside = table.iloc[:HEAD_ROWS, names.index(begin) :].iloc[:, :2]
-        is_end = beside.columns[-1] in others and _tile(beside, options)
-        named = [("end", beside.columns[-1])] if is_end else []
+    names, order = list(table.columns), found.names.get("order")
+    begins = [x for x in (order, *names) if x and is_usual_name(x.replace(".", " "), "begin")]
+    others = [x for x in names if x not in (*found.names.values(), *begins[:1])]
+    named = [
+        (role, name)
+        for role in (("end", "duration") if begins else ("duration",))
+        for name in others
+        if is_usual_name(name.replace(".", " "), role) and _is_measured(table[name], options)
+    ]
+    # A survey has a start and an end too, but its answers repeat, and spells of one state do not.
+    if named and order not in begins and not _always_changes(found):
+        named = []
+    if not named and order is not None:
+        beside = table.iloc[:HEAD_ROWS, names.index(order) :].iloc[:, :2]
+        if beside.columns[-1] in others and _tile(beside, options):
+            named, begins = [("end", beside.columns[-1])], [order]
     for role, name in named[:1]:
-        order = f" and {option('order', begin)}" * (begin != found.names.get("order"))
+        also = f" and {option('order', begins[0])}" if begins and begins[0] != order else ""
         options.note(
             f"Each row was read as one observation, so the durations that {quoted(name)} gives "
-            f"are not used. To count each step of each spell, pass {option(role, name)}{order}."
+            f"are not used. To count each step of each spell, pass {option(role, name)}{also}."
         )
+
+
+def _is_measured(column: pd.Series, options: Options) -> bool:
+    try:
+        return (
+            column.ndim == 1 and measure(column.iloc[:HEAD_ROWS], "", options.quiet()) is not None
+        )
+    except ValueError:
+        # It holds numbers or dates, which an option would settle.
+        return True
+
+
+def _always_changes(found: Observations) -> bool:
+    head = slice(HEAD_ROWS)
+    inside = True if found.cluster is None else np.diff(found.cluster.codes[head]) == 0
+    repeats = (np.diff(found.category.codes[head]) == 0) & inside
+    return bool(np.any(inside) and repeats.sum() <= 0.1 * len(repeats))
 
 
 def _tile(pair: pd.DataFrame, options: Options) -> bool:

@@ -51,3 +51,30 @@ def _in_months(seconds: np.ndarray) -> np.ndarray:
     return months.astype(float) + (seconds - months.astype("datetime64[s]").astype(float)) / (
         32 * DAY
     )
+
+
+def one_unit_after(ends: np.ndarray, unit: int | str | None) -> np.ndarray:
+    """Return when spells are over, if each includes the whole of the unit in which it ends."""
+    if unit != "month":
+        return ends + (DAY if unit == "day" else 1)
+    months = np.floor(_in_months(ends)).astype(np.int64) + 1
+    return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
+
+
+def packed_dates(numbers: np.ndarray) -> np.ndarray | None:
+    """Return the likes of 202011 or 20201130 in seconds, if all the numbers are such."""
+    known = ~np.isnan(numbers)
+    for layout, scale in (("%Y%m", 100), ("%Y%m%d", 10_000)):
+        if (
+            known.any()
+            and (abs(numbers[known] // scale - 2000) <= 100).all()
+            and not (numbers[known] % 1).any()
+        ):
+            dates = pd.to_datetime(
+                numbers[known].astype(int).astype(str), format=layout, errors="coerce"
+            )
+            if dates.notna().all():
+                seconds = np.full(len(numbers), np.nan)
+                seconds[known] = dates.to_numpy("datetime64[s]").astype(float)
+                return seconds
+    return None

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rpurn_jax._data.messages import listed, option, quoted
+from rpurn_jax._data.messages import listed, option
 from rpurn_jax._read.cells.dates import MONTH_AND_NUMBER
 from rpurn_jax._read.cells.names import shape_of, stem_of
 from rpurn_jax._read.cells.text import fold, name_key, objects
@@ -38,6 +38,7 @@ def named_steps(names: Row, wanted: Iterable[str], role: str) -> np.ndarray:
         else:
             stem = fold(item).strip(" ._-")
             columns = [i for i, x in enumerate(names) if stem and stem_of(x) == stem]
+            columns = columns or [i for i, x in enumerate(keys) if x.startswith(f"{key} ")]
         # With nothing found, this names the columns that there are.
         found += list(columns) or [find_column(names, item, role)]
     return np.array(list(dict.fromkeys(found)))
@@ -53,7 +54,11 @@ def guess_steps(names: Row, free: np.ndarray, grid: Grid, cluster: int | None) -
         steps = np.union1d(numbered[0], [i for i in unnamed if i > numbered[0][0]]).astype(int)
         # Such as "Sep.04" to "Sep.09" among the other months, these may be part of a longer one.
         longest = _series(names, columns)[0]
-        return np.union1d(steps, longest) if set(numbered[0]) < set(longest) else steps
+        steps = np.union1d(steps, longest) if set(numbered[0]) < set(longest) else steps
+        # pandas and R make repeated names "state", "state.1" and "state.2".
+        return np.union1d(steps, [i for i in columns if f"{names[i]}.1" == names[steps[0]]]).astype(
+            int
+        )
     if not (series := _series(names, columns)):
         return columns
     steps = np.array(series[0])
@@ -90,42 +95,60 @@ def note_other_columns(
             f"The columns come in {len(stems)} series, {listed(stems, 20)}, and {done}. To choose "
             f"one, pass such as {option('steps', stems[-1])}."
         )
-    if series:
-        in_series = {i for columns in series for i in columns}
-        odd, why = [i for i in steps.tolist() if i not in in_series], "not named like the others"
-    else:
-        odd, why = _sharing_no_label(steps, grid), "sharing no label with the others"
-    if strays := [names[i] for i in odd if names[i]]:
-        options.note(f"Read as steps, though {why}: {listed(strays, 20)}. {ask}")
-
-
-def _sharing_no_label(steps: np.ndarray, grid: Grid) -> list[int]:
-    own = grid.filled & np.isin(grid.column, steps)
-    if len(np.unique(grid.row[own])) < _FEWEST_ROWS_TO_JUDGE:
-        return []
-    labels, column = grid.cells.folded()[own], grid.column[own]
-    home = np.zeros(len(grid.cells.texts), int)
-    home[labels] = column
-    shared = np.isin(labels, labels[home[labels] != column])
-    return np.setdiff1d(steps, column[shared]).tolist() if shared.any() else []
-
-
-def time_order(names: Row, steps: np.ndarray, options: Options) -> np.ndarray:
-    """Return the columns sorted by the numbers or dates in their names, if all have such."""
-    titles = [names[i] for i in steps]
-    try:
-        keys, known = time_keys(objects(titles), "header", options.quiet())
-    except (ValueError, IndexError):
-        return steps
-    if not known.all() or len(np.unique(keys)) < len(keys) or (keys[1:] > keys[:-1]).all():
-        return steps
-    if re.fullmatch(MONTH_AND_NUMBER, fold(titles[0])):
-        # "Dec-15" before "Jan-15" is in order if 15 is a day.
+    in_series = {i for columns in series for i in columns}
+    repeated = {names[i].removesuffix(".1") for i in in_series}
+    odd = [names[i] for i in steps if i not in in_series and names[i] not in ("", *repeated)]
+    if series and odd:
+        options.note(f"Read as steps, though not named like the others: {listed(odd, 20)}. {ask}")
+    elif len(series) < 2 and (apart := _apart_from_the_rest(steps, grid.head(), len(names))):
+        titles = [names[i] or f"column {i + 1}" for i in apart]
         options.note(
-            f"The columns keep their order, which is not that of time if {quoted(titles[0])} is a "
-            f"month and a year. To give another, list them as {option('steps')}."
+            f"Read as steps, though they share no label with the others: {listed(titles, 20)}. "
+            f"{ask}"
+        )
+
+
+def _apart_from_the_rest(steps: np.ndarray, grid: Grid, width: int) -> list[int]:
+    """Return the steps to which no chain of shared labels leads from the middle one."""
+    seen = np.intersect1d(steps, grid.column[grid.filled])
+    if len(np.unique(grid.row[grid.filled])) < _FEWEST_ROWS_TO_JUDGE or len(seen) < 3:
+        return []
+    linked = seen[len(seen) // 2 :][:1]
+    while len(wider := seen[grid.overlap(linked, width)[seen] > 0]) > len(linked):
+        linked = wider
+    return np.setdiff1d(seen, linked).tolist()
+
+
+def time_order(names: Row, steps: np.ndarray, options: Options, given: bool = False) -> np.ndarray:
+    """Return the columns sorted by the numbers or dates in their names, if all have such.
+
+    If the caller has `given` the columns one by one or as a range, their order stands.
+    """
+    titles = [names[i] for i in steps]
+    if (keys := _keys(titles, options)) is None or (rises := keys[1:] > keys[:-1]).all():
+        return steps
+    # Hours start again at midnight, and short years with the century.
+    wraps = len(keys) > 2 and (~rises).sum() == 1 and keys[-1] < keys[0]
+    # "Dec-15" before "Jan-15" is in order if 15 is a day.
+    may_be_days = re.fullmatch(MONTH_AND_NUMBER, fold(titles[0])) and options.date_order != "my"
+    if given or wraps or may_be_days:
+        options.note(
+            "The columns keep their order, though the numbers or dates in their names suggest "
+            f"another. To change it, list them as {option('steps')}."
         )
         return steps
     options.reverse = False
     options.note("The columns were sorted by the numbers or dates in their names.")
     return steps[np.argsort(keys)]
+
+
+def _keys(titles: Row, options: Options) -> np.ndarray | None:
+    """Return distinct sort keys, if every name has one."""
+    # The reader of times knows "week 2", but not "2_week".
+    if len({re.sub(r"^\d+", "", title) for title in titles}) == 1:
+        titles = [re.sub(r"\D.*", "", title) for title in titles]
+    try:
+        keys, known = time_keys(objects(titles), "header", options.quiet())
+    except (ValueError, IndexError):
+        return None
+    return keys if known.all() and len(np.unique(keys)) == len(keys) else None

@@ -24,7 +24,7 @@ def without_totals(table: pd.DataFrame, options: Options, strict: bool) -> pd.Da
     if (
         isinstance(table.columns[-1], str | tuple)
         and corner == _text(table.columns[-1])
-        and min(counts.shape) > 1
+        and min(counts.shape) > (1 if name_key(corner) in _PERHAPS_TOTAL else 2)
         and (2 * counts[-1] == counts.sum(0)).all()
         and (2 * counts[:, -1] == counts.sum(1)).all()
     ):
@@ -58,7 +58,9 @@ def _totals(
     counts = table.to_numpy()
     sums = counts[~named].sum(axis=0)
     # A table with a row for each count may give only some of its totals.
-    wrong = named & ((counts != sums) & (counts != 0)).any(axis=1)
+    wrong = named & ((counts != sums) & ((counts != 0) | (not strict))).any(axis=1)
+    if not strict and (~named).sum() < 2:
+        return np.zeros_like(named)
     if wrong.any():
         problem = f"{quoted(table.index[wrong.argmax()])} is not the sum of the other {kind}"
         if strict:
@@ -69,10 +71,12 @@ def _totals(
     totals = named & ~wrong
     adds_up = ~named & (2 * counts == sums).all(axis=1) & ((~named).sum() > 2) & sums.any()
     for row in np.flatnonzero(adds_up):
-        if name_key(_text(table.index[row])) in _PERHAPS_TOTAL:
-            totals[row] = True
         # One number is often the sum of others by chance, as in 10, 20, 30.
-        elif strict or (row == len(counts) - 1 and len(set(counts[row]) - {0}) > 1):
+        is_last, is_telling = row == len(counts) - 1, len(set(counts[row]) - {0}) > 1
+        perhaps = name_key(_text(table.index[row])) in _PERHAPS_TOTAL
+        if perhaps and (strict or is_telling):
+            totals[row] = True
+        elif strict or (is_last and (is_telling or perhaps)):
             options.note(
                 f"{quoted(table.index[row])} equals the sum of the other {kind}, and was kept. "
                 "If it is a total, name it 'Total'."

@@ -8,7 +8,7 @@ import pandas as pd
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._display import counted
 from rpurn_jax._read.cells.marks import blanked
-from rpurn_jax._read.cells.text import Coded, fold, is_blank, is_usual_name
+from rpurn_jax._read.cells.text import Coded, fold, is_blank, is_total, is_usual_name
 from rpurn_jax._read.layout.grid import Grid, find_header, to_grid
 from rpurn_jax._read.layout.observations import Observations, two_groups
 from rpurn_jax._read.layout.steps import guess_steps, named_steps, note_other_columns, time_order
@@ -42,6 +42,11 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
     options.roles = [(name, used.get(i, NOT_USED)) for i, name in enumerate(names)]
     found = _observations(names, grid, steps, roles, covariates, options)
     found.blank_marks(options)
+    if "cluster" in roles and found.cluster is not None:
+        last = found.cluster.texts[found.cluster.codes[-1]]
+        if is_total(last) and found.rows[0] != found.rows[-1]:
+            options.note(f"Skipped the last row, {quoted(last)}.")
+            found.drop(found.rows == found.rows[-1])
     return found
 
 
@@ -85,7 +90,8 @@ def _step_columns(
         steps, free[roles["cluster"]] = steps[steps != roles["cluster"]], False
     if has_header and not options.steps:
         note_other_columns(names, steps, free, grid, options)
-    return time_order(names, steps, options)
+    given = any(":" in x for x in options.steps) or len(options.steps) == len(steps)
+    return time_order(names, steps, options, given)
 
 
 def _observations(

@@ -13,7 +13,8 @@ from rpurn_jax._read.options import Options
 
 _HOUR = 3600
 # Spreadsheets and libraries give a time that has no date one of these.
-_CLOCK = re.compile(r"((1899-12-3[01]|1900-01-01|1970-01-01)([ t]|$))|t?\d\d?:\d\d")
+_NO_DATE = r"1899-12-3[01]|1900-01-01|1970-01-01|(12/30|30[/.]12)[/.]1899"
+_CLOCK = re.compile(rf"({_NO_DATE})([ t]|$)|t?((mon|tue|wed|thu|fri|sat|sun)[a-z,.]* )?\d\d?:\d\d")
 _CLOCK_NAME = re.compile(r"(.* )?(hour|hr|clock|time|hhmm)( .*)?")
 _LATE_ROWS_SHARE = 0.1
 
@@ -31,7 +32,9 @@ def past_midnight(
     `rows` lists the observations by cluster, and `inside` says which follow one of their cluster.
     `falls` is whether the times ever go back from one of those to the next.
     """
-    may_be = options.day_start is not None or (falls and _CLOCK_NAME.fullmatch(name_key(name)))
+    may_be = options.day_start is not None or (
+        falls and (column.dtype.kind == "m" or _CLOCK_NAME.fullmatch(name_key(name)))
+    )
     seconds, is_sure = _clock(column, bool(may_be), options)
     if options.day_start is not None:
         start, _ = _clock(objects([options.day_start]), True, options)
@@ -52,12 +55,12 @@ def past_midnight(
         if (midnights := _midnights(direction * changes, int(inside.sum()))) is None:
             continue
         # Shuffled rows can pass for long days in reverse, so that reading takes short steps only.
-        if direction < 0 and not options.reverse and changes.min() < -DAY / 2:
+        if direction < 0 and not options.reverse and not -DAY / 2 <= changes.min() < 0:
             continue
         if not is_sure:
             options.note(
-                f"{quoted(name)} was sorted as numbers, which moved rows. It may hold clock times "
-                f"that run past midnight. {ask}"
+                f"{quoted(name)} was sorted by its values, which moved rows. It may hold clock "
+                f"times that run past midnight. {ask}"
             )
             return None
         options.note(
@@ -81,8 +84,11 @@ def _midnights(changes: np.ndarray, steps: int) -> NDArray[np.bool_] | None:
     midnights = changes < -DAY / 2
     late = changes[~midnights & (changes < 0)]
     forward = len(late) <= _LATE_ROWS_SHARE * steps and (late > -_HOUR).all()
-    # One jump alone may as well be two times of one day, with the later one first.
-    return midnights if midnights.any() and forward and (changes > 0).any() else None
+    if not midnights.any() or not forward:
+        return None
+    # After a long silence, an earlier time may as well be one of the same day, out of place.
+    silence = DAY + np.median(changes[midnights])
+    return midnights if silence <= (8 if (changes > 0).any() else 4) * _HOUR else None
 
 
 def _clock(column: pd.Series, may_be: bool, options: Options) -> tuple[np.ndarray | None, bool]:
@@ -92,6 +98,7 @@ def _clock(column: pd.Series, may_be: bool, options: Options) -> tuple[np.ndarra
     """
     is_sure = bool(_CLOCK.match(fold(cell_text(column.iloc[0]))))
     is_number = cell_text(column.iloc[0]).strip().replace(".", "", 1).isdecimal()
+    is_number = is_number or column.dtype.kind == "m"
     if getattr(column.dtype, "ordered", False) or not (is_sure or (may_be and is_number)):
         return None, False
     try:
@@ -103,7 +110,7 @@ def _clock(column: pd.Series, may_be: bool, options: Options) -> tuple[np.ndarra
     if found.kind == "times":
         day = values.min() // DAY
         one_day = values.max() // DAY == day and (values % DAY).any()
-        return (values - day * DAY, True) if one_day or len(values) == 1 else (None, False)
+        return (values - day * DAY, is_sure) if one_day or len(values) == 1 else (None, False)
     if values.min() < 0 or values.max() > 2400:
         return None, False
     if values.max() <= 24:

@@ -97,7 +97,9 @@ def _rounded(tied: pd.Series) -> str | None:
     except ArithmeticError:
         return None
     digits, least = max(len(x.as_tuple().digits) for x in values), min(map(abs, values))
-    is_rounded = (digits <= 6 and least >= 10**11) or (digits == 15 and least >= 10**16)
+    # A narrow column shows fewer digits, and of smaller numbers.
+    is_rounded = least >= (10**9 if digits <= 3 else 10**11 if digits <= 6 else 10**16)
+    is_rounded = is_rounded and (digits <= 6 or digits == 15)
     return f"{values[0]:E}" if is_rounded else None
 
 

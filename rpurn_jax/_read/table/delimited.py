@@ -32,6 +32,8 @@ from rpurn_jax._read.table.header import (
 _DELIMITERS = "\t;|,"
 _ONE_COLUMN = "\x1f"
 _QUOTED_WORDS = re.compile(r'"[^"]*"( ("[^"]*"|[\d.eE+-]+|NA|TRUE|FALSE))+')
+_EMPTY_CELLS = re.compile(rb'(?:[,;|] ?(?:"")?)+$')
+_LONGEST_TAIL = 200
 _SAMPLE_BYTES = 2**18
 _CHUNK_CELLS = 2**20
 # NumPy's kinds for the columns that are not kept as text.
@@ -88,15 +90,16 @@ class Delimited:
         """Whether each row starts with its own name, for which R's write.table leaves no cell."""
         if not have_one_more(rows, raw, named):
             return False
-        if all(row[0] == str(i) for i, row in enumerate(rows, 1)):
-            return True
+        numbered = all(row[0] == str(i) for i, row in enumerate(rows, 1))
         # Commas inside numbers or text also add a cell to each row, but R would write quotes.
-        if self.delimiter == "," and b'\n"' not in self.data[:_SAMPLE_BYTES]:
+        in_doubt = self.delimiter == "," and b'\n"' not in self.data[:_SAMPLE_BYTES]
+        if in_doubt and not numbered:
             for left, right in itertools.pairwise(zip(*raw, strict=True)):
                 in_number = all(x.lstrip("-").isdigit() for x in (*left, *right))
                 if in_number or all(x.startswith(" ") for x in right):
                     return False
-        note_row_names(self.options)
+        if in_doubt or not numbered:
+            note_row_names(self.options)
         return True
 
     def _records(self, strict: bool = False) -> Iterator[list[str]]:
@@ -167,16 +170,18 @@ def _without_last_blank_lines(data: bytes) -> bytes:
 
 
 def _without_empty_cells(data: bytes, options: Options) -> bytes:
-    """In one column, take "open,,," for "open": and "open," too, if "open" also occurs."""
-    if options.separator in (",", ";") or not any(
-        mark + b"\n" in data or data.endswith(mark) for mark in (b",", b";")
+    """In one column, take "open,,," for "open": and "open," too, if other lines suggest it."""
+    endings = (b",", b";", b"||", b'""')
+    if options.separator in (",", ";", "|") or not any(
+        ending + b"\n" in data or data.endswith(ending) for ending in endings
     ):
         return data
     lines = data.split(b"\n")
-    stems = {line: line.rstrip(b",;") for line in set(lines)}
-    padded = {
-        x: y for x, y in stems.items() if len(x) - len(y) > 1 or (x != y != b"" and y in stems)
-    }
+    tails = {x: tail for x in set(lines) if (tail := _EMPTY_CELLS.search(x[-_LONGEST_TAIL:]))}
+    stems = {line: line.removesuffix(tail[0]) for line, tail in tails.items()}
+    several = any(len(re.findall(rb"[,;|]", tail[0])) > 1 for tail in tails.values())
+    bare = set(lines) - {b""}
+    padded = {x: y for x, y in stems.items() if y in bare or (several and len(x) > 1)}
     if padded:
         examples = listed(sorted(line.decode() for line in padded), 3)
         options.note(

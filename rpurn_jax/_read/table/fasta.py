@@ -19,11 +19,14 @@ def is_fasta(data: bytes) -> bool:
     sample = _COMMENTS.sub(b"", data[:_SAMPLE_BYTES]).lstrip()
     lines = _NAMES.sub(b"", sample).split() if sample.startswith(b">") else []
     letters = b"".join(lines)
-    if not re.fullmatch(rb"[A-Za-z*.-]+", letters):
+    if not re.fullmatch(rb"[A-Za-z*?.-]+", letters):
         return False
+    # Labels come again and again, but titles and lines of letters do not.
+    titles = _NAMES.findall(sample)
+    varied = len(set(titles)) == len(titles) and 2 * len(set(lines)) > len(lines)
     long_lines = max(map(len, lines)) >= _SHORTEST_PROTEIN_LINE
-    is_protein = long_lines and (letters.isupper() or len(set(lines)) == len(lines))
-    return is_protein or bool(re.fullmatch(rb"[ACGTUN-]{4,}", letters.upper()))
+    is_protein = varied and (long_lines or (letters.isupper() and len(titles) > 1))
+    return is_protein or bool(re.fullmatch(rb"[ACGTUN?-]{4,}", letters.upper()))
 
 
 def read_fasta(data: bytes, options: Options) -> pd.DataFrame:
@@ -44,11 +47,15 @@ def read_fasta(data: bytes, options: Options) -> pd.DataFrame:
         options.note(f"Left out records with no letters: {listed(empty)}.")
     codes, alphabet = pd.factorize(letters)
     seen = [chr(letter) for letter in alphabet]
-    options.note("Read as FASTA: each record is a cluster, and each letter an observation.")
-    if "N" in seen and set("".join(seen).upper()) <= set("ACGTUN-") and not options.missing_marks:
+    options.note(
+        "Read as FASTA: each record is a cluster, and each letter an observation. If each line is "
+        f"a label, pass {option('header', False)}."
+    )
+    unknown = [letter for letter in "Nn" if letter in seen and letter not in options.missing_marks]
+    if unknown and set("".join(seen).upper()) <= set("ACGTUN-"):
         options.note(
-            f"'N' was kept as a label. If it marks an unknown base, pass "
-            f"{option('missing_marks', ['N'])}."
+            f"{listed(unknown)} was kept as a label. If it marks an unknown base, pass "
+            f"{option('missing_marks', unknown)}."
         )
     options.category, options.cluster = options.category or "letter", options.cluster or "record"
     record = np.repeat(np.arange(len(records), dtype=np.int32), list(map(len, records)))

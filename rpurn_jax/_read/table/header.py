@@ -112,7 +112,8 @@ def _guess_header(first: Row, below: list[Row], options: Options) -> bool:
     recurs = [
         fold(cell) in map(fold, filled_cells(below, i)) for i, cell in enumerate(first) if cell
     ]
-    if any(recurs) or not any(below):
+    is_path = bool(options.separator) and any(str(options.separator) in cell for cell in first)
+    if any(recurs) or is_path or not any(below):
         return False
     if _names_values(first, below) and len(first) > 1:
         return True

@@ -25,7 +25,7 @@ from rpurn_jax._read.table.header import (
     locate_table,
     text_row,
 )
-from rpurn_jax._read.table.subheaders import COLUMNS_WEIGHED, count_subheaders
+from rpurn_jax._read.table.subheaders import COLUMNS_WEIGHED, join_subheaders
 
 
 class _LazyFrame(Protocol):
@@ -47,16 +47,21 @@ def load_table(source: Source, options: Options) -> pd.DataFrame:
             raise ValueError(f"If each inner list is a cluster, pass {option('wide', True)}.")
         contents = _from_rows(contents, options)
     head = contents.iloc[:HEAD_ROWS, :COLUMNS_WEIGHED]
-    has_header = list(contents.columns) != column_names(None, contents.shape[1])
+    # Those are the names that a file with no header gets, and a list.
+    has_header = list(contents.columns) not in (column_names(None, contents.shape[1]), ["category"])
+    has_header = has_header or options.header_rows is not None
     if not has_header or (options.header_rows is None and not _starts_with_text(head)):
         return contents
     cells = head.astype(object).to_numpy()
     rows = [text_row([x if pd.api.types.is_scalar(x) else str(x) for x in row]) for row in cells]
-    return contents.iloc[count_subheaders(list(head.columns), rows, options) :]
+    count, names = join_subheaders(list(contents.columns), rows, options)
+    return contents.iloc[count:].set_axis(names[: contents.shape[1]], axis=1) if count else contents
 
 
 def _starts_with_text(table: pd.DataFrame) -> bool:
-    return len(table) > 0 and all(isinstance(x, str) for x in table.iloc[0].dropna())
+    """Whether the first row may be one of a header: it is all text, or its first cell is empty."""
+    first = table.iloc[0] if table.size else pd.Series([0])
+    return first.isna().iloc[0] or all(isinstance(x, str) for x in first.dropna())
 
 
 def _from_rows(contents: Rows, options: Options) -> pd.DataFrame:
@@ -102,7 +107,7 @@ def _contents(source: Source, options: Options) -> Delimited | pd.DataFrame | Ro
         return contents
     if formats.is_parquet(data):
         return _from_memory(formats.read_parquet(data))
-    if (frame := packages.read_package_file(data)) is not None:
+    if (frame := packages.read_package_file(data, options)) is not None:
         return _from_memory(frame)
     data = to_utf8(data, options)
     if options.delimiter is None and options.header is None and fasta.is_fasta(data):
@@ -124,7 +129,7 @@ def _from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
     if isinstance(source, Mapping):
         if not all(map(pd.api.types.is_list_like, source.values())):
             raise ValueError("A mapping must give a list of values for each column.")
-        return _from_pandas(pd.DataFrame({name: objects(x) for name, x in source.items()}))
+        return _from_pandas(pd.DataFrame({name: _column(x) for name, x in source.items()}))
     if hasattr(source, "to_pandas") and not isinstance(source, type):
         return _from_memory(source.to_pandas())
     if isinstance(source, bytes | bytearray | set | frozenset) or not isinstance(source, Iterable):
@@ -138,6 +143,11 @@ def _from_memory(source: Any) -> pd.DataFrame | list[list[Any]]:
         array = np.atleast_1d(_unmasked(source))
         return array.tolist() if array.ndim > 1 else _from_pandas(pd.DataFrame({"category": array}))
     return _from_items(list(source))
+
+
+def _column(values: Any) -> pd.Series:
+    is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+    return pd.Series(pd.Categorical(values)) if is_categorical else objects(values)
 
 
 def _as_column(source: Any) -> Any:

@@ -1,5 +1,6 @@
 """Rows between the header and the data: a survey's questions, units, or an export's own codes."""
 
+import itertools
 import re
 
 from rpurn_jax._data.messages import listed, option
@@ -14,8 +15,19 @@ _MOST_ROWS = 3
 _SURE = 2
 
 
-def count_subheaders(header: Row, below: list[Row], options: Options) -> int:
-    """Return how many of the rows below the header belong to it."""
+def join_subheaders(header: Row, below: list[Row], options: Options) -> tuple[int, Row]:
+    """Return how many rows below the header belong to it, and the names that they complete."""
+    count = _count(header, below, options)
+    second = below[0] if count and below else []
+    names = [(y or x) if _is_unnamed(x) else x for x, y in zip(header, second, strict=False)]
+    return count, [*names, *header[len(names) :], *second[len(names) :]]
+
+
+def _is_unnamed(name: str) -> bool:
+    return not name or name.startswith("Unnamed: ")
+
+
+def _count(header: Row, below: list[Row], options: Options) -> int:
     if options.header_rows is not None:
         return options.header_rows - 1
     # Qualtrics ends its header with a row of its own codes.
@@ -41,28 +53,37 @@ def count_subheaders(header: Row, below: list[Row], options: Options) -> int:
 
 def _signs(names: Row, row: Row, below: list[Row]) -> int:
     """Count the cells that describe their column. One that could be data outweighs them all."""
+    if _lists_choices(names, row, below):
+        return _SURE
     names, row = list(map(fold, names)), list(map(fold, row))
     if not any(row) or row == names[: len(row)] or any(map(is_value, row)):
         return 0
-    signs = 0
+    signs, above_values = 0, False
     for position, (name, cell) in enumerate(zip(names, row, strict=False)):
         column = [x for x in map(fold, filled_cells(below, position)) if not is_mark(x)]
         if cell in column:
             return 0
-        if not column or is_mark(cell):
+        if not column or not cell or is_mark(cell):
             continue
         # The next rows may belong to the header too.
         values = all(map(is_value, column[_MOST_ROWS - 1 :] or column))
-        if not cell:
-            # SurveyMonkey's second row is empty below the respondent's number and dates.
-            signs += values and "response" in row
-            continue
+        above_values |= values
         asks = cell.endswith(("?", ":")) and not any(x.endswith(cell[-1]) for x in column)
         words = len(cell.split())
         is_question = words > 1 if asks else words > 3 * max(len(x.split()) for x in column)
         is_name = _letters(cell) in (_letters(name), "response", "openendedresponse")
-        signs += values or is_question or is_name
-    return signs
+        signs += is_question or is_name or (values and cell.startswith(("(", "[")))
+    # However many there are, words above numbers may be data, such as "absent".
+    return signs + above_values
+
+
+def _lists_choices(names: Row, row: Row, below: list[Row]) -> bool:
+    """Whether it is SurveyMonkey's second row, which is empty below the respondent's number."""
+    numbers = filled_cells(below, 0)
+    if not row or row[0] or len(set(numbers)) < len(below) or not all(map(is_value, numbers)):
+        return False
+    unnamed = (_is_unnamed(x) and y for x, y in itertools.zip_longest(names, row, fillvalue=""))
+    return any(cell.endswith("Response") for cell in row) or any(unnamed)
 
 
 def _letters(text: str) -> str:
