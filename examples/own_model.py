@@ -36,7 +36,7 @@ def model(discount: jax.Array, brands: jax.Array | None = None) -> None:
 truth = {"alpha": 0.5, "beta": 0.7, "intercept": -0.5, "slope": 1.0}
 discount = jnp.linspace(-1.5, 1.5, households)
 simulator = Predictive(numpyro.handlers.condition(model, truth), num_samples=1)
-brands = simulator(jax.random.key(0), discount)["brands"][0]
+brands = simulator(jax.random.key(2), discount)["brands"][0]
 
 sizes = {"num_warmup": num_draws, "num_samples": num_draws, "num_chains": 2}
 mcmc = MCMC(NUTS(model), **sizes, chain_method="vectorized", progress_bar=False)

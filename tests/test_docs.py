@@ -68,11 +68,11 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_paper_leads_to_functions_and_tests_that_exist():
-    text = (ROOT / "docs" / "paper.md").read_text("utf-8").split("## Where the default")[0]
+    text = (ROOT / "docs" / "paper.md").read_text("utf-8").split("## Where the test")[0]
     rows = [line.split("|")[-3:-1] for line in text.splitlines() if line.endswith("` |")]
     assert len(rows) > 30
     for functions, tests in rows:
         for function in re.findall(r"`([\w.]+)`", functions.split(", with")[0]):
             operator.attrgetter(function)(rp)
-        for path, test in re.findall(r"`([\w/]+\.py):*(\w*)`", tests):
+        for path, test in re.findall(r"`([\w/]+\.py)(?:::Test\w+)?:*(\w*)`", tests):
             assert f"def {test}{'(' * bool(test)}" in (ROOT / "tests" / path).read_text("utf-8")

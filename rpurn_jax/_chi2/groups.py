@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from rpurn_jax._chi2.assembly import labels, small_counts_doubt, wilson
-from rpurn_jax._chi2.permutation import groups_pvalue, smallest_pvalue
+from rpurn_jax._chi2.permutation import groups_pvalue, smallest_pvalue, too_few_clusters
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._chi2.sandwich import Sandwich, sandwich, satterthwaite
 from rpurn_jax._chi2.small_counts import chi2_tail, lam_interval
@@ -147,7 +147,8 @@ def _doubts(
     names: tuple[Hashable, ...], num_clusters: np.ndarray, found: Sandwich, level: float
 ) -> tuple[str, ...]:
     doubts = []
-    if (smallest := smallest_pvalue(num_clusters)) >= (1 - level) * (1 - 1e-9):
+    if too_few_clusters(num_clusters, level):
+        smallest = smallest_pvalue(num_clusters)
         doubts.append(
             f"With so few clusters no p-value can be under {smallest:.2g}, so the test cannot "
             f"reject at {100 * (1 - level):g}% however much the groups differ. Collect "

@@ -80,6 +80,11 @@ def smallest_pvalue(num_clusters: np.ndarray) -> float:
     return math.exp(swaps - _log_deals(num_clusters))
 
 
+def too_few_clusters(num_clusters: np.ndarray, level: float) -> bool:
+    """Whether no deal at all could reject at this coverage."""
+    return smallest_pvalue(num_clusters) >= (1 - level) * (1 - 1e-9)
+
+
 def _log_deals(num_clusters: np.ndarray) -> float:
     return special.gammaln(num_clusters.sum() + 1) - special.gammaln(num_clusters + 1).sum()
 

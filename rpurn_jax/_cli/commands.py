@@ -66,7 +66,8 @@ def _read(flags: Namespace) -> tuple[Any, Findings]:
     with status("Reading standard input" if from_pipe else "Reading"):
         data = inputs.read_data(flags.file, flags)
     name = "standard input" if from_pipe else flags.file.name
-    return data, Findings(name, to_table("data", data), flags.level, inputs.notes_of(data))
+    table, has_earlier = to_table("data", data), bool(vars(flags).get("earlier"))
+    return data, Findings(name, table, flags.level, inputs.notes_of(data), has_earlier=has_earlier)
 
 
 def _fit(data: "rp.Sequences", flags: Namespace) -> "rp.Fit":

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpurn_jax._chi2.permutation import too_few_clusters
 from rpurn_jax._chi2.result import (
     Chi2Result,
     largest_differences,
@@ -15,6 +16,7 @@ from rpurn_jax._display import counted, number, p_value, printable
 _MOST_NAMED = 5
 _NOTABLE_LAMBDA = 1.1
 _UNUSUAL_RESIDUAL = 2
+_MANY = 20
 
 
 class Conclusion(NamedTuple):
@@ -34,12 +36,16 @@ def conclude(test: Chi2Result) -> Conclusion:
     rejected, pearson_rejected = test.pvalue < threshold, test.pearson_pvalue < threshold
     differences = "differences in shares" if test.groups is None else "differences between groups"
     headline = (
-        f"The {differences} are too large to be chance."
+        f"The {differences} are larger than chance would easily explain."
         if rejected
         else f"Chance can explain the {differences}."
     )
-    if test.warnings:
-        headline += " This is in doubt: see the reasons below."
+    if test.groups is not None and too_few_clusters(
+        test.groups["num_clusters"].to_numpy(), test.level
+    ):
+        headline = "There are too few clusters for the test to tell whether the groups differ."
+    elif test.warnings:
+        headline += " Read the cautions below."
 
     verdict = (
         f"At the {100 * threshold:g}% level, with {pvalue_in_words(test.pvalue)}, the test "
@@ -47,7 +53,8 @@ def conclude(test: Chi2Result) -> Conclusion:
         f"{printable(test.null)}."
     )
     verdict += " That does not prove it true." * (not rejected)
-    pearson = f"Pearson's usual test counts each in full, and gives {p_value(test.pearson_pvalue)}"
+    pearson = "Pearson's usual test takes them all as independent, and gives "
+    pearson += p_value(test.pearson_pvalue)
     if pearson_rejected and not rejected:
         pearson += ": it would have rejected."
     else:
@@ -75,8 +82,8 @@ def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
             "could explain the difference, so do not claim one on this alone."
         )
     return (
-        f"{opening} The urn takes the difference for a long memory that the changes inside the "
-        "clusters do not show, so the difference is real unless the memory outlasts a cluster."
+        f"{opening} The urn takes the difference for a long memory. The first test sees none "
+        "inside the clusters, but it can miss a faint one, so treat the difference as unsettled."
     )
 
 
@@ -93,12 +100,15 @@ def _clearest_difference(test: Chi2Result) -> str:
     column = 1 if shape[1] == 2 else column
     share, lower, upper = test.intervals.iloc[row * shape[1] + column]
     expected = test.expected.iat[row, column]
-    where = f" in {printable(test.clusters.index[row], 32)}" * (len(test.clusters) > 1)
+    name = test.clusters.index[row]
+    # A lone cluster with no name of its own is called 0, or "all".
+    where = f" in {printable(name, 32)}" * (shape[0] > 1 or name not in (0, "all"))
+    picked = " As the clearest of many, it is likely to be overstated." * (gaps.size > _MANY)
     return (
-        f"The clearest difference is {_points(share - expected)} percentage points: the share of "
-        f"'{printable(test.expected.columns[column], 32)}'{where} is {_percent(share)} "
+        f"The clearest difference is {_points(share - expected)[1:]} percentage points: the share "
+        f"of '{printable(test.expected.columns[column], 32)}'{where} is {_percent(share)} "
         f"({100 * test.level:g}% interval {_percent(lower)} to {_percent(upper)}), against "
-        f"{_percent(expected)} for {printable(test.reference, 48)}."
+        f"{_percent(expected)} for {printable(test.reference, 48)}.{picked}"
     )
 
 
@@ -130,15 +140,18 @@ def _worth(test: Chi2Result) -> str:
     if test.lam < _NOTABLE_LAMBDA:
         return f"The data is worth {total} (lambda = {test.lam:.2g})."
     alike = "tend to repeat recent ones" if test.groups is None else "in one cluster are alike"
+    is_given = test.lam_interval[0] == test.lam_interval[1]
+    cause = "By the lambda given," if is_given else f"Observations {alike}, so"
     return (
-        f"Observations {alike}, so it takes {test.lam:,.1f} of them (lambda) to match an "
-        f"independent one, and the data is worth {total}."
+        f"{cause} it takes {test.lam:,.1f} (lambda) to match an independent one, and "
+        f"the data is worth {total}."
     )
 
 
 def _single_clusters(test: Chi2Result) -> list[str]:
     clusters = test.clusters
-    if len(clusters) == 1:
+    # Two clusters that are compared with each other make one comparison.
+    if len(clusters) == 1 or test.df == clusters["df"].iloc[0]:
         return []
     rejected = clusters[clusters["holm_pvalue"] < 1 - test.level].sort_values(
         "pvalue", kind="stable"

@@ -23,6 +23,7 @@ class Findings:
         notes: what was guessed, merged or dropped on the way, in sentences.
         about: a description of the data, with its credit.
         urn_test: the same null as `test`, with the fit's lambda.
+        has_earlier: whether the test compares the data with an earlier period.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Findings:
     test: "Chi2Result | None" = None
     urn_test: "Chi2Result | None" = None
     check: "ModelCheck | None" = None
+    has_earlier: bool = False
 
     @property
     def test_doubts(self) -> tuple[str, ...]:

@@ -72,7 +72,7 @@ def describe_memory(fit: Fit, level: float, colours: list[int]) -> list[Block]:
         + " ".join([*medians, *remarks(fit.posterior)])
     ]
     if (effects := _effects(fit, level, colours)) is not None:
-        blocks += ["The covariates' effects on the log odds:", effects[["median", lower, upper]]]
+        blocks += ["The coefficients, by term and category:", effects[["median", lower, upper]]]
     return blocks
 
 

@@ -20,7 +20,7 @@ def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
     findings = dataclasses.replace(findings, test=test, check=check)
     page = as_page(findings, "rpurn analyze '<i>.csv'")
     opening, rest = page.split("</header>")
-    assert "This is in doubt" in opening
+    assert "Read the cautions" in opening
     assert "Memory is &lt;long&gt;." in opening
     assert "percentage points" in opening
     parts = ["<img", "The urn &lt;loses&gt;.", "We tested", "assumes the urn, agrees", "r_hat"]
@@ -40,12 +40,12 @@ def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
 
 @pytest.mark.parametrize(
     ("lam", "headline", "comparison"),
-    [(1, "too large to be", "the same verdict"), (10, "can explain", "would have rejected")],
+    [(1, "larger than chance", "the same verdict"), (10, "can explain", "would have rejected")],
 )
 def test_the_conclusion_follows_the_corrected_test(lam, headline, comparison):
     conclusion = conclude(rp.chi2_test(counts=[130, 70], lam=lam))
     assert headline in conclusion.headline
-    assert "doubt" not in conclusion.headline
+    assert "cautions" not in conclusion.headline
     assert comparison in conclusion.comparison
     assert f"about {200 // lam} independent" in conclusion.comparison
 
@@ -58,7 +58,7 @@ def test_the_conclusion_names_rejected_clusters():
 def test_a_disagreement_with_the_urn_is_explained():
     rejects, accepts = (rp.chi2_test(counts=[130, 70], lam=lam) for lam in (1, 10))
     assert "only if the data is an urn" in second_opinion(accepts, rejects)
-    assert "unless the memory outlasts a cluster" in second_opinion(rejects, accepts)
+    assert "treat the difference as unsettled" in second_opinion(rejects, accepts)
 
 
 def test_the_conclusion_gives_the_largest_difference_between_groups():
@@ -73,10 +73,10 @@ SHOPS = pd.DataFrame([[50, 50], [54, 46], [20, 80]], ["east", "west", "south"], 
 @pytest.mark.parametrize(
     ("null", "points", "against"),
     [
-        ({}, "+32.0", "48.0% for the other clusters"),
-        ({"p0": [0.55, 0.45]}, "+35.0", "45.0% for the hypothesis"),
-        ({"benchmark": "west"}, "+34.0", "46.0% for the benchmark, west"),
-        ({"earlier": SHOPS.assign(no=[50, 54, 120])}, "+40.0", "40.0% for the earlier period"),
+        ({}, "32.0", "48.0% for the other clusters"),
+        ({"p0": [0.55, 0.45]}, "35.0", "45.0% for the hypothesis"),
+        ({"benchmark": "west"}, "34.0", "46.0% for the benchmark, west"),
+        ({"earlier": SHOPS.assign(no=[50, 54, 120])}, "40.0", "40.0% for the earlier period"),
     ],
 )
 def test_the_size_of_the_difference_is_given_against_each_null(null, points, against):
@@ -93,6 +93,18 @@ def test_the_methods_paragraph_has_the_tests_own_figures(findings):
     table = to_table("counts", SHOPS)
     text = methods_paragraph(dataclasses.replace(findings, test=test, table=table))
     statistic = stats.chi2_contingency(SHOPS).statistic
-    assert "300 observations in 3 independent sequences" in text
+    assert "300 observations in 3 sequences" in text
     assert f"({statistic:.2f} on 2 df)" in text
     assert f"p = {stats.chi2.sf(statistic / 2, 2):.3g}" in text
+
+
+def test_too_few_clusters_give_no_verdict():
+    with pytest.warns(rp.SmallSampleWarning):
+        test = rp.chi2_test(
+            counts=[[95, 5], [4, 96]] * 2 + [[93, 7], [6, 94]], groups=list("ababab")
+        )
+    assert "too few clusters" in conclude(test).headline
+
+
+def test_two_clusters_make_one_comparison():
+    assert conclude(rp.chi2_test(counts=[[60, 40], [45, 55]], lam=1)).details == []
