@@ -111,7 +111,7 @@ def test_gaps_and_open_ends_are_told(read):
         ([2, 4], {"end": "end", "step_length": "day"}, "must be a number above 0"),
         ([2, 4], {"end": "end", "order": None}, "each spell begins"),
         ([2, 4], {"step_length": 1}, "needs spells"),
-        (["x", "y"], {"end": "end"}, "only numbers or only times"),
+        (["x", "y"], {"end": "end"}, "only times, but has 'x', 'y'"),
         ([2, 10**12], {"end": "end"}, "past the limit"),
         ([2, -1], {"duration": "end"}, "negative in row 2"),
         ([2, 4], {"stops": "drop"}, "START and STOP"),

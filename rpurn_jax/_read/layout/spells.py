@@ -5,15 +5,17 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
+from rpurn_jax._read.cells.dates import looks_like_month
+from rpurn_jax._read.cells.marks import is_mark
 from rpurn_jax._read.cells.quantities import DAY, Quantities, measure
-from rpurn_jax._read.cells.text import is_usual_name
+from rpurn_jax._read.cells.text import encode, fold, is_usual_name
 from rpurn_jax._read.layout.events import find_status, stop_times
 from rpurn_jax._read.layout.observations import Observations
 from rpurn_jax._read.layout.step_length import in_steps, natural_step, one_unit_after, packed_dates
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.table.header import HEAD_ROWS
+from rpurn_jax._read.table.header import HEAD_ROWS, is_value
 
 # Times such as 0.3 are not exact multiples of a step of 0.1.
 _DECIMALS = 6
@@ -59,7 +61,12 @@ def _begins(found: Observations) -> pd.Series:
 
 def _measured(column: pd.Series, name: str, options: Options) -> Quantities:
     if (values := measure(column, name, options)) is None:
-        raise ValueError(f"To expand spells, {quoted(name)} must hold only numbers or only times.")
+        texts = map(fold, encode(column).used())
+        odd = [x for x in texts if x and not (is_value(x) or is_mark(x) or looks_like_month(x))]
+        raise ValueError(
+            f"To expand spells, {quoted(name)} must hold only numbers or only times, but has "
+            f"{listed(odd) or 'both'}."
+        )
     return values
 
 

@@ -74,7 +74,7 @@ def _totals(
         # One number is often the sum of others by chance, as in 10, 20, 30.
         is_last, is_telling = row == len(counts) - 1, len(set(counts[row]) - {0}) > 1
         perhaps = name_key(_text(table.index[row])) in _PERHAPS_TOTAL
-        if perhaps and (strict or is_telling):
+        if perhaps and (strict or is_telling or (is_last and len(counts) > 3)):
             totals[row] = True
         elif strict or (is_last and (is_telling or perhaps)):
             options.note(
