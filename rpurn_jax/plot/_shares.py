@@ -34,7 +34,7 @@ def shares(test: Chi2Result) -> Figure:
     Example:
         >>> test = rp.chi2_test(counts={"north": [52, 48], "south": [40, 60]}, lam=2)
         >>> [label.get_text() for label in rp.plot.shares(test).axes[0].get_yticklabels()]
-        ['north', 'south']
+        ['south', 'north']
     """
     check_type("test", test, Chi2Result, "the result of chi2_test")
     if test.expected is None:

@@ -162,6 +162,9 @@ def test_integer_labels_are_labels(p0):
 
 def test_earlier_counts_are_not_read_as_codes():
     data = rp.Sequences.from_arrays([[0, 1, 2] * 20, [0, 1, 1] * 20])
-    with pytest.raises(ValueError, match="looks like counts"):
+    with (
+        pytest.warns(rp.InputWarning, match="read as codes"),
+        pytest.raises(ValueError, match="looks like counts"),
+    ):
         rp.chi2_test(data, earlier=data.counts, lam=1)
     assert rp.chi2_test(data, earlier=pd.DataFrame(data.counts), lam=1).statistic == 0

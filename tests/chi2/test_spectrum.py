@@ -121,7 +121,8 @@ def test_memory_as_long_as_a_cluster_points_to_groups():
 
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 def test_single_observations_have_no_memory():
-    test = rp.chi2_test(np.arange(600)[:, None] % 3, "uniform")
+    with pytest.warns(rp.InputWarning, match="600 clusters of one observation"):
+        test = rp.chi2_test(np.arange(600)[:, None] % 3, "uniform")
     assert test.lam == pytest.approx(1)
     assert test.pvalue > 0.4
 
