@@ -38,10 +38,10 @@ def end_to_end(name: str, arrays: Any, rows_are_clusters: bool = False) -> Joine
             "For a file or a data frame, use read."
         )
     notes = []
-    if getattr(arrays, "shape", ())[1:] == (1,) and len(arrays) > 1 and not rows_are_clusters:
+    if keys is None and not rows_are_clusters and _is_a_column(arrays):
         notes.append(
-            f"{name} has the shape {arrays.shape}, and was read as {len(arrays):,} clusters of one "
-            f"observation. If it is one sequence, pass {name}.ravel()."
+            f"{name} has the shape ({len(arrays)}, 1), and was read as {len(arrays):,} clusters of "
+            f"one observation. If it is one sequence, pass numpy.ravel({name})."
         )
     is_array = isinstance(arrays, np.ndarray | jax.Array) and arrays.dtype != object
     if is_array and arrays.ndim not in (1, 2):
@@ -71,6 +71,12 @@ def end_to_end(name: str, arrays: Any, rows_are_clusters: bool = False) -> Joine
     levels = _levels(rows[0])
     levels = levels if levels and all(_levels(row) == levels for row in rows) else None
     return Joined(np.concatenate(parts), list(map(len, parts)), keys, levels, shown, notes)
+
+
+def _is_a_column(arrays: Any) -> bool:
+    if isinstance(arrays, list | tuple):
+        return len(arrays) > 1 and all(isinstance(x, list | tuple) and len(x) == 1 for x in arrays)
+    return getattr(arrays, "shape", ())[1:] == (1,) and len(arrays) > 1
 
 
 def _flat(name: str, row: Any) -> np.ndarray:

@@ -20,7 +20,7 @@ CALLS = {
         rp.Sequences,
         lambda: {"codes": [0, 1, 1], "lengths": [1, 2], "categories": "ab"},
     ),
-    "from_arrays": (rp.Sequences.from_arrays, lambda: {"arrays": [["a"], ["b"]]}),
+    "from_arrays": (rp.Sequences.from_arrays, lambda: {"arrays": [["a"], ["b", "a"]]}),
 }
 ARGUMENTS = [(name, x) for name in CALLS for x in inspect.signature(CALLS[name][0]).parameters]
 

@@ -132,6 +132,8 @@ def test_the_shape_of_a_column_is_named(read, spell, array):
         assert len(rp.Sequences.from_arrays(column).clusters) == 4
     assert rp.Sequences.from_arrays(column, groups=list("aabb")).notes == ()
     assert spell(read(column)) == {"all": "0 1 1 0"}
+    with pytest.warns(rp.InputWarning, match=r"shape \(4, 1\)"):
+        rp.Sequences.from_arrays(column.tolist())
 
 
 LEVELS = ("cold", "mild", "hot", "boiling")

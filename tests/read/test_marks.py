@@ -1,5 +1,7 @@
 """Other programs' marks for a missing value are named, and are labels until the user says not."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,3 +77,17 @@ def test_among_numbers_a_mark_of_stata_can_only_be_missing(read, spell):
 def test_a_mark_is_not_kept_as_a_level(read):
     answers = pd.Categorical(["no", "refused", "yes"], ["yes", "no", "refused"], ordered=True)
     assert read(answers, missing_marks="refused").categories == ("yes", "no")
+
+
+@pytest.mark.parametrize("mark", ["-9", "-99", "-999.0"])
+def test_a_lone_negative_time_is_pointed_out(read, spell, mark):
+    text = f"t,label\n1,a\n,d\n{mark},b\n200,c\n"
+    for source in (text, pd.read_csv(io.StringIO(text))):
+        data = read(source, "label", order="t")
+        assert spell(data) == {"all": "b a c"}
+        assert "was read as the earliest time" in data.notes[-1]
+    assert spell(read(text, "label", order="t", missing_marks=[mark])) == {"all": "a c"}
+
+
+def test_times_that_count_up_to_an_event_are_no_marks(read):
+    assert read("t,label\n-9,a\n-3,b\n0,a\n4,b\n", "label", order="t").notes == ()

@@ -144,3 +144,21 @@ def test_columns_that_only_sound_like_spells_get_no_note(read, text):
 def test_a_measurement_before_and_after_keeps_both(read):
     text = "who,label,phase\n" + "".join(f"{x},a,start\n{x},a,end\n" for x in "xyz")
     assert read(text, "label", "who").codes.size == 6
+
+
+def test_numbers_that_may_be_clock_times_are_pointed_out(read):
+    text = "from,to,act\n0930,1015,walk\n1015,1040,rest\n"
+    data = read(text, "act", order="from", end="to")
+    assert data.counts.tolist() == [[25, 85]]
+    assert "hours and minutes" in data.notes[0]
+    text = "from,to,act\n09:30,10:15,walk\n10:15,10:40,rest\n"
+    assert read(text, "act", order="from", end="to", step_length="1min").counts.tolist() == [
+        [25, 45]
+    ]
+
+
+@pytest.mark.parametrize("times", [(0, 100, 250), (2001, 2005, 2012), (30, 170, 215)])
+def test_other_numbers_are_not_taken_for_clock_times(read, times):
+    spells = {"from": times[:2], "to": times[1:], "act": ["walk", "rest"]}
+    (note,) = read(spells, "act", order="from", end="to").notes
+    assert note.startswith("Expanded")

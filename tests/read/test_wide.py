@@ -174,3 +174,18 @@ def test_channels_with_numbered_names_are_told_apart_by_their_labels(read, spell
     text = "id,Q1_1,Q1_2,Q2_1,Q2_2\nx,a,b,u,v\ny,b,b,v,u\nz,a,a,u,u\nTotal,3,3,3,3\n"
     assert "'Q1_1', 'Q1_2'" in said(read(text.rsplit("Total")[0], cluster="id", wide=True))
     assert spell(read(text, cluster="id", steps="Q2")) == {"x": "u v", "y": "v u", "z": "u u"}
+
+
+def test_names_with_two_numbers_may_be_several_series(read, spell):
+    text = "id,Q1_1,Q1_2,Q2_1,Q2_2\nx,a,b,b,b\ny,b,b,a,a\n"
+    data = read(text, cluster="id", wide=True)
+    assert spell(data)["x"] == "a b b b"
+    assert "steps='Q1_*'" in said(data)
+    data = read(text, cluster="id", steps="Q1_*")
+    assert (spell(data)["x"], data.notes) == ("a b", ())
+
+
+@pytest.mark.parametrize("names", ["2020Q1,2020Q2,2021Q1,2021Q2", "8:00,8:30,9:00,9:30"])
+def test_the_two_numbers_of_a_time_are_one_series(read, names):
+    data = read(f"id,{names}\nx,a,b,b,b\ny,b,b,a,a\n", cluster="id", wide=True)
+    assert "Two numbers" not in said(data)

@@ -37,6 +37,10 @@ def suspected_marks(labels: list[str], sentinels: bool) -> list[str]:
     return [x for x in labels if x in marks]
 
 
+def is_negative_sentinel(text: str) -> bool:
+    return (value := value_of(text) or 0) < 0 and bool(_SENTINEL.fullmatch(f"{value:.15g}"))
+
+
 def _far_from_the_rest(labels: list[str]) -> list[str]:
     odd = [x for x in labels if _SENTINEL.fullmatch(x)]
     values = [value for x in labels if x not in odd and (value := value_of(x)) is not None]

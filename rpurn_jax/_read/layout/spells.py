@@ -13,7 +13,13 @@ from rpurn_jax._read.cells.quantities import DAY, Quantities, measure
 from rpurn_jax._read.cells.text import encode, fold, is_usual_name
 from rpurn_jax._read.layout.events import find_status, stop_times
 from rpurn_jax._read.layout.observations import Observations
-from rpurn_jax._read.layout.step_length import in_steps, natural_step, one_unit_after, packed_dates
+from rpurn_jax._read.layout.step_length import (
+    in_steps,
+    may_be_clock_times,
+    natural_step,
+    one_unit_after,
+    packed_dates,
+)
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.table.header import HEAD_ROWS, is_value
 
@@ -92,6 +98,11 @@ def _expand(
         begins, ends = _unrolled(found, begins, ends + DAY * (ends < begins))
     if (backward := ends < begins).any():
         raise ValueError(f"The spell in row {found.rows[backward.argmax()]} ends before it begins.")
+    if kind == "numbers" and may_be_clock_times(begins, ends):
+        options.note(
+            f"The likes of {ends.max():.0f} were read as plain numbers. If they are hours and "
+            "minutes, write them with a colon, or an hour counts as 100 steps."
+        )
     unit = natural_step(begins, ends, kind)
     gaps = _gaps(
         found, *(x if unit is None else in_steps(x, kind, unit) // 1 for x in (begins, ends))

@@ -78,3 +78,11 @@ def packed_dates(numbers: np.ndarray) -> np.ndarray | None:
                 seconds[known] = dates.to_numpy("datetime64[s]").astype(float)
                 return seconds
     return None
+
+
+def may_be_clock_times(begins: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether numbers may be such as 930 and 1015, and some spell would then be shorter."""
+    hours, minutes = np.divmod(np.stack([begins, ends]), 100)
+    valid = (hours >= 0) & (hours <= 24) & (minutes < 60) & (minutes % 1 == 0)
+    # Round numbers such as 100 and 250 are no sign of a clock.
+    return bool(valid.all() and (minutes % 25).any() and (hours[1] > hours[0]).any())

@@ -95,6 +95,11 @@ def note_other_columns(
             f"The columns come in {len(stems)} series, {listed(stems, 20)}, and {done}. To choose "
             f"one, pass such as {option('steps', stems[-1])}."
         )
+    elif (first := _first_of_crossed([names[i] for i in steps], options)) is not None:
+        options.note(
+            "Two numbers vary in the names of the steps, and all were joined into one sequence. "
+            f"If they are separate series, pass such as {option('steps', first)}."
+        )
     in_series = {i for columns in series for i in columns}
     repeated = {names[i].removesuffix(".1") for i in in_series}
     odd = [names[i] for i in steps if i not in in_series and names[i] not in ("", *repeated)]
@@ -106,6 +111,16 @@ def note_other_columns(
             f"Read as steps, though they share no label with the others: {listed(titles, 20)}. "
             f"{ask}"
         )
+
+
+def _first_of_crossed(titles: Row, options: Options) -> str | None:
+    """Return the pattern "Q1_*" for names that run from "Q1_1" to "Q2_3", and are no dates."""
+    pairs = [re.fullmatch(r"(\D*\d+\D+)(\d+\D*)", title) for title in titles]
+    heads, tails = ([pair[part] for pair in pairs if pair] for part in (1, 2))
+    crossed = len(heads) == len(titles) and all(1 < len(set(x)) < len(x) for x in (heads, tails))
+    if not crossed or any(re.search(r"\d{4}|\d:\d\d", title) for title in titles):
+        return None
+    return f"{heads[0]}*" if _keys(titles, options) is None else None
 
 
 def _apart_from_the_rest(steps: np.ndarray, grid: Grid, width: int) -> list[int]:

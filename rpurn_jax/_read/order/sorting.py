@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
-from rpurn_jax._read.cells.text import encode, places_within
+from rpurn_jax._read.cells.marks import is_negative_sentinel, value_of
+from rpurn_jax._read.cells.text import cell_text, encode, places_within
 from rpurn_jax._read.cells.times import time_keys
 from rpurn_jax._read.layout.observations import Observations
 from rpurn_jax._read.options import Options
@@ -25,7 +26,21 @@ def read_times(found: Observations, options: Options) -> np.ndarray | None:
         return None
     keys, known = time_keys(found.order, found.names["order"], options)
     found.handle_empty("order", options, ~known)
-    return keys if known.all() else keys[known]
+    keys = keys if known.all() else keys[known]
+    _note_sentinel(found.order, keys, found.names["order"], options)
+    return keys
+
+
+def _note_sentinel(column: pd.Series, keys: np.ndarray, name: str, options: Options) -> None:
+    """Point out the likes of -99, if no other time is below zero."""
+    if not len(keys) or not is_negative_sentinel(first := cell_text(column.iloc[keys.argmin()])):
+        return
+    later = np.flatnonzero(keys > keys.min())
+    if len(later) and (value_of(cell_text(column.iloc[later[keys[later].argmin()]])) or 0) >= 0:
+        options.note(
+            f"In {quoted(name)}, {first} was read as the earliest time. If it marks a missing "
+            f"value, pass {option('missing_marks', [first])}."
+        )
 
 
 def arrange(
