@@ -18,7 +18,7 @@ hessian = jax.jit(jax.hessian(lambda x, data: rp.log_likelihood(unflat(x), data)
 
 
 def sequences(*arrays, k=3):
-    return rp.Sequences.from_arrays(arrays, categories=range(k))
+    return rp.Sequences.from_arrays(dict(enumerate(arrays)), categories=range(k))
 
 
 def unflat(x):

@@ -16,7 +16,8 @@ from rpurn_jax._core.urn import parameters
     strategies.booleans(),
 )
 def test_every_draw_has_a_slot_with_its_step_and_gap(arrays, by_cluster):
-    packed, order, slots = arrange(rp.Sequences.from_arrays(arrays, range(4)), by_cluster)
+    data = rp.Sequences.from_arrays(dict(enumerate(arrays)), range(4))
+    packed, order, slots = arrange(data, by_cluster)
     expected = [
         (colour, step, path[:step][::-1].index(colour) + 1 if colour in path[:step] else 0)
         for path in arrays
