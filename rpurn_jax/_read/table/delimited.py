@@ -201,7 +201,7 @@ def _detect_delimiter(sample: str, options: Options) -> str:
             return 0, 0, 0
         rows = [row for row in rows if row]
         split = [row for row in rows if len(row) > 1]
-        found = max((names_found(row, options) for row in split), default=0)
+        found = max(names_found(split, options), default=0)
         widths = Counter(map(len, split))
         total = max(len(rows), 1)
         return found, len(split) / total, max(widths.values(), default=0) / total

@@ -25,8 +25,11 @@ def text_row(cells: Sequence[Any]) -> Row:
     return row
 
 
-def names_found(row: Sequence[str], options: Options) -> int:
-    return len(set(map(name_key, options.column_names)) & set(map(name_key, set(row))))
+def names_found(rows: Sequence[Sequence[str]], options: Options) -> list[int]:
+    """Return how many of the columns asked for each row names."""
+    wanted = set(map(name_key, options.column_names))
+    keys = {cell: name_key(cell) for cell in set().union(*rows)}
+    return [len(wanted.intersection(map(keys.get, row))) for row in rows]
 
 
 def named_header(head: list[Row], options: Options) -> int | None:
@@ -34,7 +37,7 @@ def named_header(head: list[Row], options: Options) -> int | None:
     if options.header is False or not options.column_names or not head:
         return None
     # A title may repeat a column's name, but is shorter than the header.
-    scores = [(names_found(row, options), len(row)) for row in head]
+    scores = list(zip(names_found(head, options), map(len, head), strict=True))
     return scores.index(max(scores)) if max(scores)[0] else None
 
 
