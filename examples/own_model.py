@@ -17,7 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--small", action="store_true", help="use less data and fewer draws")
 parser.add_argument("--out", default="own_model.png")
 options = parser.parse_args()
-households, purchases, num_draws = (10, 30, 100) if options.small else (60, 100, 500)
+households, purchases, num_draws = (25, 60, 200) if options.small else (60, 100, 500)
 
 
 def model(discount: jax.Array, brands: jax.Array | None = None) -> None:
