@@ -67,6 +67,11 @@ def test_counts_that_may_be_meant_as_they_are_get_a_warning(counts, note, df):
     assert noted(note, counts=counts).df == df
 
 
+def test_a_last_count_named_all_is_a_total_only_of_three_or_more():
+    assert noted("Left out 'All'", counts={"x": 10, "y": 20, "z": 15, "All": 45}).df == 2
+    assert noted("was kept", counts={"none": 10, "some": 20, "all": 30}).df == 2
+
+
 def test_clean_counts_are_left_alone():
     assert rp.chi2_test(counts=[10, 20, 30], lam=1.0).df == 2
     assert rp.chi2_test(counts={"none": 10, "some": 20, "all": 35}, lam=1.0).df == 2
