@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from rpurn_jax._mle.mle import MLE as MLE
     from rpurn_jax._mle.mle import fit_mle as fit_mle
     from rpurn_jax._model.distribution import RescaledPolya as RescaledPolya
-    from rpurn_jax._model.model import model as model
+    from rpurn_jax._model.numpyro_model import model as model
     from rpurn_jax._prediction.filtering import filtered as filtered
     from rpurn_jax._prediction.forecasting import forecast as forecast
     from rpurn_jax._prediction.replicates import posterior_predictive as posterior_predictive
@@ -73,7 +73,7 @@ _HOMES = {
     "forecast": "_prediction.forecasting",
     "load": "_fit.result",
     "log_likelihood": "_core.likelihood",
-    "model": "_model.model",
+    "model": "_model.numpyro_model",
     "posterior_predictive": "_prediction.replicates",
     "predictive_means": "_core.scan",
     "prior_predictive": "_prediction.replicates",

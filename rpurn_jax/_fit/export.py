@@ -14,7 +14,7 @@ from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.packing import clusters_and_steps
 from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.replicates import check_size, replicates
 from rpurn_jax._model.single_draws import log_probabilities, single_draws

@@ -16,7 +16,7 @@ from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.summary import Summary, estimates, remarks
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import as_urns, evenly_spaced, with_scales
 from rpurn_jax._model.priors import sample_prior
 from rpurn_jax._model.specification import Specification

@@ -14,7 +14,7 @@ import xarray as xr
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._files import replacing
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import labelled
 from rpurn_jax._warnings import RpurnWarning
 

@@ -13,7 +13,7 @@ from rpurn_jax._core.packing import Packed, pack, pack_with_rows
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._mle.limits import BOUNDARY_GAIN, LARGEST_ALPHA
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._sampling.curvature import central_differences
 
 _STEP = 1e-5

@@ -14,7 +14,7 @@ from rpurn_jax._core.arguments import (
 )
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 
 PRIOR_NAMES = ("alpha", "beta", "b0", "p0", "concentration", "coefficient")
 

@@ -6,7 +6,7 @@ from scipy import linalg
 
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.design import MOST_TERMS, Design
+from rpurn_jax._model.covariates import MOST_TERMS, Design
 from rpurn_jax._model.formula import levels_in
 from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning
 

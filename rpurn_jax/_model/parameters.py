@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 
 from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.memories import SharedOdds, Sorted, chart
 from rpurn_jax._model.sites import NonCentred, Sites
 from rpurn_jax._model.specification import Specification
@@ -233,3 +233,9 @@ def _flat(spec: Specification) -> dist.Dirichlet:
 
 def _scaled(p0: Array, total: Array) -> Array:
     return jnp.atleast_2d(p0) * total[:, None] if total.ndim else p0 * total
+
+
+def in_units_of_b0(urn: Parameters) -> Parameters:
+    """Return the same urn with |b0| = 1, so that the user's scale cannot strain the kernel."""
+    total = urn.b0.sum(-1).mean()
+    return urn.each(lambda x, _: x / total)._replace(beta=urn.beta)

@@ -15,7 +15,7 @@ from jax import Array
 from rpurn_jax._core.packing import clusters_and_steps
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.single_draws import Draw, Totals, decay_rate, of_clusters
 
 _MOST_OBSERVATIONS = 2_000_000_000

@@ -15,7 +15,7 @@ from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn
 from rpurn_jax._core.packing import clusters_and_steps, pack, pack_with_rows, places
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.discounted_counts import DiscountedCounts
 
 # What has faded by e to this power no longer counts in a total.

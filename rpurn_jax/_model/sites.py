@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpyro
 from jax import Array
+from jax.scipy.special import gammaln
 from numpyro import distributions as dist
-
-from rpurn_jax._model.clusters import standardised_dirichlet
 
 # Takes blocks of coordinates by name and size, and returns parameters with their log Jacobian.
 Chart = Callable[[Callable[[str, int], Array]], tuple[dict[str, Array], Any]]
@@ -115,3 +114,20 @@ class CoordinateSites(Sites):
         self.log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
         self.log_prior += jnp.sum(prior.log_prob(value))
         return value
+
+
+def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[Array, Array]:
+    """Map noise of shape (clusters, k) to p0, and return its log density under the prior.
+
+    The Gammas' logarithms are shifted and scaled to about N(0, 1). Without that, clusters that
+    are nearly alike make a funnel that NUTS cannot enter.
+    """
+    # A rough guess at the data's worth is enough.
+    worth = jnp.where(counts > 0, 1 + counts / 8, 0).T
+    shape = prior[:, None] + worth
+    scale = jnp.sqrt(1 / shape + 1 / shape**2)
+    log_gammas = jnp.log(shape) + scale * noise.T
+    log_p0, log_sum = jax.nn.log_softmax(log_gammas, 0), jax.nn.logsumexp(log_gammas, 0)
+    of_noise = (shape * log_gammas + jnp.log(scale)).sum(0) - jnp.exp(log_sum)
+    normalisers = gammaln(prior.sum()) - gammaln(prior).sum() - gammaln(shape.sum(0))
+    return jnp.exp(log_p0).T, of_noise + normalisers - (worth * log_p0).sum(0)

@@ -13,7 +13,7 @@ from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.likelihood import Route, choose_route
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
-from rpurn_jax._model.design import Design, design_of
+from rpurn_jax._model.covariates import Design, design_of
 from rpurn_jax._model.given import (
     bounds,
     check_for_several_memories,

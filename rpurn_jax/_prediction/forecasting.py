@@ -10,7 +10,7 @@ from rpurn_jax._data.covariates import CovariatesLike, as_covariates
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.formula import columns_of
 from rpurn_jax._model.single_draws import single_draws

@@ -13,9 +13,9 @@ import numpy as np
 
 from rpurn_jax._progress import Progress
 from rpurn_jax._sampling.batches import CAPACITY, Evaluator, Points
-from rpurn_jax._sampling.blockwise import Blockwise
 from rpurn_jax._sampling.density import ClusterNoise, LogDensity, Samples, Settings
 from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
+from rpurn_jax._sampling.mixture import Blockwise
 from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
 from rpurn_jax._sampling.moves import Proposal, walk
 from rpurn_jax._sampling.proposals import HEAVY_TAILS, ModeJumping, StudentT, thin_tails

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rpurn_jax._sampling.batches import Evaluator, Points, joined
-from rpurn_jax._sampling.blockwise import Blockwise
+from rpurn_jax._sampling.mixture import Blockwise
 from rpurn_jax._sampling.proposals import SHORT_STRIDE, ModeJumping, StudentT
 
 Proposal = StudentT | ModeJumping | Blockwise

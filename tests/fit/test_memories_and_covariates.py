@@ -18,8 +18,8 @@ from scipy import special, stats
 
 import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
+from rpurn_jax._fit.density import Posterior
 from rpurn_jax._model.draws import evenly_spaced
-from rpurn_jax._model.posterior import Posterior
 from rpurn_jax._model.priors import sample_prior
 from rpurn_jax._model.specification import specify
 from rpurn_jax._report.findings import Findings

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import rpurn_jax as rp
-from rpurn_jax._model.posterior import Posterior
+from rpurn_jax._fit.density import Posterior
 from rpurn_jax._model.specification import specify
 from rpurn_jax._sampling import metropolis, nuts, proposals
 from rpurn_jax._sampling.diagnostics import ess_bulk

@@ -3,7 +3,7 @@ import pytest
 from numpyro import distributions as dist
 
 import rpurn_jax as rp
-from rpurn_jax._model.design import design_of
+from rpurn_jax._model.covariates import design_of
 from rpurn_jax._model.formula import columns_of
 from rpurn_jax._model.identification import prior_doubts
 

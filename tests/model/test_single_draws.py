@@ -6,7 +6,7 @@ from scipy import stats
 
 import rpurn_jax as rp
 from rpurn_jax._model import replicates
-from rpurn_jax._model.design import design_of
+from rpurn_jax._model.covariates import design_of
 from rpurn_jax._model.single_draws import Draw, log_probabilities
 from tests.reference import (
     REGIMES,

@@ -32,23 +32,6 @@ class Clusters(NamedTuple):
     centre: Array
 
 
-def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[Array, Array]:
-    """Map noise of shape (clusters, k) to p0, and return its log density under the prior.
-
-    The Gammas' logarithms are shifted and scaled to about N(0, 1). Without that, clusters that
-    are nearly alike make a funnel that NUTS cannot enter.
-    """
-    # A rough guess at the data's worth is enough.
-    worth = jnp.where(counts > 0, 1 + counts / 8, 0).T
-    shape = prior[:, None] + worth
-    scale = jnp.sqrt(1 / shape + 1 / shape**2)
-    log_gammas = jnp.log(shape) + scale * noise.T
-    log_p0, log_sum = jax.nn.log_softmax(log_gammas, 0), jax.nn.logsumexp(log_gammas, 0)
-    of_noise = (shape * log_gammas + jnp.log(scale)).sum(0) - jnp.exp(log_sum)
-    normalisers = gammaln(prior.sum()) - gammaln(prior).sum() - gammaln(shape.sum(0))
-    return jnp.exp(log_p0).T, of_noise + normalisers - (worth * log_p0).sum(0)
-
-
 def weigh_clusters(
     urn: Parameters,
     factors: Array | None,

@@ -19,8 +19,7 @@ from rpurn_jax._core.sampler import simulate
 from rpurn_jax._core.scan import along_paths, path_log_terms
 from rpurn_jax._core.urn import Parameters, long_run_shares
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
-from rpurn_jax._model.parameters import draw_urn
-from rpurn_jax._model.posterior import in_units_of_b0
+from rpurn_jax._model.parameters import draw_urn, in_units_of_b0
 from rpurn_jax._model.sites import NumPyroSites
 from rpurn_jax._model.specification import Prior, Specification, specify
 

@@ -19,11 +19,11 @@ from rpurn_jax._core.sharding import flat_mesh
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.clusters import Clusters, weigh_clusters
+from rpurn_jax._fit.cluster_p0 import Clusters, weigh_clusters
 from rpurn_jax._model.coordinates import Blocks, Shared, Sizes, block_sizes, shared_parameters
-from rpurn_jax._model.design import Design
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.one_urn import OneUrn
-from rpurn_jax._model.parameters import draw_urn, search_hints
+from rpurn_jax._model.parameters import draw_urn, in_units_of_b0, search_hints
 from rpurn_jax._model.priors import describe_priors, describe_scale
 from rpurn_jax._model.sites import CoordinateSites
 from rpurn_jax._model.specification import Specification
@@ -154,12 +154,6 @@ class Posterior:
     ) -> LogDensity:
         hints = search_hints(self._spec, [name for name, _ in sizes])
         return LogDensity(function, sizes, hints, num_terms, self._mesh is not None, on_host)
-
-
-def in_units_of_b0(urn: Parameters) -> Parameters:
-    """Return the same urn with |b0| = 1, so that the user's scale cannot strain the kernel."""
-    total = urn.b0.sum(-1).mean()
-    return urn.each(lambda x, _: x / total)._replace(beta=urn.beta)
 
 
 def _joint(
