@@ -15,9 +15,8 @@ from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.density import Posterior
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._model.covariates import Design
+from rpurn_jax._model.covariates import Design, empty_cells, prior_doubts
 from rpurn_jax._model.draws import labelled, parameter_dataset
-from rpurn_jax._model.identification import empty_cells, prior_doubts
 from rpurn_jax._model.priors import describe_priors, describe_scale
 from rpurn_jax._model.specification import Prior, Specification, specify
 from rpurn_jax._progress import Progress

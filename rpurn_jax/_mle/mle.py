@@ -14,8 +14,7 @@ from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._mle.limits import CONVERGED_GAIN
 from rpurn_jax._mle.surface import Surface, Values, whitening
-from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.identification import empty_cells
+from rpurn_jax._model.covariates import Design, empty_cells
 from rpurn_jax._model.specification import checked_structure
 from rpurn_jax._warnings import (
     ConvergenceWarning,

@@ -17,7 +17,7 @@ from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._model.discounted_counts import DiscountedCounts
 from rpurn_jax._model.table import LogLikelihood, Table, tabulate
-from rpurn_jax._sampling.batches import in_batches
+from rpurn_jax._sampling.density import in_batches
 from rpurn_jax._sampling.threads import mapped
 
 # Up to here, NumPy has found the mode before the kernel would have been compiled.

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rpurn_jax._sampling.batches import Evaluator, copies
 from rpurn_jax._sampling.curvature import find_mode, principal_axes, scaled_axes
-from rpurn_jax._sampling.density import IMPOSSIBLE
-from rpurn_jax._sampling.moves import move_clusters
+from rpurn_jax._sampling.density import IMPOSSIBLE, Evaluator, copies, move_clusters
 from rpurn_jax._sampling.proposals import Partition
 
 _MOST_ROUNDS = 8

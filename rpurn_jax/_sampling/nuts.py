@@ -13,10 +13,10 @@ from numpyro import infer
 
 from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._progress import Progress
-from rpurn_jax._sampling.batches import Evaluator
 from rpurn_jax._sampling.density import (
     IMPOSSIBLE,
     ClusterNoise,
+    Evaluator,
     LogDensity,
     Samples,
     Settings,

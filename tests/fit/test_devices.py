@@ -12,7 +12,7 @@ from numpyro import handlers
 
 import rpurn_jax as rp
 from rpurn_jax._model import one_urn
-from rpurn_jax._sampling import batches
+from rpurn_jax._sampling import density
 
 
 @pytest.mark.slow
@@ -51,11 +51,11 @@ def test_a_large_fit_computes_on_the_default_device(data, monkeypatch):
         used.update(found.devices())
         return found
 
-    used, real_evaluate = set(), batches._evaluate_first
+    used, real_evaluate = set(), density._evaluate_first
     monkeypatch.setattr(one_urn, "_HOST_DRAWS", 0)
-    monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
-    monkeypatch.setattr(batches, "_THREADED_TERMS", 0)
-    monkeypatch.setattr(batches, "_evaluate_first", evaluate)
+    monkeypatch.setattr(density, "_SMALL_TERMS", 0)
+    monkeypatch.setattr(density, "_THREADED_TERMS", 0)
+    monkeypatch.setattr(density, "_evaluate_first", evaluate)
     with jax.default_device(jax.devices()[1]):
         rp.fit(data)
     assert used == {jax.devices()[1]}

@@ -9,7 +9,7 @@ import xarray as xr
 import rpurn_jax as rp
 from rpurn_jax._fit.doubts import sampling_doubts
 from rpurn_jax._fit.summary import remarks
-from rpurn_jax._sampling import batches, metropolis, moves
+from rpurn_jax._sampling import density, metropolis
 from rpurn_jax._sampling.diagnostics import ess_bulk
 
 PATHS = [[0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 2, 0], [1, 1, 1, 1, 0, 1, 1], [2, 0, 0]]
@@ -53,9 +53,9 @@ def test_posterior_is_exact(pooling, sampler):
 
 @pytest.mark.slow
 def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
-    monkeypatch.setattr(batches, "_SMALL_TERMS", 0)
-    monkeypatch.setattr(batches, "_THREADED_TERMS", 0)
-    monkeypatch.setattr(moves, "_move_position", None)
+    monkeypatch.setattr(density, "_SMALL_TERMS", 0)
+    monkeypatch.setattr(density, "_THREADED_TERMS", 0)
+    monkeypatch.setattr(metropolis, "_move_position", None)
     fit = rp.fit(SMALL, sampler="laplace")
     assert_exact(fit)
     assert rp.fit(SMALL, sampler="laplace").posterior.identical(fit.posterior)
@@ -65,7 +65,7 @@ def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
 @pytest.mark.parametrize("noise_is_quiet", [False, True])
 def test_posterior_is_exact_however_clusters_get_their_noise(monkeypatch, noise_is_quiet):
     monkeypatch.setattr(metropolis, "_noise_is_quiet", lambda *_: noise_is_quiet)
-    monkeypatch.setattr(moves, "_move_position" if noise_is_quiet else "_draws_ahead", None)
+    monkeypatch.setattr(metropolis, "_move_position" if noise_is_quiet else "_draws_ahead", None)
     assert_exact(rp.fit(SMALL, "partial", sampler="laplace"))
 
 

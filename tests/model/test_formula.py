@@ -3,9 +3,8 @@ import pytest
 from numpyro import distributions as dist
 
 import rpurn_jax as rp
-from rpurn_jax._model.covariates import design_of
+from rpurn_jax._model.covariates import design_of, prior_doubts
 from rpurn_jax._model.formula import columns_of
-from rpurn_jax._model.identification import prior_doubts
 
 X = np.array([1.0, 2, 4, 8, 3, 5, 7, 6])
 COVARIATES = {

@@ -6,7 +6,8 @@ import numpyro.distributions as dist
 import pytest
 
 import rpurn_jax as rp
-from rpurn_jax._model import coordinates, one_urn, table
+from rpurn_jax._fit import density as coordinates
+from rpurn_jax._model import one_urn, table
 from rpurn_jax._model.specification import specify
 from rpurn_jax._sampling.density import LogDensity
 

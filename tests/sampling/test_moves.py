@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from rpurn_jax._sampling.batches import Points
-from rpurn_jax._sampling.density import Evaluation
-from rpurn_jax._sampling.moves import walk
-from rpurn_jax._sampling.proposals import ModeJumping, Partition, StudentT, thin_tails
-from rpurn_jax._sampling.warp import Warp
+from rpurn_jax._sampling.density import Evaluation, Points
+from rpurn_jax._sampling.metropolis import walk
+from rpurn_jax._sampling.proposals import ModeJumping, Partition, StudentT, Warp, thin_tails
 
 SHAPES = np.array([2.0, 5.0])
 
