@@ -168,7 +168,7 @@ class Posterior:
         function = jax.tree_util.Partial(_joint, *fixed, packed)
         return self._density(function, block_sizes(draw_urn, *fixed), packed.gaps.size)
 
-    def collapsed(self) -> tuple[LogDensity, ClusterNoise | None]:
+    def non_centred(self) -> tuple[LogDensity, ClusterNoise | None]:
         """Return the density of the shared parameters, with the clusters' own p0 as noise."""
         spec = self._spec
         if spec.clusters_differ:
@@ -185,8 +185,8 @@ class Posterior:
         density = self._density(function, sizes, int(self._totals.sum()), on_host=True)
         return dataclasses.replace(density, focus=lambda x: urn.focus(*shared(x)[2:])), None
 
-    def why_not_collapsed(self) -> str | None:
-        """Say why the posterior has no `collapsed` form in a few dimensions, if it has none."""
+    def why_not_non_centred(self) -> str | None:
+        """Say why the posterior has no `non_centred` form in a few dimensions, if so."""
         spec = self._spec
         if not spec.shares_totals:
             return "clusters differ in more than p0"
@@ -199,7 +199,7 @@ class Posterior:
         return None if self._shared[0] else "the shared parameters are all fixed"
 
     def completed(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Add p0 and b0 to draws from the collapsed density, which leaves them to this."""
+        """Add p0 and b0 to draws from the non-centred density, which leaves them to this."""
         values = dict(values)
         if (total := values.pop("total", None)) is not None:
             if "own_p0" in values:
@@ -278,8 +278,8 @@ def _weighed(
 ) -> Clusters:
     urn = (MultiscaleParameters if alpha.ndim else Parameters)(alpha, beta, jnp.ones(()), None)
     factors = None if design is None else design.factors(coefficient)
-    found = weigh_clusters(urn, factors, prior, packed, anchor, noise)
-    return found._replace(log_weights=jnp.where(is_real, found.log_weights, 0))
+    clusters = weigh_clusters(urn, factors, prior, packed, anchor, noise)
+    return clusters._replace(log_weights=jnp.where(is_real, clusters.log_weights, 0))
 
 
 def _totals_of_all_processes(spec: Specification, data: Sequences, mesh: Mesh | None) -> np.ndarray:

@@ -15,24 +15,23 @@ _CLUSTER_VALUES_CHECKED = 1000
 def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
     """Return the largest R-hat and the smallest bulk effective sample size."""
     chunks = [x[..., varies(x)] for array in arrays for x in in_chunks(array) if varies(x).any()]
-    found = list(map(r_hat_and_ess_bulk, chunks))
+    diagnostics = list(map(r_hat_and_ess_bulk, chunks))
     return (
-        max((float(r_hat.max()) for r_hat, _ in found), default=1.0),
-        min((float(ess.min()) for _, ess in found), default=np.inf),
+        max((float(r_hat.max()) for r_hat, _ in diagnostics), default=1.0),
+        min((float(ess.min()) for _, ess in diagnostics), default=np.inf),
     )
 
 
 def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[RpurnWarning]:
     """Say in plain words what was poor about the sampling."""
     # At x = 0, which may be far from the data, p0 follows from the others and may round to 0.
-    posterior = posterior.drop_vars(
-        ["p0", "b0", "p0_mean"] * ("p0_centred" in posterior), errors="ignore"
-    )
+    if "p0_centred" in posterior:
+        posterior = posterior.drop_vars(["p0", "b0", "p0_mean"], errors="ignore")
     shared = [x for x in posterior.data_vars.values() if "cluster" not in x.dims]
     own = [x for name, x in posterior.data_vars.items() if "cluster" in x.dims and name != "b0"]
     values = sum(x[0, 0].size for x in own)
     own = [x.isel(cluster=slice(None, None, 1 + values // _CLUSTER_VALUES_CHECKED)) for x in own]
-    found = []
+    doubts = []
     # Among thousands of values a few pass 1.01 by chance, so those by cluster get more room.
     for what, arrays, limit, fewest in (
         ("the shared parameters", shared, 1.01, 400),
@@ -40,26 +39,26 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
     ):
         largest, smallest = _worst_mixing(arrays)
         if largest > limit:
-            found.append(
+            doubts.append(
                 f"The chains disagree about {what} (R-hat {largest:.4f}, above {limit}), so the "
                 "estimates may be wrong. Ask for more draws (--draws)."
             )
         elif smallest < fewest:
-            found.append(
+            doubts.append(
                 f"The chains are worth only {smallest:.0f} independent draws of {what}, so the "
                 "intervals are rough. Ask for more draws (--draws)."
             )
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
-        found.append(
+        doubts.append(
             f"NUTS diverged in {count} of {statistics['diverging'].size} draws, so it may have "
             "missed part of the posterior. Firmer priors may help."
         )
     if "acceptance_rate" in statistics and statistics["acceptance_rate"].mean() < 0.02:
-        found.append(
+        doubts.append(
             "The chains hardly moved, so the estimates are not to be trusted. Try sampler='nuts' "
             "(--sampler nuts)."
         )
-    return list(map(ConvergenceWarning, found))
+    return list(map(ConvergenceWarning, doubts))
 
 
 def model_doubts(posterior: xr.Dataset, longest: int) -> list[RpurnWarning]:

@@ -159,7 +159,7 @@ def _sample(
     check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
     with jax.enable_x64(True), Progress() as progress:
         posterior = Posterior(spec, data, mesh, whole)
-        reason = posterior.why_not_collapsed()
+        reason = posterior.why_not_non_centred()
         if spec.clusters_differ and spans_processes(mesh):
             # NUTS would need every cluster's p0 in one position.
             if reason or sampler == "nuts":
@@ -170,16 +170,16 @@ def _sample(
             sampler = "laplace"
         if reason and sampler == "laplace":
             raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
-        collapsed = None if reason else posterior.collapsed()
-        if collapsed and sampler != "nuts":
-            samples, try_nuts = metropolis.sample(*collapsed, settings, progress)
+        non_centred = None if reason else posterior.non_centred()
+        if non_centred and sampler != "nuts":
+            samples, try_nuts = metropolis.sample(*non_centred, settings, progress)
             if sampler == "laplace" or not try_nuts:
                 return "laplace", samples._replace(values=posterior.completed(samples.values))
             del samples  # With many clusters, there may be no room for two runs.
         joint = posterior.joint()
         if not joint.sizes:
             raise ValueError("Every parameter is fixed, so there is nothing to fit.")
-        return "nuts", nuts.sample(joint, settings, progress, collapsed)
+        return "nuts", nuts.sample(joint, settings, progress, non_centred)
 
 
 def _result(

@@ -139,17 +139,12 @@ class Fit(Displayed):
             hidden = [name for name in own if "category" in self.posterior[name].dims]
         shown = self.posterior.drop_vars([*hidden, "coefficient_raw"], errors="ignore")
         table = Summary(estimates(shown, level))
-        left_out = f"For each cluster's {', '.join(map(str, hidden))}, pass by_cluster=True."
-        table.attrs = {
-            "above": [self._heading()],
-            "below": [
-                *[left_out] * bool(hidden),
-                f"Priors: {'; '.join(self.priors)}.",
-                f"Scale: {self.scale}.",
-                *remarks(self.posterior),
-                *warning_blocks(self.warnings),
-            ],
-        }
+        below: list[Block] = []
+        if hidden:
+            below.append(f"For each cluster's {', '.join(map(str, hidden))}, pass by_cluster=True.")
+        below += [f"Priors: {'; '.join(self.priors)}.", f"Scale: {self.scale}."]
+        below += [*remarks(self.posterior), *warning_blocks(self.warnings)]
+        table.attrs = {"above": [self._heading()], "below": below}
         return table
 
     def to_arviz(
@@ -195,11 +190,11 @@ class Fit(Displayed):
 
     def _heading(self) -> str:
         sizes = self.posterior.sizes
-        model = [
-            POOLING_IN_WORDS[self.pooling],
-            *[f"{self.memories} memories"] * (self.memories > 1),
-        ]
-        model += [f"p0 moves with {self.formula}"] * (self.formula is not None)
+        model = [POOLING_IN_WORDS[self.pooling]]
+        if self.memories > 1:
+            model.append(f"{self.memories} memories")
+        if self.formula is not None:
+            model.append(f"p0 moves with {self.formula}")
         return (
             f"Fit: {'; '.join(model)}; {counted(sizes['chain'], 'chain')} of "
             f"{sizes['draw']:,} draws from the {self.sampler!r} sampler."

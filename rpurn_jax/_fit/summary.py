@@ -49,11 +49,11 @@ def _describe(draws: np.ndarray, level: float) -> pd.DataFrame:
     table = {"mean": flat.mean(), "sd": flat.std(), "median": flat.median()}
     for share in ((1 - level) / 2, (1 + level) / 2):
         table[f"{100 * share:g}%"] = flat.quantile(share)
-    found = np.full((3, draws.shape[-1]), np.nan)
+    mixing = np.full((3, draws.shape[-1]), np.nan)
     if (free := varies(draws)).any():
         r_hat, bulk = r_hat_and_ess_bulk(draws[..., free])
-        found[:, free] = bulk, ess_tail(draws[..., free]), r_hat
-    return pd.DataFrame(table).assign(ess_bulk=found[0], ess_tail=found[1], r_hat=found[2])
+        mixing[:, free] = bulk, ess_tail(draws[..., free]), r_hat
+    return pd.DataFrame(table).assign(ess_bulk=mixing[0], ess_tail=mixing[1], r_hat=mixing[2])
 
 
 def varies(draws: np.ndarray) -> np.ndarray:
@@ -77,18 +77,18 @@ def _of_several(posterior: xr.Dataset) -> list[str]:
     shares = odds / (b0_total(posterior["b0"]) + odds.sum("memory"))
     held = [f"{x:.0%}" for x in shares.median(set(shares.dims) - {"memory"}).values]
     lives = [_half_life(x) for x in beta.median(set(beta.dims) - {"memory"})]
-    found = [
+    sentences = [
         f"From the shortest memory to the longest, the half-lives are {', '.join(lives)} steps, "
         f"and the shares of the urn are {', '.join(held)}."
     ]
     if not _are_distinct(shares, beta):
         last = ("second", "third", "fourth", "fifth")[count - 2]
-        found.append(
+        sentences.append(
             f"The {last} memory is not needed: the posterior reaches down to where one of the "
             "memories is empty, or two are alike. So each one's alpha and beta say little, though "
             f"lam holds. Try memories={count - 1}."
         )
-    return found
+    return sentences
 
 
 def _are_distinct(shares: xr.DataArray, beta: xr.DataArray) -> bool:

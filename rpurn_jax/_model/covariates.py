@@ -1,4 +1,4 @@
-"""The covariates as a matrix, and what they do to p0."""
+"""The covariates as a matrix, what they do to p0, and whether the data can tell their effects."""
 
 import dataclasses
 from typing import Any
@@ -153,16 +153,16 @@ def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
         x = (frame - frame.groupby(clusters).transform("first")).to_numpy()
     else:
         x = x - x[:1]
-    advice = " Leave it out" + ", or pool the clusters." * by_cluster + "." * (not by_cluster)
+    advice = " Leave it out, or pool the clusters." if by_cluster else " Leave it out."
     sizes = np.linalg.norm(x, axis=0)
     if (constant := sizes <= 1e-12 * abs(design.values).max(0) * np.sqrt(len(x))).any():
         name = quoted(design.terms[constant.argmax()])
         raise ValueError(f"The term {name} is constant{where}, so p0 holds its effect.{advice}")
-    if found := _collinear(design, x, _COLLINEAR):
-        if found[0].startswith(("cc(", "cr(")):
+    if terms := _collinear(design, x, _COLLINEAR):
+        if terms[0].startswith(("cc(", "cr(")):
             advice = " Give the spline constraints='center'."
         raise ValueError(
-            f"The term {quoted(found[0])} is collinear with {listed(found[1:])}{where}, so "
+            f"The term {quoted(terms[0])} is collinear with {listed(terms[1:])}{where}, so "
             f"their effects cannot be told apart.{advice}"
         )
 
@@ -170,9 +170,9 @@ def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
 def prior_doubts(design: Design, default_prior: bool, centred: bool) -> list[RpurnWarning]:
     """Say where a prior that looks weak holds a coefficient near 0."""
     x, doubts = design.values - design.values.mean(0), []
-    if default_prior and (found := _collinear(design, x, _NEARLY_COLLINEAR)):
+    if default_prior and (terms := _collinear(design, x, _NEARLY_COLLINEAR)):
         doubts.append(
-            f"The term {quoted(found[0])} is nearly collinear with {listed(found[1:])}, so the "
+            f"The term {quoted(terms[0])} is nearly collinear with {listed(terms[1:])}, so the "
             "prior, and not the data, sets how they share an effect. Use center() or poly()."
         )
     far = abs(design.values.mean(0)) > _FAR_FROM_ZERO * design.units
@@ -205,7 +205,7 @@ def empty_cells(design: Design, data: Sequences, consequence: str) -> list[Rpurn
         if len(levels) <= MOST_TERMS and len(cells := np.argwhere((counts == 0) & counts.any(0))):
             level, category = levels.tolist()[cells[0, 0]], data.categories[cells[0, 1]]
             level = f"{level:g}" if isinstance(level, float) else level
-            more = f" (and {len(cells) - 1:,} more such pairs)" * (len(cells) > 1)
+            more = f" (and {len(cells) - 1:,} more such pairs)" if len(cells) > 1 else ""
             doubts.append(
                 IdentifiabilityWarning(
                     f"Where {quoted(name)} is {quoted(level)}, the category {quoted(category)} "

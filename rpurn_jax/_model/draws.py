@@ -34,13 +34,13 @@ def parameter_dataset(
 
 
 def _multiscale_gamma_and_lam(ratio: xr.DataArray, beta: xr.DataArray) -> tuple:
-    def found(ratio: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_arrays(ratio: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ratio, beta = np.broadcast_arrays(ratio, np.where(beta < 1, beta, np.nan))
         law = long_run(ratio, beta, np.ones(ratio.shape[:-1]))
         return law.gamma + 0 * law.lam, law.lam
 
     axes: list[list] = [["memory"], ["memory"]]
-    return xr.apply_ufunc(found, ratio, beta, input_core_dims=axes, output_core_dims=[[], []])
+    return xr.apply_ufunc(of_arrays, ratio, beta, input_core_dims=axes, output_core_dims=[[], []])
 
 
 def with_scales(dataset: xr.Dataset) -> xr.Dataset:

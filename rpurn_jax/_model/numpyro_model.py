@@ -65,9 +65,9 @@ def model(
         sites.record("w", long_run_shares(urn.alpha, urn.beta * spec.beta_below_one, totals)[0])
     else:
         alpha, beta, _, _ = law.fields.broadcast_to(urn.batch_shape)
-        found = long_run(alpha, beta, jnp.broadcast_to(totals, urn.batch_shape))
-        sites.record("gamma", found.gamma)
-        sites.record("w", found.shares)
+        limits = long_run(alpha, beta, jnp.broadcast_to(totals, urn.batch_shape))
+        sites.record("gamma", limits.gamma)
+        sites.record("w", limits.shares)
     sites.record("lam", urn.lam)
     if "concentration" in sites.values:
         sites.record("spread", (1 + sites.values["concentration"]) ** -0.5)

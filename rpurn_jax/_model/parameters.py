@@ -126,7 +126,7 @@ def _several_memories(sites: Sites, spec: Specification, total: Any, each: int |
         # The chart covers every positive alpha, and one |b0|.
         alpha_range = getattr(spec.priors.get("alpha", dist.HalfNormal()), "support", None)
         if alpha_range is dist.constraints.positive and each is None and not total.ndim:
-            sites.use_chart(lambda take: chart(take, prior, total))
+            sites.reparameterise(lambda take: chart(take, prior, total))
     beta = sites.sample("beta", prior, each)
     unit = 1 - beta if spec.beta_below_one else jnp.ones_like(beta)
     if "alpha" in spec.priors:
@@ -154,7 +154,7 @@ def _coefficient(sites: Sites, spec: Specification, design: Design) -> Array:
             free = take("coefficient", math.prod(shape)).reshape(shape)
             return {"coefficient_raw": free / units}, 0.0
 
-        sites.use_chart(in_units)
+        sites.reparameterise(in_units)
         raw = sites.sample("coefficient_raw", prior.expand(shape).to_event(2))
     return sites.record("coefficient", raw - raw.mean(1, keepdims=True))
 
@@ -186,17 +186,18 @@ def search_hints(spec: Specification, free: list[str]) -> Hints:
     curved = next((x for x in ("concentration", *_STRENGTHS, "beta") if x in free), None)
     hints = Hints(
         far=(*memory, "concentration", "alpha_split", "beta_gaps", "coefficient"),
-        rivals=(("beta", (0.0, 5.0)), ("alpha_split", (-3.0, 3.0))),
+        alternative_starts=(("beta", (0.0, 5.0)), ("alpha_split", (-3.0, 3.0))),
         curved=curved,
-        loose=("alpha", "beta", "alpha_split", "beta_gaps", "alpha_ratio") * (spec.memories > 1),
+        non_gaussian=("alpha", "beta", "alpha_split", "beta_gaps", "alpha_ratio")
+        * (spec.memories > 1),
     )
     if "concentration" not in free:
         return hints
     alike, apart = (6.0, 0.0) if "concentration" in spec.priors else (-3.0, 1.0)
     return hints._replace(
-        rivals=(*hints.rivals, ("concentration", (alike, apart))),
+        alternative_starts=(*hints.alternative_starts, ("concentration", (alike, apart))),
         spread="concentration",
-        explanations=tuple(
+        initial_values=tuple(
             (("concentration", spread), *((name, length) for name in memory))
             for spread, length in ((alike, 2.0), (apart, -2.0))
         ),

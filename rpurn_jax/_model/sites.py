@@ -43,7 +43,7 @@ class Sites:
         self.values[name] = jnp.asarray(value)
         return self.values[name]
 
-    def use_chart(self, chart: Chart) -> None:
+    def reparameterise(self, chart: Chart) -> None:
         """Offer better coordinates for parameters that are yet to be sampled."""
 
     def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Any:
@@ -86,15 +86,15 @@ class CoordinateSites(Sites):
         super().__init__()
         self._take, self._counts, self._shares = take, counts, shares
         self.log_prior = jnp.zeros(())
-        self._charted: dict[str, Array] = {}
+        self._reparameterised: dict[str, Array] = {}
 
-    def use_chart(self, chart: Chart) -> None:
+    def reparameterise(self, chart: Chart) -> None:
         values, log_jacobian = chart(self._take)
-        self._charted |= values
+        self._reparameterised |= values
         self.log_prior += log_jacobian
 
     def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Array:
-        if (value := self._charted.get(name)) is not None:
+        if (value := self._reparameterised.get(name)) is not None:
             self.log_prior += jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
             return value
         if isinstance(prior, NonCentred):

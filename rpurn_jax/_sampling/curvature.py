@@ -30,7 +30,7 @@ def central_differences(
     return centre.squeeze(along), (up - down) / (2 * step), (up + down - 2 * centre) / step**2
 
 
-def find_mode(density: Batched, start: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, float]:
+def maximise(density: Batched, start: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the nearest mode in the span of the rows of `axes`, and its value."""
     if not len(axes):
         return start, density(start[None])[0]
@@ -40,8 +40,8 @@ def find_mode(density: Batched, start: np.ndarray, axes: np.ndarray) -> tuple[np
         return -float(value), -slopes
 
     options = {"gtol": 0.1, "maxiter": 100}
-    found = optimize.minimize(objective, np.zeros(len(axes)), jac=True, options=options)
-    return start + found.x @ axes, -found.fun
+    optimum = optimize.minimize(objective, np.zeros(len(axes)), jac=True, options=options)
+    return start + optimum.x @ axes, -optimum.fun
 
 
 def scaled_axes(density: Batched, point: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What goes into a sampler, and what comes out."""
+"""What goes into a sampler and what comes out, and a log density's evaluation in batches."""
 
 import dataclasses
 import functools
@@ -69,20 +69,20 @@ class Hints(NamedTuple):
 
     Attributes:
         far: the blocks whose mode may be far from 0, and which are climbed first.
-        rivals: for some blocks, a low and a high value from which different modes are reached.
+        alternative_starts: for some blocks, a low and a high value that lead to different modes.
         spread: the block, if any, that sets how much the clusters differ.
         curved: the block along which the posterior bends, if the clusters have noise.
-        explanations: whole starts, for a sampler that cannot search for modes.
-        loose: blocks near the start of a position that the data may leave far from Gaussian. The
-            peaks that their rivals lead to are parts of one mode.
+        initial_values: whole starts, for a sampler that cannot search for modes.
+        non_gaussian: blocks near the start of a position that the data may leave far from
+            Gaussian. The peaks that their alternative starts lead to are parts of one mode.
     """
 
     far: tuple[str, ...] = ()
-    rivals: tuple[tuple[str, tuple[float, float]], ...] = ()
+    alternative_starts: tuple[tuple[str, tuple[float, float]], ...] = ()
     spread: str | None = None
     curved: str | None = None
-    explanations: tuple[tuple[tuple[str, float], ...], ...] = ()
-    loose: tuple[str, ...] = ()
+    initial_values: tuple[tuple[tuple[str, float], ...], ...] = ()
+    non_gaussian: tuple[str, ...] = ()
 
 
 @jax.tree_util.register_dataclass
@@ -169,7 +169,7 @@ class Points(NamedTuple):
 
     position: np.ndarray
     noise: Any
-    found: Evaluation
+    evaluation: Evaluation
     log_density: np.ndarray
 
     def rows(self, index: slice | np.ndarray) -> "Points":
@@ -234,13 +234,15 @@ class Evaluator:
         self._tick()
         return self._totals(parts)
 
-    def points(self, position: np.ndarray, noise: np.ndarray | None, found: Evaluation) -> Points:
-        return Points(position, noise, found, self._totals(found))
+    def points(
+        self, position: np.ndarray, noise: np.ndarray | None, evaluation: Evaluation
+    ) -> Points:
+        return Points(position, noise, evaluation, self._totals(evaluation))
 
-    def _totals(self, found: Evaluation) -> np.ndarray:
-        total = found.shared
+    def _totals(self, evaluation: Evaluation) -> np.ndarray:
+        total = evaluation.shared
         if self.clusters:
-            total = total + self.clusters.add_up(found.by_cluster)
+            total = total + self.clusters.add_up(evaluation.by_cluster)
         return np.where(total < np.inf, total, -np.inf)
 
     def _threads(self, count: int) -> int:
@@ -262,9 +264,11 @@ class Evaluator:
         return mapped(evaluate, range(0, len(position), size), self._threads(len(position)) == 1)
 
 
-def _summed(found: Evaluation) -> Evaluation:
-    by_cluster = None if found.by_cluster is None else found.by_cluster.sum(1, keepdims=True)
-    return Evaluation(found.shared, {}, by_cluster)
+def _summed(evaluation: Evaluation) -> Evaluation:
+    by_cluster = (
+        None if evaluation.by_cluster is None else evaluation.by_cluster.sum(1, keepdims=True)
+    )
+    return Evaluation(evaluation.shared, {}, by_cluster)
 
 
 def copies(array: np.ndarray | None, count: int) -> Any:
@@ -288,8 +292,8 @@ def in_batches(function: jax.tree_util.Partial, capacity: int = CAPACITY) -> Cal
 
     def call(inputs: tuple, count: int, first: int) -> Any:
         own = jax.tree.map(lambda x: padded(x[first : first + capacity]), inputs)
-        found = _evaluate_first(size := min(count - first, capacity), function, own)
-        return jax.tree.map(lambda x: np.asarray(x)[:size], found)
+        outputs = _evaluate_first(size := min(count - first, capacity), function, own)
+        return jax.tree.map(lambda x: np.asarray(x)[:size], outputs)
 
     def evaluate(*inputs: Any) -> Any:
         count = len(jax.tree.leaves(inputs)[0])
@@ -307,9 +311,9 @@ def _evaluate_first(count: Array, function: jax.tree_util.Partial, inputs: tuple
     def one(index: Array, function: jax.tree_util.Partial, inputs: tuple) -> Any:
         return function(*jax.tree.map(lambda x: x[index], inputs))
 
-    def fill(index: Array, found: Any) -> Any:
+    def fill(index: Array, filled: Any) -> Any:
         row = one(index, function, inputs)
-        return jax.tree.map(lambda rows, x: rows.at[index].set(x), found, row)
+        return jax.tree.map(lambda rows, x: rows.at[index].set(x), filled, row)
 
     if (capacity := len(jax.tree.leaves(inputs)[0])) == 1:
         row = function(*jax.tree.map(lambda x: x.squeeze(0), inputs))
@@ -326,12 +330,12 @@ def move_clusters(rng: np.random.Generator, evaluator: Evaluator, old: Points) -
     fresh = evaluator.clusters.draw(rng, len(old.position))
     new = evaluator.in_this_process(old.position, fresh)
     slack = rng.standard_exponential(new.by_cluster.shape)
-    accepted = new.by_cluster > old.found.by_cluster - slack
+    accepted = new.by_cluster > old.evaluation.by_cluster - slack
 
     def choose(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.where(accepted.reshape(len(a), *[1] * (a.ndim - 2), -1), a, b)
 
-    parts = ((x.by_cluster, x.cluster_values) for x in (new, old.found))
+    parts = ((x.by_cluster, x.cluster_values) for x in (new, old.evaluation))
     by_cluster, values = jax.tree.map(choose, *parts)
-    found = old.found._replace(by_cluster=by_cluster, cluster_values=values)
-    return evaluator.points(old.position, choose(fresh, old.noise), found)
+    evaluation = old.evaluation._replace(by_cluster=by_cluster, cluster_values=values)
+    return evaluator.points(old.position, choose(fresh, old.noise), evaluation)

@@ -26,7 +26,7 @@ from rpurn_jax._sampling.density import (
 )
 from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._sampling.mixture import Blockwise
-from rpurn_jax._sampling.modes import Mode, partition, weighty_modes
+from rpurn_jax._sampling.modes import Mode, partition, find_modes
 from rpurn_jax._sampling.proposals import (
     HEAVY_TAILS,
     SHORT_STRIDE,
@@ -47,11 +47,11 @@ _CHEAP_FACTOR = 6
 _QUIET_NOISE, _QUIET_NOISE_SIZE = 0.3, 1024
 # A posterior this narrow along its curved coordinate has no room to bend.
 _NARROW, _NEARLY_GAUSSIAN = 0.1, 60
+_MOVES_A_NOISE = 3
+
 Proposal = StudentT | ModeJumping | Blockwise
 # States of the chains, a draw after a draw, and the share of moves that each accepted on its way.
 Draws = tuple[Points, np.ndarray]
-
-_MOVES_A_NOISE = 3
 
 
 def sample(
@@ -105,10 +105,10 @@ def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
     if not evaluator.clusters or len(curved) != 1:
         # The posterior of large data is usually close to Gaussian.
         is_large = not (evaluator.is_small or evaluator.clusters)
-        freedom = thin_tails(len(mode.position)) if is_large else HEAVY_TAILS
-        return StudentT(mode.position, mode.covariance, freedom=freedom)
+        df = thin_tails(len(mode.position)) if is_large else HEAVY_TAILS
+        return StudentT(mode.position, mode.covariance, df=df)
     if mode.covariance[curved, curved] < _NARROW**2:
-        return StudentT(mode.position, mode.covariance, freedom=_NEARLY_GAUSSIAN)
+        return StudentT(mode.position, mode.covariance, df=_NEARLY_GAUSSIAN)
     evaluator.anchor_at([mode.anchor])
     density = functools.partial(evaluator.log_densities, noise=mode.noise)
     warp, covariance = fit_warp(density, mode.position, mode.covariance, curved[0])
@@ -131,7 +131,7 @@ class _Chains:
     def __init__(self, evaluator: Evaluator, settings: Settings, progress: Progress) -> None:
         self.evaluator, self.progress, self.num_chains = evaluator, progress, settings.num_chains
         rng, *self.generators = np.random.default_rng(settings.seed).spawn(1 + self.num_chains)
-        modes = weighty_modes(evaluator, rng)
+        modes = find_modes(evaluator, rng)
         proposals = tuple(_laplace_proposal(evaluator, mode) for mode in modes)
         self.rng = rng
         typical = [rng.multivariate_normal(x.position, x.covariance, 200) for x in modes]
@@ -144,7 +144,7 @@ class _Chains:
             evaluator.anchor_at([modes[0].anchor])
             if _noise_is_quiet(evaluator, modes[0], rng):
                 evaluator.look_ahead = CAPACITY
-            modes += [modes[0]._replace(position=x) for x in modes[0].shoulders]
+            modes += [modes[0]._replace(position=x) for x in modes[0].nearby_peaks]
         own = [modes[chain % len(modes)] for chain in range(self.num_chains)]
         starts = self.proposal.scatter(rng, np.array([mode.position for mode in own]))
         noises = np.array([mode.noise for mode in own])
@@ -190,18 +190,18 @@ class _Chains:
         old, density = self.proposal, self.evaluator.density
         whole = old.whole if isinstance(old, Blockwise) else old
         self.proposal = whole = whole.refitted(flat, len(flat) / times.mean(), acceptance_rate)
-        loose = density.indices(*density.hints.loose)
+        non_gaussian = density.indices(*density.hints.non_gaussian)
         is_poor = isinstance(old, Blockwise) or acceptance_rate < _GOOD_RATE
-        if len(loose) and is_poor and isinstance(whole, StudentT):
-            self.proposal = Blockwise.fitted(self.rng, whole, visited, loose.max() + 1)
+        if len(non_gaussian) and is_poor and isinstance(whole, StudentT):
+            self.proposal = Blockwise.fitted(self.rng, whole, visited, non_gaussian.max() + 1)
         return float(times.max())
 
     def _record(self, points: Points, rate: np.ndarray, keep_values: bool) -> dict[str, Any]:
         record = {"position": points.position, "lp": points.log_density, "acceptance_rate": rate}
         if keep_values:
-            record |= points.found.values
+            record |= points.evaluation.values
         if keep_values and (clusters := self.evaluator.clusters):
-            for name, x in (points.found.cluster_values or {}).items():
+            for name, x in (points.evaluation.cluster_values or {}).items():
                 record[name] = np.moveaxis(x[..., : clusters.num_clusters], -1, 1)
         return record
 

@@ -33,22 +33,22 @@ class Mixture:
         overall = np.cov(points, rowvar=False) + 1e-6 * np.eye(size)
         centres = rng.choice(points, min(count // _DRAWS_A_COMPONENT + 1, _MOST_COMPONENTS))
         roots = np.broadcast_to(np.linalg.cholesky(overall) / 2, (len(centres), size, size))
-        found = cls(np.ones(len(centres)), centres, roots)
+        mixture = cls(np.ones(len(centres)), centres, roots)
         for _ in range(_ROUNDS):
-            logs = found._log_terms(points)
+            logs = mixture._log_terms(points)
             shares = np.exp(logs - np.logaddexp.reduce(logs, 1, keepdims=True)).T
             sizes = shares.sum(1) + 1e-9
             means = shares @ points / sizes[:, None]
             gaps = points - means[:, None]
             # A few imagined points keep a component from collapsing onto a chain that was stuck.
             scatter = (shares[..., None] * gaps).mT @ gaps + overall
-            found = cls(
+            mixture = cls(
                 sizes / count, means, np.linalg.cholesky(scatter / (sizes + 4)[:, None, None])
             )
         return cls(
-            np.append((1 - _WIDE_WEIGHT) * found.weights / found.weights.sum(), _WIDE_WEIGHT),
-            np.vstack([found.means, points.mean(0)]),
-            np.concatenate([found.roots, np.linalg.cholesky(_WIDENING * overall)[None]]),
+            np.append((1 - _WIDE_WEIGHT) * mixture.weights / mixture.weights.sum(), _WIDE_WEIGHT),
+            np.vstack([mixture.means, points.mean(0)]),
+            np.concatenate([mixture.roots, np.linalg.cholesky(_WIDENING * overall)[None]]),
         )
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +111,6 @@ class Blockwise:
         """Standard laws for the rest: the usual one, and one with heavy tails."""
         size = len(self.whole.mean) - self.head.means.shape[1]
         return [
-            StudentT(np.zeros(size), np.eye(size), stride=self.whole.stride, freedom=freedom)
-            for freedom in (thin_tails(size), HEAVY_TAILS)
+            StudentT(np.zeros(size), np.eye(size), stride=self.whole.stride, df=df)
+            for df in (thin_tails(size), HEAVY_TAILS)
         ]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rpurn_jax._sampling.curvature import find_mode, principal_axes, scaled_axes
+from rpurn_jax._sampling.curvature import maximise, principal_axes, scaled_axes
 from rpurn_jax._sampling.density import IMPOSSIBLE, Evaluator, copies, move_clusters
 from rpurn_jax._sampling.proposals import Partition
 
 _MOST_ROUNDS = 8
 _NOISE_DRAWS = 32
-# A mode this far below another, in log density, still gets chains of its own.
-_RIVAL_MODE = 6
+# A mode further below another than this, in log density, gets no chains of its own.
+_NEGLIGIBLE = 6
 # Modes are separate if each is this many of its standard deviations from the plane between them.
 _SEPARATE = 2
 
@@ -21,34 +21,36 @@ _SEPARATE = 2
 class Mode(NamedTuple):
     """A mode and the curvature there, with the clusters' anchor and noise that suit it.
 
-    `shoulders` are other peaks that are about as high, and may not be separate from it.
+    `nearby_peaks` are other peaks that are about as high, and may not be separate from it.
     """
 
     position: np.ndarray
     covariance: np.ndarray
     anchor: np.ndarray | None
     noise: np.ndarray | None
-    shoulders: tuple[np.ndarray, ...] = ()
+    nearby_peaks: tuple[np.ndarray, ...] = ()
 
 
-def weighty_modes(evaluator: Evaluator, rng: np.random.Generator) -> list[Mode]:
+def find_modes(evaluator: Evaluator, rng: np.random.Generator) -> list[Mode]:
     """Return the separate modes that hold a share of the posterior, the heaviest first.
 
-    The search starts from 0, and then from the rival values in the density's hints.
+    The search starts from 0, and then from the alternative starts in the density's hints.
     """
     density, hints = evaluator.density, evaluator.density.hints
     first = _Search(evaluator, rng).from_origin()
-    spreads = dict(hints.rivals).get(hints.spread or "", ())
+    spreads = dict(hints.alternative_starts).get(hints.spread or "", ())
     starts = [density.moved(first.position, {str(hints.spread): x}) for x in spreads]
     modes, search = [first], _Search(evaluator, rng.spawn(1)[0])
-    for start in [*starts, *(x for x in first.shoulders if _is_far(x, first) and not hints.loose)]:
-        found = search.away_from(first, start)
-        if found and all(_discriminant(mode, found)[2] > _SEPARATE for mode in modes):
-            modes.append(found)
+    if not hints.non_gaussian:
+        starts += [x for x in first.nearby_peaks if _is_far(x, first)]
+    for start in starts:
+        new = search.away_from(first, start)
+        if new and all(_discriminant(mode, new)[2] > _SEPARATE for mode in modes):
+            modes.append(new)
     if len(modes) == 1:
         return modes
     masses = np.array([search.log_mass(mode) for mode in modes])
-    return [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _RIVAL_MODE]
+    return [modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - _NEGLIGIBLE]
 
 
 def partition(modes: list[Mode]) -> Partition:
@@ -83,7 +85,7 @@ class _Search:
         self.noise = evaluator.clusters.typical if evaluator.clusters else None
 
     def from_origin(self) -> Mode:
-        """Return the highest of the peaks reached from 0, and from each block's further rival."""
+        """Return the highest peak reached from 0, or from a block's further alternative start."""
         position, hints = np.zeros(self.density.dimension), self.density.hints
         self._settle(position)
         if not np.isfinite(self._log_densities(position[None])).all():
@@ -92,7 +94,7 @@ class _Search:
         if self.evaluator.clusters:
             position, height = self._climb(position)
         peaks = [(position, height)]
-        for name, (low, high) in hints.rivals:
+        for name, (low, high) in hints.alternative_starts:
             if name != hints.spread and name in self.density.blocks:
                 is_low = self.density.split(position)[name].mean() < (low + high) / 2
                 peak = self._rough_mode(
@@ -100,9 +102,9 @@ class _Search:
                 )
                 peaks.insert(0 if peak[1] > peaks[0][1] + 1 else len(peaks), peak)
         (position, height), *others = peaks
-        found = self._refine(position)
-        close = (x for x, other_height in others if other_height > height - _RIVAL_MODE)
-        return found._replace(shoulders=tuple(x + found.position - position for x in close))
+        mode = self._refine(position)
+        close = (x for x, other_height in others if other_height > height - _NEGLIGIBLE)
+        return mode._replace(nearby_peaks=tuple(x + mode.position - position for x in close))
 
     def away_from(self, known: Mode, start: np.ndarray) -> Mode | None:
         """Return the mode reached from `start`, unless it is the `known` one."""
@@ -126,7 +128,7 @@ class _Search:
         position, draw = copies(mode.position, evaluator.width), evaluator.clusters.draw
         rng = evaluator.clusters.own_generator(self.rng)
         calls = range(-(-_NOISE_DRAWS // evaluator.width))
-        points = (evaluator(position, draw(rng, evaluator.width)).found for _ in calls)
+        points = (evaluator(position, draw(rng, evaluator.width)).evaluation for _ in calls)
         shared, weights = zip(*((x.shared[0], x.by_cluster) for x in points), strict=True)
         draws = np.concatenate(weights)
         averaged = special.logsumexp(draws, axis=0) - np.log(len(draws))
@@ -141,7 +143,7 @@ class _Search:
         if evaluator.clusters:
             state = position[None], copies(self.noise, 1)
             for _ in range(2):
-                self.anchor = evaluator(*state).found.centre[0]
+                self.anchor = evaluator(*state).evaluation.centre[0]
                 evaluator.anchor_at([self.anchor])
             points = evaluator(*state)
             for _ in range(3):
@@ -150,7 +152,7 @@ class _Search:
 
     def _rough_mode(self, start: np.ndarray, held: str | None = None) -> tuple[np.ndarray, float]:
         far = self.density.indices(*(name for name in self.density.hints.far if name != held))
-        return find_mode(self._log_densities, start, scaled_axes(self._log_densities, start, far))
+        return maximise(self._log_densities, start, scaled_axes(self._log_densities, start, far))
 
     def _climb(self, position: np.ndarray) -> tuple[np.ndarray, float]:
         # The noise and the mode depend on each other, so they are settled in turn.
@@ -167,7 +169,7 @@ class _Search:
         density = self._log_densities
         axes = scaled_axes(density, position, np.arange(len(position)))
         axes = principal_axes(density, position, axes)
-        refined = find_mode(density, position, axes)[0]
+        refined = maximise(density, position, axes)[0]
         if np.linalg.norm(np.linalg.solve(axes.T, refined - position)) > 3:
             axes = principal_axes(density, refined, axes)
         return Mode(refined, axes.T @ axes, self.anchor, self.noise)

@@ -21,7 +21,7 @@ from rpurn_jax._sampling.density import (
     Samples,
     Settings,
 )
-from rpurn_jax._sampling.modes import weighty_modes
+from rpurn_jax._sampling.modes import find_modes
 from rpurn_jax._sampling.threads import in_threads
 from rpurn_jax._warnings import ConvergenceWarning
 
@@ -86,13 +86,13 @@ def start_in_modes(
 ) -> int:
     """Move random starts to the guide's modes, and return how many there are.
 
-    With no guide, the third chain and those after it take the density's own explanations.
+    With no guide, the third chain and those after it take the density's initial values.
     """
     if guide is None:
-        for start, values in zip(starts[2:], density.hints.explanations, strict=False):
+        for start, values in zip(starts[2:], density.hints.initial_values, strict=False):
             start[:] = density.moved(start, dict(values))
         return 1
-    modes, blocks = weighty_modes(Evaluator(*guide, len(starts)), rng), density.blocks
+    modes, blocks = find_modes(Evaluator(*guide, len(starts)), rng), density.blocks
     for start, mode in zip(starts, itertools.cycle(modes)):
         offset = np.concatenate([start[blocks[name]] for name in guide[0].blocks])
         near = mode.position + np.linalg.cholesky(mode.covariance) @ offset

@@ -1,4 +1,4 @@
-"""What the Metropolis sampler proposes."""
+"""What the Metropolis sampler proposes: Student-t laws, straightened where the posterior bends."""
 
 import dataclasses
 import functools
@@ -24,8 +24,13 @@ Proposed = tuple[np.ndarray, np.ndarray]
 
 
 class Warp(NamedTuple):
-    """A piecewise linear map. At knot i, coordinate `axis` goes from bent[i] to straight[i], and
-    ridge[i] is taken from the others."""
+    """A piecewise linear map that straightens a posterior which bends along one coordinate.
+
+    Where clusters may be all alike, their spread has a narrow peak beside a long plateau, and the
+    other parameters shift as it grows. No Student-t fits that. So the proposal lives in coordinates
+    in which the spread is about N(0, 1), and the rest are measured from the ridge. At knot i,
+    coordinate `axis` goes from bent[i] to straight[i], and ridge[i] is taken from the others.
+    """
 
     axis: int
     bent: np.ndarray
@@ -98,14 +103,14 @@ class StudentT:
     Attributes:
         warp: takes positions to the coordinates of `mean` and `covariance`.
         stride: how far a move goes towards a fresh draw from it, from 0 to 1.
-        freedom: its degrees of freedom.
+        df: its degrees of freedom.
     """
 
     mean: np.ndarray
     covariance: np.ndarray
     warp: Warp | None = None
     stride: float = 1.0
-    freedom: int = HEAVY_TAILS
+    df: int = HEAVY_TAILS
 
     @functools.cached_property
     def root(self) -> np.ndarray:
@@ -150,18 +155,18 @@ class StudentT:
         It is autoregressive and reversible for the Student-t (Kamatani, 2018): a nearly
         independent draw at stride 1, and a random walk at a small one.
         """
-        spread = self.freedom + (here**2).sum(1, keepdims=True)
-        scale = np.sqrt(spread / rng.chisquare(self.freedom + here.shape[1], spread.shape))
+        spread = self.df + (here**2).sum(1, keepdims=True)
+        scale = np.sqrt(spread / rng.chisquare(self.df + here.shape[1], spread.shape))
         return np.sqrt(1 - stride**2) * here + stride * scale * rng.standard_normal(here.shape)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return independent draws, in standard coordinates."""
-        scale = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+        scale = np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
         return scale * rng.standard_normal((count, len(self.mean)))
 
     def log_density(self, standard: np.ndarray) -> np.ndarray:
         """Return the log density of standard coordinates, up to a constant."""
-        return -(self.freedom + len(self.mean)) / 2 * np.log(self.freedom + (standard**2).sum(1))
+        return -(self.df + len(self.mean)) / 2 * np.log(self.df + (standard**2).sum(1))
 
     def refitted(self, positions: np.ndarray, effective_size: float, rate: float) -> "StudentT":
         """Move towards the moments of straightened `positions`, as far as their number warrants.
@@ -171,9 +176,9 @@ class StudentT:
         """
         size = len(self.mean)
         # The moments of a warm-up may be further from the truth than a close proposal already is.
-        if self.freedom > HEAVY_TAILS and rate > 0.85:
+        if self.df > HEAVY_TAILS and rate > 0.85:
             return self
-        if self.freedom > _THIN_TAILS and rate > 0.45:
+        if self.df > _THIN_TAILS and rate > 0.45:
             # So only its mean moves, by as much as stands out from chance (James and Stein).
             offset = positions.mean(0) - self.mean
             evidence = effective_size * ((self.inverse_root @ offset) ** 2).sum()
@@ -186,7 +191,7 @@ class StudentT:
             self.covariance + trust * (covariance - self.covariance),
             self.warp,
             min(self.stride * (0.6 if rate < 0.2 else 1.4 if rate > 0.4 else 1), 1),
-            freedom=_THIN_TAILS if rate > 0.78 else HEAVY_TAILS,
+            df=_THIN_TAILS if rate > 0.78 else HEAVY_TAILS,
         )
 
 

@@ -47,9 +47,9 @@ def test_fits_in_two_threads_are_the_fits_made_alone(data):
 
 def test_a_large_fit_computes_on_the_default_device(data, monkeypatch):
     def evaluate(*arguments):
-        found = real_evaluate(*arguments)
-        used.update(found.devices())
-        return found
+        outputs = real_evaluate(*arguments)
+        used.update(outputs.devices())
+        return outputs
 
     used, real_evaluate = set(), density._evaluate_first
     monkeypatch.setattr(one_urn, "_HOST_DRAWS", 0)

@@ -112,7 +112,7 @@ def test_chains_stuck_in_two_modes_say_so(monkeypatch):
 def test_nuts_starts_from_both_explanations(x64, options):
     data = rp.Sequences.from_arrays(paths(1.2, 0.9, seed=1))
     posterior = Posterior(specify(data, "partial", **options), data)
-    joint, guide = posterior.joint(), None if "B0" in options else posterior.collapsed()
+    joint, guide = posterior.joint(), None if "B0" in options else posterior.non_centred()
     starts = np.zeros((4, joint.dimension))
     nuts.start_in_modes(starts, joint, guide, np.random.default_rng(0))
     alike, different = map(jax.jit(lambda start: joint(start).values), starts[2:])

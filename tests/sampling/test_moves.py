@@ -45,7 +45,7 @@ def test_several_thinned_chains_look_ahead_through_a_warp():
 
 @pytest.mark.slow
 def test_jumps_between_unlike_regions_keep_the_target():
-    narrow = StudentT(np.array([1.0, 0]), np.diag([0.1, 1]), WARP, freedom=thin_tails(2))
+    narrow = StudentT(np.array([1.0, 0]), np.diag([0.1, 1]), WARP, df=thin_tails(2))
     wide = StudentT(np.array([-0.5, 1.5]), np.diag([1, 0.3]))
     third = StudentT(np.array([0.5, 2.2]), np.diag([0.5, 0.05]))
     normals = np.array([[[0, 0], [1, 0.2], [0, 1]], [[0, 0], [0, 0], [-0.1, 1]], [[0, 0]] * 3])
@@ -67,14 +67,14 @@ def assert_keeps(target, proposal, draws, chains=1, thinning=1):
 
 def test_only_a_close_proposal_is_spared_the_refit():
     positions = np.random.default_rng(0).normal(3, 1, (300, 2))
-    proposal = StudentT(np.zeros(2), np.eye(2), freedom=thin_tails(2))
+    proposal = StudentT(np.zeros(2), np.eye(2), df=thin_tails(2))
     assert proposal.refitted(positions, 200, rate=0.9) is proposal
     assert (proposal.refitted(positions, 200, rate=0.6).mean > 2).all()
 
 
 def test_a_nearly_gaussian_proposal_follows_only_a_clear_offset():
     noise = np.random.default_rng(0).normal(size=(300, 12))
-    proposal = StudentT(np.zeros(12), np.eye(12), freedom=60)
+    proposal = StudentT(np.zeros(12), np.eye(12), df=60)
     offset = np.eye(12)[0]
     moved, still = (proposal.refitted(noise + x, 100, rate=0.6) for x in (offset, 0))
     assert moved.covariance is proposal.covariance

@@ -31,7 +31,7 @@ def mixture(blocks):
 
 def density(*names):
     sizes = tuple((name, 2 if name == "rest" else 1) for name in names)
-    hints = Hints(far=("right", "up"), rivals=(("right", (0, 5)), ("up", (0, 5))))
+    hints = Hints(far=("right", "up"), alternative_starts=(("right", (0, 5)), ("up", (0, 5))))
     return LogDensity(jax.tree_util.Partial(mixture), sizes, hints)
 
 
@@ -69,7 +69,7 @@ def banana(blocks):
 
 
 def test_a_learned_mixture_follows_a_banana():
-    hints = Hints(far=("head",), loose=("head",))
+    hints = Hints(far=("head",), non_gaussian=("head",))
     target = LogDensity(jax.tree_util.Partial(banana), (("head", 2), ("rest", 3)), hints)
     settings = Settings(0, 4, 500, 0.4, 1.02)
     samples, try_nuts = metropolis.sample(target, None, settings, Progress(disable=True))
