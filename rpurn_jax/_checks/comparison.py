@@ -11,7 +11,7 @@ from rpurn_jax._data.messages import quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._model.priors import describe_priors
+from rpurn_jax._model.parameters import describe_priors
 from rpurn_jax._model.specification import Specification, specify
 from rpurn_jax._warnings import ConvergenceWarning, warn
 

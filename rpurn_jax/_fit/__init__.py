@@ -1,1 +1,1 @@
-"""`fit`, and its result: the summary, the saved file and ArviZ."""
+"""`fit`, the densities that it samples, and its result: the summary, the saved file and ArviZ."""

@@ -4,14 +4,13 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from scipy import special
 
 from rpurn_jax._core.beginnings import pack_beginnings
 from rpurn_jax._core.likelihood import packed_log_likelihood
@@ -26,26 +25,34 @@ from rpurn_jax._fit.cluster_p0 import Clusters, weigh_clusters
 from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.one_urn import OneUrn
 from rpurn_jax._model.parameters import (
-    SPREAD_PRIOR,
-    SpreadToConcentration,
+    PARAMETERS,
     cluster_prior,
+    describe_priors,
+    describe_scale,
     draw_population,
     draw_urn,
     in_units_of_b0,
-    search_hints,
 )
-from rpurn_jax._model.priors import describe_priors, describe_scale
-from rpurn_jax._model.sites import CoordinateSites
+from rpurn_jax._model.sites import CoordinateSites, Take
 from rpurn_jax._model.specification import Specification
-from rpurn_jax._sampling.density import CAPACITY, ClusterNoise, Evaluation, LogDensity, in_batches
+from rpurn_jax._sampling.density import (
+    CAPACITY,
+    ClusterNoise,
+    Evaluation,
+    Hints,
+    LogDensity,
+    in_batches,
+)
 
 Blocks = Mapping[str, np.ndarray]
 Sizes = tuple[tuple[str, int], ...]
+
 _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 # A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
 # Past so many draws, sweeping the empty slots of a whole takes longer than compiling.
 _MOST_SHARED = 150_000
+_STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
 class Shared(NamedTuple):
@@ -62,79 +69,6 @@ class Shared(NamedTuple):
     alpha: np.ndarray
     beta: np.ndarray
     weights: np.ndarray
-
-
-def shared_parameters(
-    spec: Specification, shares: np.ndarray
-) -> tuple[Sizes, Callable[[Blocks], Shared]]:
-    """Return the blocks of coordinates, and the function of them. `shares` are p0's origin."""
-    if spec.priors or spec.design or spec.memories > 1 or "b0_total" not in spec.pin:
-        return compiled(spec, shares)
-    free = len(shares) - 1
-    own = {"complete": [("p0", free)], "partial": [("p0_mean", free), ("concentration", 1)]}
-    sizes = ("beta", 1), ("alpha", 1), *own.get(spec.pooling, [])
-    return sizes, functools.partial(_by_default, float(spec.pin["b0_total"]), shares)
-
-
-def compiled(spec: Specification, shares: np.ndarray) -> tuple[Sizes, Callable[[Blocks], Shared]]:
-    fixed = jax.device_put((spec, np.zeros((1, len(shares))), shares))
-    return block_sizes(draw_population, *fixed), in_batches(jax.tree_util.Partial(_any, *fixed))
-
-
-def block_sizes(draw: Callable, spec: Specification, counts: Array, shares: Array) -> Sizes:
-    """Return the name and length of each block of coordinates that `draw` reads, in its order."""
-    origin = _origin.eval_shape(draw, spec, counts, shares)
-    return tuple((name, x.size) for name, x in origin.items())
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _origin(draw: Callable, spec: Specification, counts: Array, shares: Array) -> dict[str, Array]:
-    blocks: dict[str, Array] = collections.OrderedDict()
-    sites = CoordinateSites(lambda name, n: blocks.setdefault(name, jnp.zeros(n)), counts, shares)
-    draw(sites, spec, len(counts))
-    return blocks
-
-
-def _any(spec: Specification, counts: Array, shares: Array, blocks: Mapping[str, Array]) -> Shared:
-    sites = CoordinateSites(lambda name, _: blocks[name], counts, shares)
-    found = draw_population(sites, spec, len(counts))
-    weights = found.p0 if spec.pooling == "complete" else cluster_prior(spec, found).concentration
-    values, alpha = sites.values | {"total": found.b0_total}, found.alpha / found.b0_total
-    return Shared._make((sites.log_prior, values, alpha, found.beta, weights))
-
-
-def _by_default(total: float, shares: np.ndarray, blocks: Blocks) -> Shared:
-    # Much further out, the odds would overflow.
-    length, strength = blocks["beta"][:, 0], np.minimum(blocks["alpha"][:, 0], 600)
-    beta = np.clip(special.expit(length), np.finfo(float).tiny, 1 - np.finfo(float).eps)
-    alpha = (1 - beta) * np.exp(strength)
-    log_prior = _logit_of_beta_law(length, 1, 1) + _logit_of_beta_law(blocks["alpha"][:, 0], 1, 1)
-    values = {"beta": beta, "alpha": total * alpha, "total": np.full(len(beta), total)}
-    weights = np.ones((len(beta), len(shares)))
-    for name in blocks.keys() & {"p0", "p0_mean"}:
-        log_p0 = _broken_stick(blocks[name], shares)
-        weights = values[name] = np.maximum(np.exp(log_p0), np.finfo(float).tiny)
-        log_prior += log_p0.sum(1) + special.gammaln(len(shares))
-    if "concentration" in blocks:
-        logit = blocks["concentration"][:, 0]
-        values["concentration"] = SpreadToConcentration()(special.expit(np.minimum(logit, 36)))
-        weights = weights * values["concentration"][:, None]
-        log_prior += _logit_of_beta_law(logit, *SPREAD_PRIOR)
-    return Shared(log_prior, values, alpha, beta, weights)
-
-
-def _logit_of_beta_law(logit: np.ndarray, a: float, b: float) -> np.ndarray:
-    """Return the log density of the logit of a Beta(a, b) variable."""
-    return (a + b) * special.log_expit(logit) - b * logit - special.betaln(a, b)
-
-
-def _broken_stick(logits: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Return log p0, where each logit is that of a colour's share of what the earlier ones left."""
-    logits = logits + np.log(origin[:-1] / origin[:0:-1].cumsum()[::-1])
-    log_p0 = np.zeros((len(logits), len(origin)))
-    log_p0[:, :-1] = special.log_expit(logits)
-    log_p0[:, 1:] += (log_p0[:, :-1] - logits).cumsum(1)
-    return log_p0
 
 
 class Posterior:
@@ -166,7 +100,7 @@ class Posterior:
         counts = self._data.counts if self._spec.clusters_differ else self._totals[None]
         fixed, packed = jax.device_put((self._spec, counts, self._shares)), self._packed(self._mesh)
         function = jax.tree_util.Partial(_joint, *fixed, packed)
-        return self._density(function, block_sizes(draw_urn, *fixed), packed.gaps.size)
+        return self._density(function, _block_sizes(draw_urn, *fixed), packed.gaps.size)
 
     def non_centred(self) -> tuple[LogDensity, ClusterNoise | None]:
         """Return the density of the shared parameters, with the clusters' own p0 as noise."""
@@ -252,15 +186,105 @@ class Posterior:
     def _density(
         self, function: Callable, sizes: Sizes, num_terms: int, on_host: bool = False
     ) -> LogDensity:
-        hints = search_hints(self._spec, [name for name, _ in sizes])
+        hints = _search_hints(self._spec, [name for name, _ in sizes])
         return LogDensity(function, sizes, hints, num_terms, self._mesh is not None, on_host)
+
+
+def shared_parameters(
+    spec: Specification, shares: np.ndarray
+) -> tuple[Sizes, Callable[[Blocks], Shared]]:
+    """Return the blocks of coordinates, and the function of them. `shares` are p0's origin.
+
+    Compiling takes longer than a whole fit, so NumPy does the work wherever it can.
+    """
+    if spec.memories > 1 or not all(map(spec.is_fixed, spec.priors)):
+        return compiled_shared_parameters(spec, shares)
+
+    def function(blocks: Blocks) -> Shared:
+        points = (len(next(iter(blocks.values()))),)
+        # Far out the odds overflow, and the sampler rejects what is not finite.
+        with np.errstate(all="ignore"):
+            return _shared(spec, shares, blocks, points)
+
+    origin: dict[str, np.ndarray] = {}
+    draw_population(CoordinateSites(_zeros(origin, np), shares, points=(1,)), spec, 1)
+    return tuple((name, x.size) for name, x in origin.items()), function
+
+
+def compiled_shared_parameters(
+    spec: Specification, shares: np.ndarray
+) -> tuple[Sizes, Callable[[Blocks], Shared]]:
+    spec, shares = jax.device_put((spec, shares))
+    sizes = _block_sizes(draw_population, spec, np.zeros((1, len(shares))), shares)
+    return sizes, in_batches(jax.tree_util.Partial(_shared, spec, shares))
+
+
+def _shared(
+    spec: Specification, shares: Any, blocks: Blocks, points: tuple[int, ...] = ()
+) -> Shared:
+    sites = CoordinateSites(lambda name, _: blocks[name], shares, points=points)
+    population = draw_population(sites, spec, 1)
+    total, weights = population.b0_total, population.p0
+    if spec.pooling != "complete":
+        concentration = cluster_prior(spec, population).concentration
+        weights = sites.xp.full((*points, len(shares)), concentration)
+    values = sites.values | {"total": total}
+    return Shared(sites.log_prior, values, population.alpha / total, population.beta, weights)
+
+
+def _block_sizes(draw: Callable, spec: Specification, counts: Any, shares: Any) -> Sizes:
+    """Return the name and length of each block of coordinates that `draw` reads, in its order."""
+    origin = _origin.eval_shape(draw, spec, counts, shares)
+    return tuple((name, x.size) for name, x in origin.items())
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _origin(draw: Callable, spec: Specification, counts: Array, shares: Array) -> dict[str, Array]:
+    origin: dict[str, Array] = collections.OrderedDict()
+    draw(CoordinateSites(_zeros(origin, jnp), shares, counts), spec, len(counts))
+    return origin
+
+
+def _zeros(blocks: dict[str, Any], xp: Any) -> Take:
+    """Give every block as zeros, and keep it in `blocks`."""
+    return lambda name, size: blocks.setdefault(name, xp.zeros(size))
+
+
+def _search_hints(spec: Specification, free: list[str]) -> Hints:
+    """Say where to look for modes, in the coordinates of the `free` blocks.
+
+    A short and a long memory can both suit the data. So can clusters that are alike with a long
+    memory, and clusters that differ with a short one. The coordinates are the logits of beta, w
+    and the spread, or the logarithm of a parameter that has a positive prior of its own.
+    """
+    # The origin puts these at the observed shares.
+    by_category = [name for name, row in PARAMETERS.items() if row.axes == ("category",)]
+    starts = {name: row.starts for name, row in PARAMETERS.items() if row.starts}
+    starts["alpha_split"] = -3.0, 3.0
+    if "concentration" in spec.priors:
+        starts["concentration"] = 6.0, 0.0
+    hints = Hints(
+        far=tuple(name for name in free if name not in by_category),
+        alternative_starts=tuple((name, x) for name, x in starts.items() if name in free),
+        curved=next((x for x in ("concentration", *_STRENGTHS, "beta") if x in free), None),
+    )
+    if spec.memories > 1:
+        hints = hints._replace(non_gaussian=("beta", *_STRENGTHS, "alpha_split", "beta_gaps"))
+    if "concentration" not in free:
+        return hints
+    initial_values = tuple(
+        (("concentration", spread), *((name, length) for name in ("beta", *_STRENGTHS)))
+        for spread, length in zip(starts["concentration"], (2.0, -2.0), strict=True)
+    )
+    return hints._replace(spread="concentration", initial_values=initial_values)
 
 
 def _joint(
     spec: Specification, counts: Array, shares: Array, packed: Packed, blocks: Mapping[str, Array]
 ) -> Evaluation:
-    sites = CoordinateSites(lambda name, _: blocks[name], counts, shares)
-    urn, factors = draw_urn(sites, spec, len(counts))
+    sites = CoordinateSites(lambda name, _: blocks[name], shares, counts)
+    urn, coefficient = draw_urn(sites, spec, len(counts))
+    factors = spec.design.factors(coefficient) if spec.design else None
     log_likelihood = packed_log_likelihood(in_units_of_b0(urn), packed, spec.route, factors)
     return Evaluation(sites.log_prior + log_likelihood, sites.values)
 

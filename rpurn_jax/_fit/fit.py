@@ -17,7 +17,7 @@ from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._model.covariates import Design, empty_cells, prior_doubts
 from rpurn_jax._model.draws import labelled, parameter_dataset
-from rpurn_jax._model.priors import describe_priors, describe_scale
+from rpurn_jax._model.parameters import describe_priors, describe_scale
 from rpurn_jax._model.specification import Prior, Specification, specify
 from rpurn_jax._progress import Progress
 from rpurn_jax._sampling import metropolis, nuts

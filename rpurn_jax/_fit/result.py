@@ -10,15 +10,13 @@ import xarray as xr
 
 from rpurn_jax._core.arguments import optional_count
 from rpurn_jax._core.multiscale import AnyUrn
-from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.summary import Summary, estimates, remarks
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.draws import as_urns, evenly_spaced, with_scales
-from rpurn_jax._model.priors import sample_prior
+from rpurn_jax._model.draws import as_urns, evenly_spaced, sample_prior, with_scales
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._warnings import RpurnWarning
 
@@ -82,7 +80,7 @@ class Fit(Displayed):
         if isinstance(self._prior_source, xr.Dataset):
             return self._prior_source
         count = min(max(1_000_000 // self.posterior["p0"][0, 0].size, 100), 1000)
-        return sample_prior(seeded_key(0), self._prior_source, self.data, count)
+        return sample_prior(0, self._prior_source, self.data, count)
 
     def urns(self, num_draws: int | None = None) -> AnyUrn:
         """Return posterior draws as urns.

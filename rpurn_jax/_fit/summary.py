@@ -65,8 +65,12 @@ def remarks(posterior: xr.Dataset) -> list[str]:
     """Describe the memory, and say how to read lambda and p0."""
     lam = posterior["lam"]
     long_tail = bool((lam.std(("chain", "draw")) > lam.mean(("chain", "draw"))).any())
-    memory = _of_several(posterior) if "memory" in posterior.dims else _of_one(posterior)
-    return [*memory, *[_LONG_TAIL] * long_tail, *[_AT_ZERO] * ("coefficient" in posterior)]
+    sentences = _of_several(posterior) if "memory" in posterior.dims else _of_one(posterior)
+    if long_tail:
+        sentences.append(_LONG_TAIL)
+    if "coefficient" in posterior:
+        sentences.append(_AT_ZERO)
+    return sentences
 
 
 def _of_several(posterior: xr.Dataset) -> list[str]:

@@ -1,1 +1,1 @@
-"""The Bayesian model: its parameters, priors and log density. It does not sample."""
+"""The Bayesian model: its parameters, priors and covariates. It knows nothing of sampling."""

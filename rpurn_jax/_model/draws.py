@@ -1,24 +1,63 @@
-"""Draws of the parameters as labelled xarray data, and back as urns."""
+"""Draws of the parameters: from the prior, as labelled xarray data, and back as urns."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
 from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.parameters import AXES
+from rpurn_jax._model.parameters import PARAMETERS, axes_of, draw_urn
+from rpurn_jax._model.sites import RandomSites
 from rpurn_jax._model.specification import Specification
+
+
+def sample_prior(seed: Any, spec: Specification, data: Sequences, num_draws: int) -> xr.Dataset:
+    """Return draws from the prior, as one chain. `seed` is any that NumPy takes."""
+    return parameter_dataset(_prior_draws(seed, spec, len(data.lengths), num_draws), data, spec)
+
+
+def marginal_prior(spec: Specification) -> xr.Dataset:
+    """Return unlabelled prior draws of the memory and the common p0. One cluster stands for all."""
+    # These affect neither, and a user's own would have to be compiled.
+    priors = {x: spec.priors[x] for x in spec.priors.keys() - {"concentration", "coefficient"}}
+    spec = dataclasses.replace(spec, priors=priors, B0=None)
+    count = min(max(1_000_000 // spec.num_colours, 100), 4000)
+    common = spec.site("p0_mean" if spec.pooling == "partial" else "p0")
+    draws = _named_axes(_prior_draws(0, spec, 1, count), spec)
+    return draws[["alpha", "beta", "gamma", "lam", common]]
+
+
+def _prior_draws(
+    seed: Any, spec: Specification, num_clusters: int, count: int
+) -> dict[str, np.ndarray]:
+    sites = RandomSites(np.random.default_rng(seed), count)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        # In copies, since JAX may have kept these very arrays in another precision.
+        draw_urn(sites, jax.tree.map(np.array, spec), num_clusters)
+    # The draws' axis goes before any of clusters.
+    return {
+        name: np.ascontiguousarray(x.swapaxes(0, -1 - len(axes_of(name, spec.memories))))[None]
+        for name, x in sites.values.items()
+    }
 
 
 def parameter_dataset(
     sites: Mapping[str, np.ndarray], data: Sequences, spec: Specification
 ) -> xr.Dataset:
-    """Name the axes of draws of shape (chain, draw, ...), and add gamma and lam."""
+    """Name and label the axes of draws of shape (chain, draw, ...), and add gamma and lam."""
+    dataset = labelled(_named_axes(sites, spec), data)
+    return dataset.assign_coords(term=list(spec.design.terms)) if spec.design else dataset
+
+
+def _named_axes(sites: Mapping[str, np.ndarray], spec: Specification) -> xr.Dataset:
     arrays = {}
     for name, values in sites.items():
-        last = [axis for axis in AXES[name] if axis != "memory" or spec.memories > 1]
+        last = axes_of(name, spec.memories)
         middle = ["cluster"] * (values.ndim - 2 - len(last))
         arrays[name] = xr.DataArray(values, dims=["chain", "draw", *middle, *last])
     alpha, beta, total = arrays["alpha"], arrays["beta"], b0_total(arrays["b0"])
@@ -27,10 +66,9 @@ def parameter_dataset(
     else:
         arrays["gamma"], arrays["lam"] = _multiscale_gamma_and_lam(alpha / total, beta)
     # ArviZ 1.3 mislabels the rows of its summary if the axis "category" comes up before "cluster".
-    listed = [name for name in AXES if name in arrays]
-    order = sorted(listed, key=lambda x: ("category" in AXES[x]) * (10 - arrays[x].ndim))
-    dataset = labelled(xr.Dataset({name: arrays[name] for name in order}), data)
-    return dataset.assign_coords(term=list(spec.design.terms)) if spec.design else dataset
+    listed = [name for name in PARAMETERS if name in arrays]
+    order = sorted(listed, key=lambda x: ("category" in arrays[x].dims) * (10 - arrays[x].ndim))
+    return xr.Dataset({name: arrays[name] for name in order})
 
 
 def _multiscale_gamma_and_lam(ratio: xr.DataArray, beta: xr.DataArray) -> tuple:

@@ -122,7 +122,7 @@ def _columns(factor: Any) -> list[str]:
     from formulaic.utils.code import sanitize_variable_names
 
     if factor.eval_method.value != "python":
-        return [factor.expr] * (factor.eval_method.value == "lookup")
+        return [factor.expr] if factor.eval_method.value == "lookup" else []
     quoted_names: dict[str, str] = {}
     tree = ast.parse(sanitize_variable_names(factor.expr, {}, quoted_names), mode="eval")
     return [quoted_names.get(name, name) for name in _names(tree.body)]
@@ -132,13 +132,14 @@ def _names(node: ast.AST) -> Iterator[str]:
     """Yield the columns in an expression, and refuse anything but arithmetic and known calls."""
     match node:
         case ast.Name(name):
-            yield from [name] * (name not in ("pi", *_CONTRASTS))
+            if name not in ("pi", *_CONTRASTS):
+                yield name
         case ast.Attribute(ast.Name(owner), name) if name in _ATTRIBUTES.get(owner, ()):
             pass
         case ast.Call(function, arguments, keywords) if (
             isinstance(function, ast.Attribute) or getattr(function, "id", None) in FUNCTIONS
         ):
-            called = [function] * isinstance(function, ast.Attribute)
+            called = [function] if isinstance(function, ast.Attribute) else []
             for part in (*called, *arguments, *keywords):
                 yield from _names(part)
         case _ if isinstance(node, _ARITHMETIC + _SIGNS):

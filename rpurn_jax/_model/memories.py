@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import distributions as dist
+
+from rpurn_jax._model.laws import Beta
+from rpurn_jax._model.sites import Take, as_distribution, draw
 
 
 class _Increasing(dist.constraints.Constraint):
@@ -37,13 +39,17 @@ def _to_increasing(constraint: _Increasing) -> Any:
 
 
 class Sorted(dist.Distribution):
-    """Independent draws, one for each entry of `base`'s batch, put in rising order."""
+    """So many independent draws from a `Law` or a distribution, put in rising order."""
 
-    pytree_data_fields = ("base",)
+    pytree_data_fields = ("each",)
 
-    def __init__(self, base: Any) -> None:
-        self.base = base
-        super().__init__(event_shape=base.batch_shape)
+    def __init__(self, each: Any, count: int) -> None:
+        self.each = each
+        super().__init__(event_shape=(count,))
+
+    @property
+    def base(self) -> Any:
+        return as_distribution(self.each).expand(self.event_shape)
 
     @dist.constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> _Increasing:  # type: ignore[override]
@@ -52,6 +58,9 @@ class Sorted(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.sort(self.base.sample(key, sample_shape), axis=-1)
 
+    def draw(self, rng: np.random.Generator, batch_shape: tuple[int, ...]) -> np.ndarray:
+        return np.sort(draw(rng, self.each, batch_shape + self.event_shape))
+
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         orders = np.array(list(itertools.permutations(range(self.event_shape[0]))))
         each = jnp.vectorize(lambda x: self.base.log_prob(x).sum(), signature="(m)->()")
@@ -59,33 +68,37 @@ class Sorted(dist.Distribution):
 
 
 class SharedOdds(dist.Distribution):
-    """The law of scale_j w_j / (1 - W), where W is uniform, and is split into the w_j evenly.
+    """The law of scale_j w_j / (1 - W), where W has the law `share`, and is split evenly at random.
 
     So the share of the urn that is memory has the same prior, however many memories hold it.
     """
 
     support = dist.constraints.independent(dist.constraints.positive, 1)
-    pytree_data_fields = ("scale",)
+    pytree_data_fields = ("share", "scale")
 
-    def __init__(self, scale: Array) -> None:
-        self.scale = scale
+    def __init__(self, share: Beta, scale: Array) -> None:
+        self.share, self.scale = share, scale
         super().__init__(scale.shape[:-1], scale.shape[-1:])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        *batch, count = shape = (*sample_shape, *self.scale.shape)
-        noise = jax.random.exponential(key, (*batch, count + 2))
-        split = noise[..., 2:] / noise[..., 2:].sum(-1, keepdims=True)
-        return jnp.broadcast_to(self.scale, shape) * split * noise[..., :1] / noise[..., 1:2]
+        shape, keys = (*sample_shape, *self.scale.shape), jax.random.split(key)
+        odds = jnp.exp(self.share.logit_distribution().sample(keys[0], (*shape[:-1], 1)))
+        parts = jax.random.exponential(keys[1], shape)
+        return jnp.broadcast_to(self.scale, shape) * odds * parts / parts.sum(-1, keepdims=True)
+
+    def draw(self, rng: np.random.Generator, batch_shape: tuple[int, ...]) -> np.ndarray:
+        odds = np.exp(self.share.draw_logits(rng, (*batch_shape, 1)))
+        return odds * rng.dirichlet(np.ones(self.event_shape), batch_shape) * self.scale
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         value, scale = jnp.broadcast_arrays(value, self.scale)
-        odds, count = (value / scale).sum(-1), self.event_shape[0]
-        of_odds = math.lgamma(count) - (count - 1) * jnp.log(odds) - 2 * jnp.log1p(odds)
-        return of_odds - jnp.log(scale).sum(-1)
+        log_odds, count = jnp.log((value / scale).sum(-1)), self.event_shape[0]
+        of_odds = self.share.logit_distribution().log_prob(log_odds) - count * log_odds
+        return of_odds + math.lgamma(count) - jnp.log(scale).sum(-1)
 
 
-def chart(
-    take: Callable[[str, int], Array], prior: Sorted, b0_total: Array
+def from_nearest_memory(
+    take: Take, prior: Sorted, b0_total: Array
 ) -> tuple[dict[str, Array], Array]:
     """Return alpha and beta at some coordinates, with the log Jacobian.
 

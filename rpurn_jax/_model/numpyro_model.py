@@ -56,7 +56,9 @@ def model(
     """
     data, sites = as_sequences(data), NumPyroSites()
     spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
-    law = _Observations(*draw_urn(sites, spec, len(data.lengths)), spec, data)
+    fields, coefficient = draw_urn(sites, spec, len(data.lengths))
+    factors = spec.design.factors(coefficient) if spec.design else None
+    law = _Observations(fields, factors, spec, data)
     urn = as_urn(law.fields)
     # Where beta can reach 1 there is no long run, and the prior is on the share at beta = 0.
     totals = urn.b0.sum(-1).mean() if spec.shares_totals else urn.b0.sum(-1)

@@ -1,171 +1,291 @@
-"""The model's parameters, each with its prior. This is the one place that lists them."""
+"""The table of parameters, the urn that they make, and their priors in words.
+
+The NumPyro model, the samplers' densities and the prior's draws all run `draw_urn` or its first
+half, `draw_population`, each with its own kind of `Sites`. To add a parameter, give it a row in
+`PARAMETERS`, and sample it there from `prior_of`.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
 from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.memories import SharedOdds, Sorted, chart
-from rpurn_jax._model.sites import NonCentred, Sites
-from rpurn_jax._model.specification import Specification
-from rpurn_jax._sampling.density import Hints
+from rpurn_jax._model.laws import Beta, Concentration, Dirichlet, Law, ScaledOdds, ZeroSumNormal
+from rpurn_jax._model.memories import SharedOdds, Sorted, from_nearest_memory
+from rpurn_jax._model.sites import Sites, Take
 
-# Each parameter's own axes, in the order in which results list them. "cluster" may come before
-# them. A result has every parameter that is sampled, so that its draws can be handed back to the
-# NumPyro model.
-AXES: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("alpha", "beta"), ("memory",)),
-    **dict.fromkeys(("gamma", "lam", "concentration", "b0_total"), ()),
-    "alpha_ratio": ("memory",),
-    **dict.fromkeys(("coefficient", "coefficient_raw"), ("term", "category")),
-    **dict.fromkeys(("p0", "p0_centred", "b0", "B0"), ("category",)),
-    **dict.fromkeys(("p0_mean", "p0_mean_centred", "b0_mean"), ("category",)),
+if TYPE_CHECKING:
+    from rpurn_jax._model.specification import Specification
+
+
+class Parameter(NamedTuple):
+    """A row of the table. One with axes alone follows from others, or stands in for one.
+
+    Attributes:
+        axes: its own. "cluster" may come before them, and one memory needs no "memory".
+        default: the default prior, of whichever quantity that is simplest for.
+        transform: takes `default`, and what else `prior_of` is given, to the parameter's own law.
+        wording: returns the statements that a fit prints, or none if its model lacks the parameter.
+        settable: whether `priors` may name it.
+        starts: a low and a high coordinate, from which different modes may be reached.
+    """
+
+    axes: tuple[str, ...] = ()
+    default: Any = None
+    transform: Callable[..., Law] = lambda default: default
+    wording: Callable[[Specification], list[str]] = lambda spec: []
+    settable: bool = False
+    starts: tuple[float, float] | None = None
+
+
+def _alpha_in_words(spec: Specification) -> list[str]:
+    r = "alpha / (1 - beta)" if spec.beta_below_one else "alpha"
+    if spec.memories > 1:
+        r = f"the sum of {r}, split evenly at random"
+    text = _stated(spec, "alpha", f"r / (|b0| + r) ~ {{}}, for r = {r}")
+    return [text + _in_each_cluster(spec.memory_by_cluster)]
+
+
+def _beta_in_words(spec: Specification) -> list[str]:
+    text = _stated(spec, "beta", "beta ~ {}")
+    if spec.memories > 1 and not spec.is_fixed("beta"):
+        text += f", for each of {spec.memories} memories, sorted"
+    return [text + _in_each_cluster(spec.memory_by_cluster)]
+
+
+def _concentration_in_words(spec: Specification) -> list[str]:
+    if spec.pooling != "partial":
+        return []
+    return [_stated(spec, "concentration", "1 / sqrt(1 + concentration) ~ {}")]
+
+
+def _coefficient_in_words(spec: Specification) -> list[str]:
+    if spec.design is None:
+        return []
+    if "coefficient" in spec.priors:
+        return [f"{_stated(spec, 'coefficient')}, less its mean over the categories"]
+    law = prior_of(spec, "coefficient", spec.design.units, spec.num_colours)
+    scales = zip(spec.design.terms, law.scale[:, 0], strict=True)
+    return [f"coefficient[{term}] ~ {ZeroSumNormal(x)}" for term, x in scales]
+
+
+def _p0_in_words(spec: Specification) -> list[str]:
+    name, where = "b0" if "b0" in spec.priors else "p0", ""
+    if spec.design:
+        where = " at the covariates' means" if spec.centred else " at x = 0"
+    if spec.pooling != "partial":
+        return [_stated(spec, name, "p0 ~ {}") + _in_each_cluster(spec.pooling == "none") + where]
+    return [
+        f"p0 ~ Dirichlet(concentration * p0_mean) in each cluster{where}",
+        _stated(spec, name, "p0_mean ~ {}", symbol=f"{name}_mean") + where,
+    ]
+
+
+def _start_in_words(spec: Specification) -> list[str]:
+    if spec.B0 is not None:
+        return [f"B0 = {_spelled(spec.B0)}"]
+    return ["B0 = p0 * alpha / (1 - beta)" if spec.long_run else "B0 = 0"]
+
+
+# In the order in which results list them. A result has every parameter that is sampled, so that its
+# draws can be handed back to the NumPyro model. Saved fits are compared by their wording.
+PARAMETERS = {
+    # The default is that of w, the share of the urn that is memory in the long run.
+    "alpha": Parameter(("memory",), Beta(1, 1), ScaledOdds, _alpha_in_words, settable=True),
+    "beta": Parameter(
+        ("memory",), Beta(1, 1), wording=_beta_in_words, settable=True, starts=(0.0, 5.0)
+    ),
+    "gamma": Parameter(),
+    "lam": Parameter(),
+    # The default is that of the clusters' spread. It balances the test: nearer 0 it loses power,
+    # and further out it rejects too often.
+    "concentration": Parameter(
+        (), Beta(1.25, 2), Concentration, _concentration_in_words, settable=True, starts=(-3.0, 1.0)
+    ),
+    "b0_total": Parameter(),
+    "alpha_ratio": Parameter(("memory",)),
+    # The default is that of the effect of one of the design's units.
+    "coefficient": Parameter(
+        ("term", "category"),
+        ZeroSumNormal(2.0),
+        ZeroSumNormal.per_unit,
+        _coefficient_in_words,
+        settable=True,
+    ),
+    "coefficient_raw": Parameter(("term", "category")),
+    "p0": Parameter(("category",), Dirichlet(1), Dirichlet.symmetric, _p0_in_words, settable=True),
+    "p0_centred": Parameter(("category",)),
+    "b0": Parameter(("category",), settable=True),
+    "B0": Parameter(("category",), wording=_start_in_words),
+    "p0_mean": Parameter(("category",)),
+    "p0_mean_centred": Parameter(("category",)),
+    "b0_mean": Parameter(("category",)),
 }
-# The standard deviation of a coefficient, for a change of one of the design's units.
-COEFFICIENT_SCALE = 2.0
-_STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
-# The Beta law of the clusters' spread. It balances the test: nearer 0 it loses power, and further
-# out it rejects too often.
-SPREAD_PRIOR = 1.25, 2.0
-_LARGEST_CONCENTRATION = 1e9
+_PRINTED_FIRST = ("beta", "alpha", "p0")
+
+
+def prior_of(spec: Specification, name: str, *context: Any) -> Any:
+    """Return the user's distribution or value, or else the row's default as a `Law`."""
+    if name in spec.priors:
+        return spec.priors[name]
+    row = PARAMETERS[name]
+    return row.transform(row.default, *context)
+
+
+def axes_of(name: str, memories: int) -> list[str]:
+    return [axis for axis in PARAMETERS[name].axes if axis != "memory" or memories > 1]
 
 
 class Population(NamedTuple):
-    """What comes before the clusters' own p0.
+    """What comes before the clusters' own p0. A parameter that the model lacks is None."""
 
-    `p0` is None if nothing is shared. `factors`, the covariates' part, is None without them.
-    """
-
-    alpha: Array
-    beta: Array
-    b0_total: Array
+    alpha: Any
+    beta: Any
+    b0_total: Any
     p0: Any
     concentration: Any
-    factors: Any
+    coefficient: Any
 
 
 def draw_population(sites: Sites, spec: Specification, num_clusters: int) -> Population:
-    priors, pooling = spec.priors, spec.pooling
-    p0, total, p0_name = None, spec.pin.get("b0_total"), "p0" + "_mean" * (pooling == "partial")
-    if "b0" in priors:
-        name, prior = p0_name.replace("p0", "b0"), _for_each(priors["b0"], spec.num_colours)
-        b0 = sites.sample(name, prior, num_clusters if pooling == "none" else None)
+    pooling, p0, total = spec.pooling, None, None
+    p0_name, b0_name = ("p0_mean", "b0_mean") if pooling == "partial" else ("p0", "b0")
+    if "b0" in spec.priors:
+        prior = _for_each(spec.priors["b0"], spec.num_colours)
+        b0 = sites.sample(b0_name, prior, num_clusters if pooling == "none" else None)
         total = b0.sum(-1)
         p0 = sites.record(p0_name, b0 / total[..., None])
+    elif "b0_total" in spec.pin:
+        total = sites.constant(spec.pin["b0_total"])
 
     draw_memory = _one_memory if spec.memories == 1 else _several_memories
     each = num_clusters if spec.memory_by_cluster else None
     alpha, beta, total = draw_memory(sites, spec, total, each)
-    factors = spec.design and spec.design.factors(_coefficient(sites, spec, spec.design))
+    coefficient = spec.design and _coefficient(sites, spec, spec.design)
 
     if p0 is None and pooling != "none":
-        p0 = _sample_p0(sites, spec, p0_name, priors.get("p0", _flat(spec)))
+        p0 = _sample_p0(sites, spec, p0_name, prior_of(spec, "p0", spec.num_colours))
     concentration = None
     if pooling == "partial":
-        default = NonCentred(dist.Beta(*SPREAD_PRIOR), SpreadToConcentration())
-        concentration = sites.sample("concentration", priors.get("concentration", default))
-    return Population(alpha, beta, jnp.asarray(total), p0, concentration, factors)
+        concentration = sites.sample("concentration", prior_of(spec, "concentration"))
+    return Population(alpha, beta, total, p0, concentration, coefficient)
 
 
 def cluster_prior(spec: Specification, population: Population) -> Any:
     """Return the law of each cluster's own p0."""
     if spec.pooling == "partial":
-        return dist.Dirichlet(population.concentration * population.p0)
-    return spec.priors.get("p0", _flat(spec))
+        return Dirichlet(_scaled(population.p0, population.concentration))
+    return prior_of(spec, "p0", spec.num_colours)
 
 
 def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> tuple[Parameters, Any]:
-    """Give every parameter a value. Return the urn, and the covariates' factors or None.
+    """Give every parameter a value. Return the urn, and the covariates' coefficients or None.
 
     B0 is None for an urn that starts with none, and b0 is that at the design's centre.
     """
     population = draw_population(sites, spec, num_clusters)
-    alpha, beta, total, p0, _, factors = population
+    alpha, beta, total, p0 = population.alpha, population.beta, population.b0_total, population.p0
     if spec.pooling == "partial" or p0 is None:
         p0 = _sample_p0(sites, spec, "p0", cluster_prior(spec, population), num_clusters)
     if "b0" not in sites.values:
         sites.record("b0", _scaled(sites.values["p0"], total))
-    B0: Any = _scaled(p0, alpha / (1 - beta)) if spec.long_run else spec.B0
-    if B0 is not None:
-        B0 = sites.record("B0", B0)
-    return urn_fields(spec, alpha, beta, _scaled(p0, total), B0), factors
+    B0 = None
+    if spec.long_run:
+        B0 = sites.record("B0", _scaled(p0, alpha / (1 - beta)))
+    elif spec.B0 is not None:
+        B0 = sites.constant(spec.B0)
+        B0 = sites.record("B0", B0.swapaxes(0, -2) if spec.B0.ndim > 1 else B0)
+    kind = Parameters if spec.memories == 1 else MultiscaleParameters
+    return kind(alpha, beta, _scaled(p0, total), B0), population.coefficient
 
 
-def urn_fields(spec: Specification, alpha: Any, beta: Any, b0: Any, B0: Any = None) -> Parameters:
-    return (Parameters if spec.memories == 1 else MultiscaleParameters)(alpha, beta, b0, B0)
+def in_units_of_b0(urn: Parameters) -> Parameters:
+    """Return the same urn with |b0| = 1, so that the user's scale cannot strain the kernel."""
+    total = urn.b0.sum(-1).mean()
+    return urn.each(lambda x, _: x / total)._replace(beta=urn.beta)
 
 
 def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:
     """Return alpha, beta and |b0|, which is sampled here if `total` is None."""
-    beta = sites.sample("beta", spec.priors.get("beta", dist.Uniform()), each)
-    # By default w is uniform, and alpha / |b0| is its odds times this.
+    beta = sites.sample("beta", prior_of(spec, "beta"), each)
+    # alpha / |b0| is the odds of w times this.
     unit = 1 - beta if spec.beta_below_one else 1.0
-    if "alpha" in spec.priors:
-        alpha = sites.sample("alpha", spec.priors["alpha"], each)
-    elif total is None:
-        alpha = sites.record("alpha", spec.pin["alpha"])
-        total = sites.sample("b0_total", _scaled_odds(alpha / unit, power=-1.0), each)
-    elif jnp.ndim(total) and each is None:
-        # The clusters have their own |b0| and one w, so their alphas are not free.
-        alpha = sites.record("alpha", total * sites.sample("alpha_ratio", _scaled_odds(unit)))
+    if total is None:
+        alpha = sites.record("alpha", sites.constant(spec.pin["alpha"]))
+        total = sites.sample("b0_total", prior_of(spec, "alpha", alpha / unit, -1.0), each)
+    elif _shares_w_alone(spec):
+        alpha = total * sites.sample("alpha_ratio", prior_of(spec, "alpha", unit))
+        alpha = sites.record("alpha", alpha)
     else:
-        alpha = sites.sample("alpha", _scaled_odds(total * unit), each)
+        alpha = sites.sample("alpha", prior_of(spec, "alpha", total * unit), each)
     return alpha, beta, total
 
 
 def _several_memories(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:
-    prior, total = spec.priors.get("beta", dist.Uniform()), jnp.asarray(total)
+    prior = prior_of(spec, "beta")
     if not spec.is_fixed("beta"):
-        prior = Sorted(prior.expand((spec.memories,)))
-        # The chart covers every positive alpha, and one |b0|.
-        alpha_range = getattr(spec.priors.get("alpha", dist.HalfNormal()), "support", None)
-        if alpha_range is dist.constraints.positive and each is None and not total.ndim:
-            sites.reparameterise(lambda take: chart(take, prior, total))
+        prior = Sorted(prior, spec.memories)
+        # Those coordinates cover every positive alpha, and one |b0|.
+        alpha_range = getattr(spec.priors.get("alpha"), "support", None)
+        any_alpha = "alpha" not in spec.priors or alpha_range is dist.constraints.positive
+        if any_alpha and each is None and not _has_own_totals(spec):
+            sites.reparameterise(lambda take: from_nearest_memory(take, prior, total))
     beta = sites.sample("beta", prior, each)
-    unit = 1 - beta if spec.beta_below_one else jnp.ones_like(beta)
     if "alpha" in spec.priors:
         alpha = sites.sample("alpha", _for_each(spec.priors["alpha"], spec.memories), each)
-    elif total.ndim and each is None:
-        alpha = sites.record("alpha", _scaled(sites.sample("alpha_ratio", SharedOdds(unit)), total))
-    else:
-        alpha = sites.sample("alpha", SharedOdds(_scaled(unit, total)), each)
-    return alpha, beta, total
+        return alpha, beta, total
+    unit = 1 - beta if spec.beta_below_one else sites.xp.ones_like(beta)
+    share = PARAMETERS["alpha"].default
+    if _shares_w_alone(spec):
+        ratio = sites.sample("alpha_ratio", SharedOdds(share, unit))
+        return sites.record("alpha", _scaled(ratio, total)), beta, total
+    return sites.sample("alpha", SharedOdds(share, _scaled(unit, total)), each), beta, total
 
 
-def _coefficient(sites: Sites, spec: Specification, design: Design) -> Array:
+def _has_own_totals(spec: Specification) -> bool:
+    return spec.pooling == "none" and "b0" in spec.priors and not spec.is_fixed("b0")
+
+
+def _shares_w_alone(spec: Specification) -> bool:
+    """Return whether the clusters have their own |b0| and one w, so that alpha is not free."""
+    return _has_own_totals(spec) and not spec.memory_by_cluster and "alpha" not in spec.priors
+
+
+def _coefficient(sites: Sites, spec: Specification, design: Design) -> Any:
     """Return the coefficients, shape (terms, k). Each term's sum to 0."""
-    shape, units = (len(design.terms), spec.num_colours), design.units[:, None]
-    if (prior := spec.priors.get("coefficient")) is None:
-        contrasts = dist.Normal().expand((shape[0], shape[1] - 1)).to_event(2)
-        scaling = dist.transforms.AffineTransform(0.0, COEFFICIENT_SCALE / units)
-        default = NonCentred(contrasts, [scaling, dist.transforms.ZeroSumTransform(1)])
-        return sites.sample("coefficient", default)
+    shape = len(design.terms), spec.num_colours
+    prior = prior_of(spec, "coefficient", design.units, spec.num_colours)
+    if "coefficient" not in spec.priors:
+        return sites.sample("coefficient", prior)
     if spec.is_fixed("coefficient"):
-        raw = jnp.broadcast_to(prior, shape)
+        raw = sites.constant(sites.xp.broadcast_to(prior, shape))
     else:
         # Any law can be drawn and then centred, though few have a density once centred.
-        def in_units(take: Callable[[str, int], Array]) -> tuple[dict[str, Array], float]:
+        def in_units(take: Take) -> tuple[dict[str, Array], float]:
             free = take("coefficient", math.prod(shape)).reshape(shape)
-            return {"coefficient_raw": free / units}, 0.0
+            return {"coefficient_raw": free / design.units[:, None]}, 0.0
 
         sites.reparameterise(in_units)
         raw = sites.sample("coefficient_raw", prior.expand(shape).to_event(2))
-    return sites.record("coefficient", raw - raw.mean(1, keepdims=True))
+    return sites.record("coefficient", raw - raw.mean(-1, keepdims=True))
 
 
 def _sample_p0(
     sites: Sites, spec: Specification, name: str, prior: Any, num_clusters: int | None = None
-) -> Array:
+) -> Any:
     """Return a p0 at the design's centre, and record it at x = 0 too."""
     p0 = sites.sample(spec.site(name), prior, num_clusters)
     if spec.design and spec.centred:
-        sites.record(name, spec.design.at_zero(p0, sites.values["coefficient"]))
+        coefficient = _with_ndim(sites.values["coefficient"], p0.ndim + 1)
+        sites.record(name, spec.design.at_zero(p0, coefficient))
     return p0
 
 
@@ -175,68 +295,54 @@ def _for_each(prior: Any, count: int) -> Any:
     return prior.expand((count,)).to_event(1) if is_scalar else prior
 
 
-def search_hints(spec: Specification, free: list[str]) -> Hints:
-    """Say where to look for modes, in the coordinates of the `free` parameters.
-
-    A short and a long memory can both suit the data. So can clusters that are alike with a long
-    memory, and clusters that differ with a short one. The coordinates are the logits of beta, w
-    and the spread, or the logarithm of a parameter that has a positive prior of its own.
-    """
-    memory = ("beta", *_STRENGTHS)
-    curved = next((x for x in ("concentration", *_STRENGTHS, "beta") if x in free), None)
-    hints = Hints(
-        far=(*memory, "concentration", "alpha_split", "beta_gaps", "coefficient"),
-        alternative_starts=(("beta", (0.0, 5.0)), ("alpha_split", (-3.0, 3.0))),
-        curved=curved,
-        non_gaussian=("alpha", "beta", "alpha_split", "beta_gaps", "alpha_ratio")
-        * (spec.memories > 1),
-    )
-    if "concentration" not in free:
-        return hints
-    alike, apart = (6.0, 0.0) if "concentration" in spec.priors else (-3.0, 1.0)
-    return hints._replace(
-        alternative_starts=(*hints.alternative_starts, ("concentration", (alike, apart))),
-        spread="concentration",
-        initial_values=tuple(
-            (("concentration", spread), *((name, length) for name in memory))
-            for spread, length in ((alike, 2.0), (apart, -2.0))
-        ),
-    )
+def _scaled(vector: Any, factor: Any) -> Any:
+    """Multiply along the last axis. Either may have a first axis of clusters."""
+    return _with_ndim(vector, factor.ndim + 1) * _with_ndim(factor[..., None], vector.ndim)
 
 
-def _scaled_odds(scale: Any, power: float = 1.0) -> NonCentred:
-    """Return the law of scale * (w / (1 - w))^power, for a uniform w, whose logit is logistic."""
-    steps = [dist.transforms.AffineTransform(jnp.log(scale), power), dist.transforms.ExpTransform()]
-    return NonCentred(dist.Logistic(), steps)
+def _with_ndim(array: Any, ndim: int) -> Any:
+    """Add first axes up to so many, since JAX may have been told not to."""
+    return array if array.ndim >= ndim else array[(None,) * (ndim - array.ndim)]
 
 
-class SpreadToConcentration(dist.transforms.ParameterFreeTransform):
-    """From the spread s, for which sd(p0[i]) = s sqrt(m (1 - m)) around a common mean m.
-
-    The cap keeps the Dirichlet's density clear of rounding error.
-    """
-
-    domain, codomain, sign = dist.constraints.unit_interval, dist.constraints.positive, -1
-
-    def __call__(self, spread: Any) -> Any:
-        return (1 - spread**2) / (spread**2 + 1 / _LARGEST_CONCENTRATION)
-
-    def _inverse(self, concentration: Any) -> Any:
-        return jnp.sqrt((1 - concentration / _LARGEST_CONCENTRATION) / (1 + concentration))
-
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
-        return jnp.log(2 * x) + 2 * jnp.log1p(y) - jnp.log1p(1 / _LARGEST_CONCENTRATION)
+def describe_priors(spec: Specification) -> tuple[str, ...]:
+    """Return one statement for each parameter."""
+    names = dict.fromkeys([*_PRINTED_FIRST, *PARAMETERS])
+    return tuple(text for name in names for text in PARAMETERS[name].wording(spec))
 
 
-def _flat(spec: Specification) -> dist.Dirichlet:
-    return dist.Dirichlet(jnp.ones(spec.num_colours))
+def describe_scale(spec: Specification) -> str:
+    """Say what sets the scale, which the data cannot."""
+    for name, value in spec.pin.items():
+        return f"pinned at {'alpha' if name == 'alpha' else '|b0|'} = {value:g}"
+    if spec.is_fixed("b0"):
+        return f"pinned at |b0| = {spec.priors['b0'].sum():g}"
+    if spec.is_fixed("alpha") and spec.priors["alpha"].any():
+        alpha = spec.priors["alpha"]
+        return f"pinned at alpha = {_spelled(alpha) if alpha.ndim else format(alpha, 'g')}"
+    if spec.B0 is not None and spec.B0.any():
+        return "set by the priors and the given B0"
+    return "from the priors alone, since the data can only tell alpha / |b0|"
 
 
-def _scaled(p0: Array, total: Array) -> Array:
-    return jnp.atleast_2d(p0) * total[:, None] if total.ndim else p0 * total
+def _stated(spec: Specification, name: str, by_default: str = "", symbol: str = "") -> str:
+    """State the user's prior or value, or else put the row's default in the text `by_default`."""
+    if name not in spec.priors:
+        return by_default.format(PARAMETERS[name].default)
+    return f"{symbol or name} {'=' if spec.is_fixed(name) else '~'} {_spelled(spec.priors[name])}"
 
 
-def in_units_of_b0(urn: Parameters) -> Parameters:
-    """Return the same urn with |b0| = 1, so that the user's scale cannot strain the kernel."""
-    total = urn.b0.sum(-1).mean()
-    return urn.each(lambda x, _: x / total)._replace(beta=urn.beta)
+def _in_each_cluster(applies: bool) -> str:
+    return " in each cluster" if applies else ""
+
+
+def _spelled(prior: Any) -> str:
+    if not isinstance(prior, dist.Distribution):
+        entries = np.ravel(prior)
+        text = ", ".join(f"{x:.4g}" for x in entries[:6]) + (", ..." if len(entries) > 6 else "")
+        return f"[{text}]" if np.ndim(prior) else text
+    names = [name for name in ("base_dist", *prior.arg_constraints) if hasattr(prior, name)]
+    if len(names) > 1 and not set(names) & {"low", "high"}:
+        names = list(prior.arg_constraints)
+    arguments = (f"{name}={_spelled(getattr(prior, name))}" for name in names)
+    return f"{type(prior).__name__}({', '.join(arguments)})"

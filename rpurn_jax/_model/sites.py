@@ -5,61 +5,92 @@ which all threads share, so a fit is safe beside another.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 
-# Takes blocks of coordinates by name and size, and returns parameters with their log Jacobian.
-Chart = Callable[[Callable[[str, int], Array]], tuple[dict[str, Array], Any]]
+from rpurn_jax._core.randomness import seeded_key
+from rpurn_jax._model.laws import Dirichlet, Law
 
-
-class NonCentred(dist.TransformedDistribution):
-    """A prior whose base variable makes a better coordinate than the parameter itself."""
+# Given a block's name and a size, returns that many coordinates.
+Take = Callable[[str, int], Any]
+# Takes blocks of coordinates, and returns parameters with their log Jacobian.
+Reparameterisation = Callable[[Take], tuple[dict[str, Array], Any]]
 
 
 class Sites:
-    """Gives each parameter a value, and keeps them in `values`."""
+    """Gives each parameter a value, and keeps them in `values`.
 
-    def __init__(self) -> None:
-        self.values: dict[str, Array] = {}
+    JAX works on one point, and NumPy on many at once. A value has the shape (*points, *own axes),
+    after a first axis of clusters if they differ in it, so that the two kinds broadcast.
 
-    def sample(self, name: str, prior: Any, num_clusters: int | None = None) -> Array:
+    Attributes:
+        points: () in JAX, and (count,) in NumPy.
+        xp: that library.
+    """
+
+    def __init__(self, points: tuple[int, ...] = ()) -> None:
+        self.points, self.values = points, dict[str, Any]()
+        self.xp: Any = np if points else jnp
+
+    def sample(self, name: str, prior: Any, num_clusters: int | None = None) -> Any:
         """Return a parameter with this prior or fixed value: one, or one for each cluster."""
-        if not isinstance(prior, dist.Distribution):
-            return self.record(name, jnp.asarray(prior, float))
-        batch_shape = () if num_clusters is None else (num_clusters,)
-        self.values[name] = jnp.asarray(self._draw(name, prior, batch_shape))
+        if not isinstance(prior, (Law, dist.Distribution)):
+            return self.record(name, self.constant(prior))
+        clusters = () if num_clusters is None else (num_clusters,)
+        self.values[name] = self.xp.asarray(self._draw(name, prior, clusters))
         return self.values[name]
 
-    def record(self, name: str, value: Any) -> Array:
+    def record(self, name: str, value: Any) -> Any:
         """Keep a value that follows from others."""
-        self.values[name] = jnp.asarray(value)
+        self.values[name] = self.xp.asarray(value)
         return self.values[name]
 
-    def reparameterise(self, chart: Chart) -> None:
+    def constant(self, value: Any) -> Any:
+        """Return the same value at every point."""
+        return self.xp.full((*self.points, *np.shape(value)), value, float)
+
+    def reparameterise(self, reparameterisation: Reparameterisation) -> None:
         """Offer better coordinates for parameters that are yet to be sampled."""
 
-    def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Any:
+    def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:
         raise NotImplementedError
 
 
 class RandomSites(Sites):
-    """Draws from the prior."""
+    """Draws so many points from the prior, in NumPy."""
 
-    def __init__(self, key: Array) -> None:
-        super().__init__()
-        self._key = key
+    def __init__(self, rng: np.random.Generator, count: int) -> None:
+        super().__init__((count,))
+        self._rng = rng
 
-    def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Array:
-        self._key, key = jax.random.split(self._key)
-        return prior.expand(batch_shape).sample(key)
+    def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> np.ndarray:
+        return draw(self._rng, prior, clusters + self.points)
+
+
+def draw(rng: np.random.Generator, prior: Any, batch_shape: tuple[int, ...]) -> np.ndarray:
+    """Return independent values from the prior's own `draw`, or else from compiled code."""
+    if isinstance(prior, dist.Dirichlet):
+        # JAX takes seconds to compile its Gamma variables.
+        prior = Dirichlet(np.asarray(prior.concentration))
+    if hasattr(prior, "draw"):
+        return prior.draw(rng, batch_shape)
+    with jax.numpy_rank_promotion("allow"):
+        return np.array(_drawn(rng.integers(2**31), prior, batch_shape))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _drawn(seed: Array, prior: Any, batch_shape: tuple[int, ...]) -> Array:
+    return prior.expand(batch_shape).sample(seeded_key(seed))
 
 
 class NumPyroSites(Sites):
@@ -68,52 +99,63 @@ class NumPyroSites(Sites):
     def record(self, name: str, value: Any) -> Array:
         return super().record(name, numpyro.deterministic(name, jnp.asarray(value)))
 
-    def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Any:
-        with numpyro.plate("cluster", *batch_shape) if batch_shape else contextlib.nullcontext():
-            return numpyro.sample(name, prior)
+    def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:
+        with numpyro.plate("cluster", *clusters) if clusters else contextlib.nullcontext():
+            return numpyro.sample(name, as_distribution(prior))
 
 
 class CoordinateSites(Sites):
     """Reads each parameter off unconstrained coordinates, and adds up their `log_prior`.
 
+    NumPy serves for parameters that all clusters share, and whose prior is a `Law` or a value.
+
     Args:
-        take: given a parameter's name and a size, returns that many coordinates.
-        counts: (clusters, k). With `shares`, they make 0 a good start, and change no posterior.
+        take: returns a block's coordinates, shape (*points, size).
         shares: (k,), where the origin puts a simplex.
+        counts: (clusters, k). With `shares`, they make 0 a good start, and change no posterior.
     """
 
-    def __init__(self, take: Callable[[str, int], Array], counts: Array, shares: Array) -> None:
-        super().__init__()
+    def __init__(
+        self, take: Take, shares: Any, counts: Any = None, points: tuple[int, ...] = ()
+    ) -> None:
+        super().__init__(points)
         self._take, self._counts, self._shares = take, counts, shares
-        self.log_prior = jnp.zeros(())
+        self.log_prior = self.xp.zeros(points)
         self._reparameterised: dict[str, Array] = {}
 
-    def reparameterise(self, chart: Chart) -> None:
-        values, log_jacobian = chart(self._take)
+    def reparameterise(self, reparameterisation: Reparameterisation) -> None:
+        values, log_jacobian = reparameterisation(self._take)
         self._reparameterised |= values
         self.log_prior += log_jacobian
 
-    def _draw(self, name: str, prior: Any, batch_shape: tuple[int, ...]) -> Array:
+    def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:
         if (value := self._reparameterised.get(name)) is not None:
-            self.log_prior += jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
-            return value
-        if isinstance(prior, NonCentred):
-            base = self._draw(name, prior.base_dist, batch_shape)
-            return jnp.asarray(dist.transforms.ComposeTransform(prior.transforms)(base))
-        if isinstance(prior, dist.Dirichlet) and batch_shape:
-            noise = self._take(name, self._counts.size).reshape(self._counts.shape)
+            log_density = jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
+        elif clusters and isinstance(prior, (Dirichlet, dist.Dirichlet)):
+            noise = self._free(name, self._counts.shape)
             value, log_density = standardised_dirichlet(prior.concentration, self._counts, noise)
-            self.log_prior += log_density.sum()
-            return value
-        transform: Any = dist.biject_to(prior.support)
-        shape = transform.inverse_shape((*batch_shape, *prior.event_shape))
-        free = self._take(name, math.prod(shape)).reshape(shape)
-        if isinstance(transform, dist.transforms.StickBreakingTransform):
-            free += jnp.broadcast_to(transform.inv(self._shares), shape)
-        value = transform(free)
-        self.log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
-        self.log_prior += jnp.sum(prior.log_prob(value))
+        elif isinstance(prior, Law):
+            free = self._free(name, clusters + prior.free_shape)
+            if isinstance(prior, Dirichlet):
+                free = free + prior.coordinates(self._shares)
+            value, log_density = prior.constrain(free)
+        else:
+            transform: Any = dist.biject_to(prior.support)
+            free = self._free(name, transform.inverse_shape(clusters + prior.event_shape))
+            if isinstance(transform, dist.transforms.StickBreakingTransform):
+                free += jnp.broadcast_to(transform.inv(self._shares), free.shape)
+            value = transform(free)
+            log_jacobian = jnp.sum(transform.log_abs_det_jacobian(free, value))
+            log_density = log_jacobian + jnp.sum(prior.log_prob(value))
+        self.log_prior += log_density if self.points else log_density.sum()
         return value
+
+    def _free(self, name: str, shape: tuple[int, ...]) -> Any:
+        return self._take(name, math.prod(shape)).reshape(self.points + shape)
+
+
+def as_distribution(prior: Any) -> Any:
+    return prior.distribution() if isinstance(prior, Law) else prior
 
 
 def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[Array, Array]:

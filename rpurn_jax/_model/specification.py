@@ -20,6 +20,7 @@ from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._model.covariates import Design, check_rank, design_of
+from rpurn_jax._model.parameters import PARAMETERS, axes_of
 
 # A distribution, or a value that fixes the parameter: for b0 and p0, in order or by category.
 Prior: TypeAlias = dist.Distribution | ArrayLike | Mapping[Hashable, float]
@@ -27,7 +28,6 @@ Prior: TypeAlias = dist.Distribution | ArrayLike | Mapping[Hashable, float]
 POOLINGS = ("complete", "partial", "none")
 MOST_MEMORIES = 5
 _STATIC = {"static": True}
-PRIOR_NAMES = ("alpha", "beta", "b0", "p0", "concentration", "coefficient")
 
 
 @jax.tree_util.register_dataclass
@@ -217,9 +217,9 @@ def checked_coefficient_prior(prior: Any, data: Sequences, design: Design | None
 
 
 def checked_prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
-    check_choice("A name in priors", name, PRIOR_NAMES)
-    by_memory = name in ("alpha", "beta") and memories > 1
-    shape = (data.num_colours,) if name in ("b0", "p0") else (memories,) * by_memory
+    check_choice("A name in priors", name, [x for x, row in PARAMETERS.items() if row.settable])
+    axes, sizes = axes_of(name, memories), {"memory": memories, "category": data.num_colours}
+    shape, by_memory = tuple(sizes[axis] for axis in axes), "memory" in axes
     if not isinstance(prior, dist.Distribution):
         value = checked_values(f"priors[{name!r}]", prior, data, [shape])
         if name == "p0" and abs(value.sum() - 1) > 0.01:

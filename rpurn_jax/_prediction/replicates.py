@@ -10,7 +10,7 @@ from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._model.priors import sample_prior
+from rpurn_jax._model.draws import sample_prior
 from rpurn_jax._model.replicates import check_size, replicates
 from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._model.specification import Prior, specify
@@ -71,5 +71,7 @@ def prior_predictive(
     check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), data)
     spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
     prior_key, key = jax.random.split(threefry_key(key))
-    draws = single_draws(sample_prior(prior_key, spec, data, num_draws))
+    draws = single_draws(
+        sample_prior(jax.random.key_data(prior_key).tolist(), spec, data, num_draws)
+    )
     return list(replicates(key, draws, data, spec.design))

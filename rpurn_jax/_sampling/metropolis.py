@@ -26,7 +26,7 @@ from rpurn_jax._sampling.density import (
 )
 from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._sampling.mixture import Blockwise
-from rpurn_jax._sampling.modes import Mode, partition, find_modes
+from rpurn_jax._sampling.modes import Mode, find_modes, partition
 from rpurn_jax._sampling.proposals import (
     HEAVY_TAILS,
     SHORT_STRIDE,

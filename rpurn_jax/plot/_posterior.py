@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._model.shared_prior import shared_prior
+from rpurn_jax._model.draws import marginal_prior
 from rpurn_jax.plot import _style as style
 
 _NAMES = {"alpha": "alpha", "beta": "beta", "gamma": "gamma", "lam": "lambda"}
@@ -35,7 +35,7 @@ def posterior(fit: Fit) -> Figure:
     """
     check_fit(fit)
     source = fit._prior_source
-    prior = source if isinstance(source, xr.Dataset) else shared_prior(source, fit.data)
+    prior = source if isinstance(source, xr.Dataset) else marginal_prior(source)
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
     heights = [1.7] * (fit.memories + 1) + [0.7 + 0.2 * len(colours)] * (fit.pooling != "none")
     figure = style.new_figure(0.4 + sum(heights))

@@ -1,4 +1,8 @@
 import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -29,10 +33,11 @@ def importance_sample(pooling, count=400_000):
         shapes = {"partial": mean * (1 / spread**2 - 1)[:, None], "none": np.ones((count, 3))}
         p0 = mean if pooling == "complete" else rng.gamma(shapes[pooling]) + 1e-300
         own.append(p0 / p0.sum(1, keepdims=True))
-        B = np.zeros((count, 3))
+        b0, B = own[-1].T.copy(), np.zeros((3, count))
         for colour in path:
-            weights *= (own[-1] + B)[:, colour] / (1 + B.sum(1))
-            B = beta[:, None] * B + alpha[:, None] * (np.arange(3) == colour)
+            weights *= (b0[colour] + B[colour]) / (1 + B.sum(0))
+            B *= beta
+            B[colour] += alpha
     values = np.stack([beta, w, own[0][:, 0], own[1][:, 2], own[1][:, 2] ** 2, spread], -1)
     weights /= weights.sum()
     means = weights @ values
@@ -51,22 +56,38 @@ def test_posterior_is_exact(pooling, sampler):
     assert_exact(fit)
 
 
+@pytest.fixture
+def moves_used(monkeypatch):
+    """A set that gains "ahead" and "in turn" when the chains move in that way."""
+    used = set()
+
+    def watch(name, way):
+        move = getattr(metropolis, name)
+        monkeypatch.setattr(metropolis, name, lambda *x: used.add(way) or move(*x))
+
+    watch("_draws_ahead", "ahead")
+    watch("_move_position", "in turn")
+    return used
+
+
 @pytest.mark.slow
-def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch):
+def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch, moves_used):
     monkeypatch.setattr(density, "_SMALL_TERMS", 0)
     monkeypatch.setattr(density, "_THREADED_TERMS", 0)
-    monkeypatch.setattr(metropolis, "_move_position", None)
     fit = rp.fit(SMALL, sampler="laplace")
+    assert moves_used == {"ahead"}
     assert_exact(fit)
     assert rp.fit(SMALL, sampler="laplace").posterior.identical(fit.posterior)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise_is_quiet", [False, True])
-def test_posterior_is_exact_however_clusters_get_their_noise(monkeypatch, noise_is_quiet):
+def test_posterior_is_exact_however_clusters_get_their_noise(
+    monkeypatch, moves_used, noise_is_quiet
+):
     monkeypatch.setattr(metropolis, "_noise_is_quiet", lambda *_: noise_is_quiet)
-    monkeypatch.setattr(metropolis, "_move_position" if noise_is_quiet else "_draws_ahead", None)
     assert_exact(rp.fit(SMALL, "partial", sampler="laplace"))
+    assert moves_used == {"ahead" if noise_is_quiet else "in turn"}
 
 
 @pytest.mark.slow
@@ -115,13 +136,17 @@ def test_summary_prints_its_context(complete_fit):
 
 
 @pytest.mark.slow
-def test_same_seed_same_draws_and_no_new_compilation(data, partial_fit, compilations):
+def test_same_seed_same_draws(data, partial_fit):
     assert rp.fit(data, "partial").posterior.identical(partial_fit.posterior)
-    shorter = rp.Sequences.from_arrays([x[5:] for x in data.to_arrays()])
-    rp.fit(shorter, "partial", seed=1, pin={"b0_total": 3.0})
-    assert compilations == []
-    jax.jit(lambda x: x + 1)(1)
-    assert compilations
+
+
+@pytest.mark.slow
+def test_only_the_clusters_own_p0_and_a_users_prior_are_compiled():
+    script = Path(__file__).with_name("count_compilations.py")
+    counts = json.loads(subprocess.check_output([sys.executable, script]))
+    assert counts.pop("own prior") > 0
+    assert counts.pop("partial") == 1
+    assert counts == {"complete": 0, "log probabilities": 0, "prior": 0, "similar data": 0}
 
 
 def test_a_pin_changes_the_units_alone(data, complete_fit):

@@ -19,8 +19,7 @@ from scipy import special, stats
 import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
 from rpurn_jax._fit.density import Posterior
-from rpurn_jax._model.draws import evenly_spaced
-from rpurn_jax._model.priors import sample_prior
+from rpurn_jax._model.draws import evenly_spaced, sample_prior
 from rpurn_jax._model.specification import specify
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.formats import as_json
@@ -76,14 +75,17 @@ def importance_sample(pooling, count=600_000):
     coefficient -= coefficient.mean(1, keepdims=True)
     mean, spread = rng.dirichlet(np.ones(3), count), rng.beta(1.25, 2.0, (count, 1))
     weights, x = np.ones(count), iter(X - X.mean())
+    # The draws' axis goes last, where NumPy is quickest.
+    strength, decay = alpha.T.copy(), beta.T.copy()
+    factors = {value: np.exp(value * coefficient.T.copy()) for value in set(X - X.mean())}
     for path in PATHS:
         p0 = mean if pooling == "complete" else rng.gamma(mean * (spread**-2 - 1)) + 1e-200
-        B = np.zeros((count, 2, 3))
+        own, B = p0.T.copy(), np.zeros((3, 2, count))
         for colour in path:
-            b0 = p0 * np.exp(next(x) * coefficient)
-            weights *= (b0[:, colour] / b0.sum(1) + B[..., colour].sum(1)) / (1 + B.sum((1, 2)))
-            B *= beta[..., None]
-            B[..., colour] += alpha
+            b0 = own * factors[next(x)]
+            weights *= (b0[colour] / b0.sum(0) + B[colour].sum(0)) / (1 + B.sum((0, 1)))
+            B *= decay
+            B[colour] += strength
     values = quantities(alpha, beta, coefficient, p0 / p0.sum(1, keepdims=True))
     weights /= weights.sum()
     means = weights @ values
@@ -211,14 +213,19 @@ def test_filtering_scoring_and_forecasting_match_a_loop(fit, data):
 
 def test_simulated_data_follows_the_covariates(x64, fit, data):
     single, alpha, beta, p0 = one_draw(fit, data.covariates)
-    predictive = Predictive(rp.model, single.get_samples())
+    samples = single.get_samples()
+
+    @jax.jit
+    def by_numpyro(key, samples):
+        simulated = Predictive(rp.model, samples)(key, data, observed=False, **OPTIONS)
+        return simulated, log_likelihood(rp.model, samples, data, **OPTIONS)
+
     ours = rp.posterior_predictive(KEY, single, 1)[0]
     with jax.numpy_rank_promotion("allow"):
-        theirs = predictive(KEY, data, observed=False, **OPTIONS)["observations"][0]
-        terms = log_likelihood(rp.model, single.get_samples(), data, **OPTIONS)["observations"]
+        theirs, terms = (np.asarray(x["observations"]) for x in by_numpyro(KEY, samples))
     np.testing.assert_allclose(terms[0], looped_log_terms(data, alpha, beta, p0))
     assert ours.covariates is data.covariates
-    for simulated in (ours, data._with_codes(np.asarray(theirs))):
+    for simulated in (ours, data._with_codes(theirs[0])):
         mle = rp.fit_mle(simulated, **OPTIONS)
         gain = mle.log_likelihood - looped_log_terms(simulated, alpha, beta, p0).sum()
         assert 0 < 2 * gain < stats.chi2.isf(1e-3, 10)
@@ -288,7 +295,7 @@ def test_the_density_is_the_same_on_a_mesh(x64, data, pooling):
 def test_a_draw_decides_the_numpyro_model_under_other_options(x64, options):
     options = {"pooling": "complete", "formula": "x"} | options
     with jax.numpy_rank_promotion("allow"):
-        prior = sample_prior(KEY, specify(SMALL, **options), SMALL, 1)
+        prior = sample_prior(0, specify(SMALL, **options), SMALL, 1)
         draw = {name: x[0] for name, x in evenly_spaced(prior, 1).items()}
 
         @jax.jit
@@ -296,7 +303,7 @@ def test_a_draw_decides_the_numpyro_model_under_other_options(x64, options):
             trace = handlers.trace(handlers.condition(rp.model, draw)).get_trace(SMALL, **options)
             return trace["observations"]["fn"].log_prob(trace["observations"]["value"]).sum()
 
-        found = total(draw)
+        found = float(total(draw))
     alpha, beta, b0 = (
         np.broadcast_to(draw[x], (3, draw[x].shape[-1])) for x in ("alpha", "beta", "b0")
     )
@@ -311,7 +318,7 @@ def test_a_draw_decides_the_numpyro_model_under_other_options(x64, options):
 def test_a_saved_fit_keeps_its_covariates_and_opens_without_its_formula(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit.nc")
     with monkeypatch.context() as patch:
-        patch.setattr(formulaic, "Formula", None)
+        patch.setattr(formulaic, "Formula", lambda *_, **__: pytest.fail("It was parsed."))
         loaded = rp.load(tmp_path / "fit.nc")
         assert repr(loaded) == repr(fit)
         assert rp.filtered(loaded, "a", num_draws=3).identical(rp.filtered(fit, "a", num_draws=3))

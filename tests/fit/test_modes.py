@@ -44,25 +44,25 @@ def share_apart(draws, copies=1):
     log_density = log_density + stats.beta.logpdf(spread, 1.25, 2)
     for path in draws:
         # With p0 = G / sum(G) for Gammas G, a moment is the Gammas' over that of their sum.
-        product = np.ones((1, *log_density.shape))
+        coefficients, moments = np.ones((1, len(beta))), np.ones((1, len(spread)))
+        degrees = np.zeros((1, 1), int)
         for colour in np.unique(path):
             own, B = np.ones((1, len(beta))), np.zeros(len(beta))
             for drawn in path == colour:
-                own = convolve(own, np.stack([B, np.ones_like(B)])) if drawn else own
+                if drawn:
+                    own = np.vstack([B * own, 0 * B]) + np.vstack([0 * B, own])
                 B = beta * B + alpha * drawn
-            moments = special.poch(concentration / K, powers[: len(own)])
-            product = convolve(product, own[..., None] * moments[:, None])
-        log_density += copies * np.log(
-            (product / special.poch(concentration, powers)[:, None]).sum(0)
-        )
+            own_degrees = powers[: len(own)]
+            coefficients = every_pair(np.multiply, coefficients, own)
+            moments = every_pair(np.multiply, moments, special.poch(concentration / K, own_degrees))
+            degrees = every_pair(np.add, degrees, own_degrees)
+        moments /= special.poch(concentration, powers)[degrees[:, 0]]
+        log_density += copies * np.log(coefficients.T @ moments)
     return special.softmax(log_density)[:, spread > VALLEY].sum()
 
 
-def convolve(first, second):
-    result = np.zeros((len(first) + len(second) - 1, *second.shape[1:]))
-    for power, coefficient in enumerate(first):
-        result[power : power + len(second)] += coefficient * second
-    return result
+def every_pair(combine, first, second):
+    return combine(first[:, None], second).reshape(-1, first.shape[1])
 
 
 def apart(fit):
@@ -109,7 +109,7 @@ def test_chains_stuck_in_two_modes_say_so(monkeypatch):
         {"priors": EVEN | {"concentration": dist.LogNormal()}, "B0": "long-run"},
     ],
 )
-def test_nuts_starts_from_both_explanations(x64, options):
+def test_nuts_starts_from_both_kinds_of_mode(x64, options):
     data = rp.Sequences.from_arrays(paths(1.2, 0.9, seed=1))
     posterior = Posterior(specify(data, "partial", **options), data)
     joint, guide = posterior.joint(), None if "B0" in options else posterior.non_centred()

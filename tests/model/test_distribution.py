@@ -16,7 +16,7 @@ URNS = rp.Urn([0.5, 2.0], 0.6, [[1, 2, 3], [3, 0, 0]])
 
 def test_batches_of_samples_and_their_log_probabilities():
     law = rp.RescaledPolya(URNS, 6)
-    draws = law.sample(KEY, (4,))
+    draws = np.asarray(law.sample(KEY, (4,)))
     assert (law.batch_shape, law.event_shape, draws.shape) == ((2,), (6,), (4, 2, 6))
     assert law.support(draws).all()
     assert law.is_discrete
@@ -53,8 +53,9 @@ def test_in_a_plate_and_with_predictive():
         with numpyro.plate("cluster", 5):
             numpyro.sample("draws", rp.RescaledPolya(urn, 6), obs=draws)
 
-    draws = Predictive(model, num_samples=3)(KEY)["draws"]
+    draws = np.asarray(jax.jit(lambda key: Predictive(model, num_samples=3)(key))(KEY)["draws"])
     assert draws.shape == (3, 5, 6)
     assert len(np.unique(draws[0], axis=0)) > 1
     expected = sum(exact_log_likelihood(0.5, 0.6, [1, 2, 3], [0, 0, 0], x) for x in draws[0]) - 0.5
-    assert log_density(model, (draws[0],), {}, {"alpha": 0.5})[0] == pytest.approx(expected, 1e-5)
+    density = jax.jit(lambda given: log_density(model, (draws[0],), {}, given)[0])
+    assert float(density({"alpha": 0.5})) == pytest.approx(expected, 1e-5)

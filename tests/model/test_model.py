@@ -11,8 +11,7 @@ from numpyro.optim import Adam
 from scipy import stats
 
 import rpurn_jax as rp
-from rpurn_jax._model.draws import evenly_spaced, with_scales
-from rpurn_jax._model.priors import sample_prior
+from rpurn_jax._model.draws import evenly_spaced, sample_prior, with_scales
 from rpurn_jax._model.specification import specify
 from tests.reference import exact_log_likelihood
 
@@ -49,7 +48,7 @@ def _as_numpyro_needs():
     ],
 )
 def test_a_results_draws_decide_every_site_and_the_likelihood(x64, options):
-    draws = sample_prior(KEY, specify(TINY, **options), TINY, 1)
+    draws = sample_prior(0, specify(TINY, **options), TINY, 1)
     draw = {name: x[0] for name, x in evenly_spaced(draws, 1).items()}
 
     @jax.jit
@@ -60,7 +59,7 @@ def test_a_results_draws_decide_every_site_and_the_likelihood(x64, options):
         values = {name: x["value"] for name, x in trace.items() if name in draw}
         return values, site["fn"].log_prob(site["value"])
 
-    values, terms = run(draw)
+    values, terms = jax.device_get(run(draw))
     for name in ("alpha", "beta", "b0", "p0"):
         np.testing.assert_allclose(values[name], draw[name])
     alpha, beta = (np.broadcast_to(draw[x], 2) for x in ("alpha", "beta"))
@@ -96,21 +95,29 @@ def test_the_sites_densities_are_those_of_the_stated_priors(x64, pin):
     name = "alpha" if "b0_total" in pin else "b0_total"
     given = {"beta": beta, name: from_w(w), "concentration": from_spread(spread)}
     given |= {"p0_mean": np.ones(3) / 3, "p0": np.ones((2, 3)) / 3}
-    trace = handlers.trace(handlers.condition(rp.model, given)).get_trace(TINY, "partial", pin=pin)
+
+    @jax.jit
+    def run(given):
+        model = handlers.condition(rp.model, given)
+        trace = handlers.trace(model).get_trace(TINY, "partial", pin=pin)
+        log_probs = {x: trace[x]["fn"].log_prob(given[x]) for x in (name, "concentration")}
+        return log_probs, (trace["w"]["value"], trace["spread"]["value"])
+
+    log_probs, recorded = jax.device_get(run(given))
     for site, function, x, density in (
         (name, from_w, w, 1),
         ("concentration", from_spread, spread, stats.beta.pdf(spread, 1.25, 2)),
     ):
         slope = abs(function(x + step) - function(x - step)) / (2 * step)
-        assert np.exp(trace[site]["fn"].log_prob(given[site])) == pytest.approx(density / slope)
-    assert (trace["w"]["value"], trace["spread"]["value"]) == pytest.approx((w, spread))
+        assert np.exp(log_probs[site]) == pytest.approx(density / slope)
+    assert recorded == pytest.approx((w, spread))
 
 
 @pytest.mark.slow
 def test_predictive_and_log_likelihood_follow_a_fit(x64, data, partial_fit):
     samples, count = partial_fit.get_samples(200), 200
     predictive = Predictive(rp.model, samples, return_sites=["lam", "draws", "observations"])
-    found = predictive(KEY, data, "partial", observed=False)
+    found = jax.device_get(jax.jit(lambda x: predictive(x, data, "partial", observed=False))(KEY))
     np.testing.assert_allclose(found["lam"].T, [samples["lam"]] * 4)
     np.testing.assert_array_equal((found["draws"] >= 0).sum(-1), [data.lengths] * count)
     np.testing.assert_array_equal(found["draws"][:, 1, :300], found["observations"][:, 500:800])
@@ -118,7 +125,8 @@ def test_predictive_and_log_likelihood_follow_a_fit(x64, data, partial_fit):
     repeats = [(x[:, 1:] == x[:, :-1]).mean(1) for x in (np.array(found["observations"]), ours)]
     assert stats.ks_2samp(*repeats).pvalue > 1e-3
 
-    terms = log_likelihood(rp.model, samples, data, "partial")["observations"]
+    terms = jax.jit(lambda x: log_likelihood(rp.model, x, data, "partial"))(samples)
+    terms = np.asarray(terms["observations"])
     urn = jax.tree.map(lambda x: x[7], partial_fit.urns(count))
     assert terms.shape == (count, 1500)
     assert terms[7].sum() == pytest.approx(rp.log_likelihood(urn, data))
@@ -128,11 +136,15 @@ def test_predictive_and_log_likelihood_follow_a_fit(x64, data, partial_fit):
 def test_other_observations_can_be_conditioned_on(x64):
     given = {"alpha": 0.5, "beta": 0.3, "p0": np.array([0.5, 0.3, 0.2])}
     codes = np.array([1, 1, 1, 0, 2, 2, 0, 0, 1])
-    model = handlers.condition(rp.model, given | {"observations": codes})
-    site = handlers.trace(model).get_trace(TINY, observed=False)["observations"]
+
+    @jax.jit
+    def total(given):
+        trace = handlers.trace(handlers.condition(rp.model, given)).get_trace(TINY, observed=False)
+        return trace["observations"]["fn"].log_prob(trace["observations"]["value"]).sum()
+
     urn = 0.5, 0.3, given["p0"], [0, 0, 0]
     expected = sum(exact_log_likelihood(*urn, path) for path in (codes[:6], codes[6:]))
-    assert site["fn"].log_prob(site["value"]).sum() == pytest.approx(expected)
+    assert float(total(given | {"observations": codes})) == pytest.approx(expected)
 
 
 @pytest.mark.slow
@@ -155,7 +167,8 @@ def test_mcmc_finds_the_posterior_and_arviz_sees_each_observation(data, complete
 def test_svi_finds_the_posterior(data, complete_fit):
     guide = autoguide.AutoMultivariateNormal(rp.model)
     svi = SVI(rp.model, guide, Adam(lambda step: 0.05 / (1 + step / 100)), Trace_ELBO())
-    medians = guide.median(svi.run(KEY, 2000, data, progress_bar=False).params)
+    run = jax.jit(lambda key: guide.median(svi.run(key, 2000, data, progress_bar=False).params))
+    medians = jax.device_get(run(KEY))
     for name in ("alpha", "beta"):
         expected = complete_fit.posterior[name]
         assert abs(medians[name] - float(expected.median())) < expected.std() / 2
@@ -167,7 +180,7 @@ def test_svi_finds_the_posterior(data, complete_fit):
         ({"pooling": "some"}, "pooling must be one of 'complete', 'partial', 'none'"),
         (
             {"priors": {"gamma": 1}},
-            "'alpha', 'beta', 'b0', 'p0', 'concentration', 'coefficient', got 'gamma'",
+            "'alpha', 'beta', 'concentration', 'coefficient', 'p0', 'b0', got 'gamma'",
         ),
         ({"priors": {"alpha": dist.Normal()}}, "never negative"),
         ({"priors": {"beta": -1}}, "at least 0"),

@@ -1,15 +1,11 @@
 """The quick ways to a fit's density, against slow ones."""
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import rpurn_jax as rp
-from rpurn_jax._fit import density as coordinates
 from rpurn_jax._model import one_urn, table
-from rpurn_jax._model.specification import specify
-from rpurn_jax._sampling.density import LogDensity
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -62,10 +58,9 @@ def test_there_is_no_table_where_it_would_be_wrong(data, beta):
     np.testing.assert_allclose(urn(*typical), by_loop(data, *typical), rtol=1e-10)
 
 
-def test_a_fit_by_default_compiles_nothing_and_has_the_exact_density(compilations):
+def test_a_fit_by_default_has_the_exact_density():
     data = rp.example_data("seattle_rain")
     fit = rp.fit(data)
-    assert compilations == []
     alpha, beta, p0 = (fit.posterior[x].to_numpy()[0] for x in ("alpha", "beta", "p0"))
     w = alpha / (alpha + 1 - beta)
     log_prior = np.log(beta * (1 - beta) * w * (1 - w) * p0.prod(1))
@@ -78,16 +73,3 @@ def test_a_prior_far_from_the_data_moves_the_table_along(data):
     fit = rp.fit(data, priors=priors).posterior
     assert abs(fit["beta"].mean() - 0.3) < 0.01
     assert fit["beta"].std() == pytest.approx(np.sqrt(0.21 / 10_000), rel=0.06)
-
-
-@pytest.mark.parametrize("pooling", ["complete", "partial", "none"])
-def test_the_default_priors_in_numpy_are_those_of_the_model(data, pooling):
-    spec, shares = specify(data, pooling, pin={"b0_total": 3.0}), np.array([0.1, 0.7, 0.2])
-    (sizes, quick), (own_sizes, compiled) = (
-        make(spec, shares) for make in (coordinates.shared_parameters, coordinates.compiled)
-    )
-    assert sizes == own_sizes
-    assert quick.func is coordinates._by_default
-    density = LogDensity(None, sizes)
-    blocks = density.split(np.random.default_rng(0).normal(0, 3, (50, density.dimension)))
-    jax.tree.map(lambda *x: np.testing.assert_allclose(*x, 1e-9), quick(blocks), compiled(blocks))

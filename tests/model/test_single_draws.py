@@ -91,7 +91,7 @@ def test_a_probability_too_small_for_a_float_keeps_its_logarithm():
 
 
 @pytest.mark.parametrize("levels", [2, 1000])
-def test_log_probabilities_with_several_memories_and_covariates(data, compilations, levels):
+def test_log_probabilities_with_several_memories_and_covariates(data, levels):
     rng = np.random.default_rng(0)
     x, b0 = rng.integers(levels, size=1500) / levels, rng.random((4, 3))
     data = rp.Sequences(data.codes, data.lengths, data.categories, covariates={"x": x})
@@ -102,4 +102,3 @@ def test_log_probabilities_with_several_memories_and_covariates(data, compilatio
     draw = Draw(rp.MultiscaleUrn([ALPHA], [[0.2, 0.7]], b0), COEFFICIENT)
     (found,) = log_probabilities([draw], data, design, wanted)
     np.testing.assert_allclose(found, looped_log_terms(data, ALPHA, [0.2, 0.7], moved)[wanted])
-    assert compilations == []

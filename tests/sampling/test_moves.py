@@ -26,15 +26,14 @@ class LogGammas:
 WARP = Warp(1, np.array([-1e6, 1.5, 1e6]), np.array([-3e6, 0, 2e6]), np.zeros((3, 2)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("look_ahead", "stride", "moves", "calls"),
-    [(20, 1.0, 200_000, 10_000), (20, 0.6, 20_000, 20_000), (0, 1.0, 20_000, 20_000)],
+    [(20, 1.0, 20_000, 1000), (20, 0.6, 2000, 2000), (0, 1.0, 2000, 2000)],
 )
 def test_moves_keep_the_target_under_a_poor_proposal(look_ahead, stride, moves, calls):
     target = LogGammas(look_ahead)
     proposal = StudentT(np.array([0.0, 1.8]), np.array([[1, 0.2], [0.2, 0.3]]), stride=stride)
-    assert_keeps(target, proposal, moves)
+    assert_keeps(target, proposal, moves, chains=10)
     assert target.calls == calls + 1
 
 
@@ -43,7 +42,6 @@ def test_several_thinned_chains_look_ahead_through_a_warp():
     assert_keeps(LogGammas(look_ahead=100), proposal, 30_000, chains=3, thinning=2)
 
 
-@pytest.mark.slow
 def test_jumps_between_unlike_regions_keep_the_target():
     narrow = StudentT(np.array([1.0, 0]), np.diag([0.1, 1]), WARP, df=thin_tails(2))
     wide = StudentT(np.array([-0.5, 1.5]), np.diag([1, 0.3]))
@@ -51,7 +49,7 @@ def test_jumps_between_unlike_regions_keep_the_target():
     normals = np.array([[[0, 0], [1, 0.2], [0, 1]], [[0, 0], [0, 0], [-0.1, 1]], [[0, 0]] * 3])
     offsets = np.array([[0, 0.8, 1.9], [0, 0, 1.8], [0, 0, 0]])
     proposal = ModeJumping((wide, narrow, third), Partition(normals, offsets))
-    assert_keeps(LogGammas(), proposal, 20_000)
+    assert_keeps(LogGammas(), proposal, 2000, chains=10)
 
 
 def assert_keeps(target, proposal, draws, chains=1, thinning=1):
@@ -61,7 +59,7 @@ def assert_keeps(target, proposal, draws, chains=1, thinning=1):
     assert len(centred) == chains * draws
     centred -= special.digamma(SHAPES)
     errors = np.hstack([centred, centred**2 - special.polygamma(1, SHAPES)])
-    batches = errors.reshape(100, -1, 4).mean(1)
+    batches = errors.reshape(draws, chains, 4).swapaxes(0, 1).reshape(100, -1, 4).mean(1)
     assert (abs(batches.mean(0)) < 4 * batches.std(0, ddof=1) / 10).all()
 
 
