@@ -275,7 +275,7 @@ def checked_pin(pin: Any, priors: dict[str, Any], data: Sequences) -> dict[str, 
         raise ValueError(f"pin must be {{'b0_total': value}} or {{'alpha': value}}, got {pin!r}.")
     ((name, value),) = pin.items()
     check_choice("The name in pin", name, ("b0_total", "alpha"))
-    for clash in {"b0", name} & priors.keys():
+    for clash in sorted({"b0", name} & priors.keys()):
         raise ValueError(f"pin sets the scale through {name}, so priors cannot also set {clash}.")
     value = checked_values(f"pin[{name!r}]", value, data, [()])
     if value == 0:
