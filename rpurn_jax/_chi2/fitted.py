@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from rpurn_jax._chi2.holding import Holding
+from rpurn_jax._chi2.lam import Source, lam_by_row, short_clusters, start_differs
 from rpurn_jax._chi2.nulls import Null
-from rpurn_jax._chi2.sources import Source, lam_by_row, short_clusters, start_differs
+from rpurn_jax._chi2.processes import Holding
 from rpurn_jax._core.processes import gathered
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._data.agreement import check_alike

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from rpurn_jax._chi2.lam import Source
 from rpurn_jax._chi2.nulls import Departures, Null, distance
 from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail, lam_interval
-from rpurn_jax._chi2.sources import Source
 from rpurn_jax._warnings import IdentifiabilityWarning
 
 _CHUNK, _MANY_CELLS = 2_000_000, 25_000

@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rpurn_jax._chi2 import cosines, unevenness, whittle
-from rpurn_jax._chi2.holding import Holding
+from rpurn_jax._chi2.lam import Source, Unevenness
 from rpurn_jax._chi2.nulls import Null
+from rpurn_jax._chi2.processes import Holding
 from rpurn_jax._chi2.small_counts import chi2_tail
-from rpurn_jax._chi2.sources import Source, Unevenness
 from rpurn_jax._core.processes import gathered
 from rpurn_jax._core.ragged import Ragged, code_dtype
 from rpurn_jax._data.labels import positions

@@ -10,13 +10,14 @@ import pandas as pd
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._chi2 import pvalues, sources, spectrum
+from rpurn_jax._chi2 import pvalues, spectrum
 from rpurn_jax._chi2.assembly import assemble
 from rpurn_jax._chi2.fitted import from_fit
 from rpurn_jax._chi2.groups import compare_groups
-from rpurn_jax._chi2.holding import Holding, join
 from rpurn_jax._chi2.hypotheses import check_one_null, choose_null
+from rpurn_jax._chi2.lam import Source, from_number, from_urn
 from rpurn_jax._chi2.nulls import Null
+from rpurn_jax._chi2.processes import Holding, join
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.multiscale import AnyUrn
@@ -187,7 +188,7 @@ def _source(
     finite: bool,
     seed: int,
     mesh: Mesh | None,
-) -> sources.Source:
+) -> Source:
     if isinstance(lam, str):
         if not periods:
             raise ValueError(
@@ -200,9 +201,9 @@ def _source(
     if isinstance(lam, Fit):
         source = from_fit(lam, null, holding)
     elif isinstance(lam, AnyUrn):
-        source = sources.from_urn(lam, null.table, finite)
+        source = from_urn(lam, null.table, finite)
     else:
-        source = sources.from_number(lam, null.table)
+        source = from_number(lam, null.table)
     check_alike({"lam": source.mean}, mesh, _FOR_ALL)
     # With covariates, the spectrum would take what they do for memory that the fit has missed.
     if not isinstance(lam, Fit) or lam.formula is not None:
