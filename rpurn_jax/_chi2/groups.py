@@ -1,15 +1,23 @@
-"""Whether groups of clusters differ, with the clusters as the independent units."""
+"""The test of whether groups of clusters differ, with the clusters as the independent units.
 
-from collections.abc import Hashable
+A group's shares are its counts over its observations. Their covariance is the sandwich with Bell
+and McCaffrey's correction for leverage (CR2), on Satterthwaite's degrees of freedom.
+
+The p-value is that of a permutation test, or with many clusters that of Rao and Scott's F
+distribution. The statistic is studentised. So the permutation test is exact if the groups' clusters
+are alike in every way, and stays close to right if they only have the same shares.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from rpurn_jax._chi2.assembly import labels, small_counts_doubt, wilson
-from rpurn_jax._chi2.permutation import groups_pvalue, smallest_pvalue, too_few_clusters
-from rpurn_jax._chi2.result import Chi2Result
-from rpurn_jax._chi2.sandwich import Sandwich, sandwich, satterthwaite
+from rpurn_jax._chi2.result import Chi2Result, labels, small_counts_doubt, wilson
 from rpurn_jax._chi2.small_counts import chi2_tail, lam_interval
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed, quoted
@@ -19,6 +27,66 @@ from rpurn_jax._warnings import RpurnWarning, SmallSampleWarning
 
 _MOST_GROUPS_IN_PAIRS = 10
 _FEWEST_DF = 2
+
+_MOST_DEALS, _FEWEST_DEALS = 20_000, 1000
+_ENOUGH_BEYOND = 400
+_CELLS, _CHUNK_CELLS = 100_000_000, 200_000
+_ENOUGH_DF = 200
+_UNBALANCED = 2
+_F_LAW = "Rao and Scott's F law"
+
+
+class Sandwich(NamedTuple):
+    """Groups of clusters, with any leading axes of their counts.
+
+    Attributes:
+        sizes: (..., groups), the observations.
+        shares: (..., groups, k).
+        leverage: (..., clusters), each one's part of its group's observations.
+        influence: (..., clusters, k). A group's covariance is the sum of their outer products.
+        starts: (groups,), the first cluster of each, as they stand group after group.
+    """
+
+    sizes: np.ndarray
+    shares: np.ndarray
+    leverage: np.ndarray
+    influence: np.ndarray
+    starts: np.ndarray
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.add.reduceat(self.influence**2, self.starts, axis=-2)
+
+    @property
+    def df(self) -> np.ndarray:
+        """Each group's degrees of freedom, which its clusters' lengths decide."""
+        odds = self.leverage**2 / (1 - self.leverage)
+        own, first, second = np.add.reduceat([self.leverage**2, odds, odds**2], self.starts, axis=1)
+        return 1 / (own + np.maximum(first**2 - second, 0))
+
+    def pearson(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Pearson's statistic for the groups' totals, and its mean if they are alike.
+
+        No group counts as steadier than independent draws. Clusters that all happen to miss a
+        rare category would otherwise seem to prove its absence.
+        """
+        rest = 1 - self.sizes / self.sizes.sum(-1, keepdims=True)
+        statistic = (self.sizes * ((self.shares - pooled) ** 2 @ (1 / pooled))).sum(-1)
+        spread = np.maximum(self.sizes * (self.variances @ (1 / pooled)), len(pooled) - 1)
+        return statistic, (rest * spread).sum(-1)
+
+    def f_law(self, pooled: np.ndarray) -> tuple[float, float]:
+        """Return both df of the F law of their ratio: Rao and Scott's second-order correction."""
+        form = np.diag(self.sizes) - np.outer(self.sizes, self.sizes) / self.sizes.sum()
+        whitened = self.influence / np.sqrt(pooled)
+        if len(pooled) > len(whitened):
+            # A rotation into the space that the clusters span keeps the covariances small.
+            whitened = whitened @ np.linalg.qr(whitened.T).Q
+        covariances = [x.T @ x for x in np.split(whitened, self.starts[1:])]
+        flat = np.reshape(covariances, (len(covariances), -1))
+        mean, square = form.diagonal() @ np.trace(covariances, 0, 1, 2), form**2 * (flat @ flat.T)
+        numerator = mean**2 / square.sum() if mean > 0 else 1.0
+        return numerator, float(numerator * satterthwaite(form.diagonal() / self.sizes, self.df))
 
 
 def compare_groups(
@@ -90,6 +158,99 @@ def _check(names: tuple[Hashable, ...], num_clusters: np.ndarray, seen: np.ndarr
         )
     if seen.sum() < 2:
         raise ValueError("Only one category was observed, so there is nothing to test.")
+
+
+def sandwich(counts: np.ndarray, num_clusters: np.ndarray) -> Sandwich:
+    """Summarise counts of shape (..., clusters, k), of which each group has the next so many."""
+    starts, lengths = num_clusters.cumsum() - num_clusters, counts.sum(-1)
+    sizes = np.add.reduceat(lengths, starts, axis=-1)
+    shares = np.add.reduceat(counts, starts, axis=-2) / sizes[..., None]
+    leverage = lengths / sizes.repeat(num_clusters, -1)
+    residuals = counts / lengths[..., None] - shares.repeat(num_clusters, -2)
+    influence = residuals * (leverage / np.sqrt(1 - leverage))[..., None]
+    return Sandwich(sizes, shares, leverage, influence, starts)
+
+
+def satterthwaite(parts: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return the df of a sum over the first axis, of variances in proportion to `parts`."""
+    return parts.sum(0) ** 2 / (parts**2 / df).sum(0)
+
+
+def groups_pvalue(
+    counts: np.ndarray,
+    num_clusters: np.ndarray,
+    observed: float,
+    approximate: float,
+    least_df: float,
+    seed: int,
+) -> tuple[float, str]:
+    """Return the p-value and its method, for counts in which every category occurs.
+
+    `observed` is their studentised statistic, `approximate` its tail under the F law, and
+    `least_df` the fewest degrees of freedom of any group.
+    """
+    if least_df >= _ENOUGH_DF:
+        return approximate, _F_LAW
+
+    beyond, dealt, is_exact = _deal(counts, num_clusters, observed, seed)
+    if is_exact:
+        pvalue, method = beyond / dealt, f"all {dealt:,} ways to deal the clusters into the groups"
+    else:
+        pvalue = (beyond + 1) / (dealt + 1)
+        method = f"{dealt:,} random deals of the clusters into the groups"
+    # Dealing hands a small group the spread of a large one, which may be less than its own.
+    if num_clusters.max() >= _UNBALANCED * num_clusters.min() and approximate > pvalue:
+        return approximate, f"{_F_LAW}, which gave more than {method}"
+    tail = max(approximate, smallest_pvalue(num_clusters))
+    if beyond == 0 and tail < pvalue:
+        return tail, f"{_F_LAW}, since none of {method} differed as much"
+    return pvalue, method
+
+
+def _deal(
+    counts: np.ndarray, num_clusters: np.ndarray, observed: float, seed: int
+) -> tuple[int, int, bool]:
+    """Return how many deals reach the observed ratio, out of how many, and whether that is all."""
+    pooled, chunk = counts.sum(0) / counts.sum(), max(_CHUNK_CELLS // counts.size, 1)
+    most = int(np.clip(_CELLS // counts.size, _FEWEST_DEALS, _MOST_DEALS))
+
+    def reaching(deals: np.ndarray) -> int:
+        ratios = np.divide(*sandwich(counts[deals], num_clusters).pearson(pooled))
+        return int((ratios >= observed * (1 - 1e-9) - 1e-12).sum())
+
+    if _log_deals(num_clusters) <= np.log(most):
+        deals = np.array(list(_every_deal(range(len(counts)), num_clusters.tolist())))
+        beyond = sum(reaching(deals[i : i + chunk]) for i in range(0, len(deals), chunk))
+        return beyond, len(deals), True
+    rng, beyond, dealt = np.random.default_rng(seed), 0, 0
+    while dealt < most and beyond < _ENOUGH_BEYOND:
+        deals = np.tile(np.arange(len(counts)), (min(chunk, most - dealt), 1))
+        beyond, dealt = beyond + reaching(rng.permuted(deals, axis=1)), dealt + len(deals)
+    return beyond, dealt, False
+
+
+def _every_deal(clusters: range | list[int], num_clusters: list[int]) -> Iterator[tuple[int, ...]]:
+    if len(num_clusters) == 1:
+        yield tuple(clusters)
+        return
+    for first in itertools.combinations(clusters, num_clusters[0]):
+        rest = sorted({*clusters} - {*first})
+        yield from (first + others for others in _every_deal(rest, num_clusters[1:]))
+
+
+def _log_deals(num_clusters: np.ndarray) -> float:
+    return special.gammaln(num_clusters.sum() + 1) - special.gammaln(num_clusters + 1).sum()
+
+
+def smallest_pvalue(num_clusters: np.ndarray) -> float:
+    """Return the chance of the most extreme deal. Groups of one size can swap their clusters."""
+    swaps = special.gammaln(np.bincount(num_clusters) + 1).sum()
+    return math.exp(swaps - _log_deals(num_clusters))
+
+
+def too_few_clusters(num_clusters: np.ndarray, level: float) -> bool:
+    """Whether no deal at all could reject at this coverage."""
+    return smallest_pvalue(num_clusters) >= (1 - level) * (1 - 1e-9)
 
 
 def _residuals(found: Sandwich, variances: np.ndarray) -> np.ndarray:

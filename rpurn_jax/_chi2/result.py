@@ -1,12 +1,18 @@
-"""The result of the test."""
+"""The result of a test: its figures and tables, and the words that they are shown in."""
 
 import dataclasses
 import math
+from collections.abc import Hashable, Sequence
 
+import numpy as np
 import pandas as pd
 
-from rpurn_jax._chi2.small_counts import CHI_SQUARED, SMALLEST_SIMULATED
+from rpurn_jax._chi2.nulls import Departures, Null
+from rpurn_jax._chi2.pvalues import Verdict, holm
+from rpurn_jax._chi2.small_counts import CHI_SQUARED, SMALLEST_SIMULATED, chi2_tail
+from rpurn_jax._data.messages import listed
 from rpurn_jax._display import Block, Displayed, number, p_value, printable, warning_blocks
+from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning, SmallSampleWarning
 
 _MOST_CLUSTERS_SHOWN = 6
 _MOST_SHARES_SHOWN = 4
@@ -69,17 +75,108 @@ class Chi2Result(Displayed):
         return [*describe_test(self), *warning_blocks(self.warnings)]
 
 
-def pvalue_in_words(pvalue: float) -> str:
-    """A simulation's floor is a bound, and not a value."""
-    at_floor = math.isclose(pvalue, SMALLEST_SIMULATED)
-    return f"p <= {SMALLEST_SIMULATED:g}" if at_floor else p_value(pvalue)
+def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, list[RpurnWarning]]:
+    """Return the result, and the doubts that it is to carry."""
+    table, tested = null.table, null.tested
+    clusters = labels(table.rows(tested).clusters, "cluster")
+    categories = labels(table.categories, "category")
+    mean, uneven = verdict.source.mean, verdict.source.unevenness
+    lam = mean * uneven.by_row
+    sizes = table.sizes / lam
+    pearson, corrected = null.departures(table.sizes), null.departures(sizes)
+    columns = {
+        "n": table.sizes[tested].astype(np.int64),
+        "statistic": pearson.statistics,
+        "df": pearson.df,
+        "lam": lam[tested],
+        "effective_size": sizes[tested],
+        **verdict.columns,
+        "holm_pvalue": holm(verdict.columns["pvalue"]),
+        "pearson_pvalue": _pearson_pvalues(pearson),
+    }
+    widths = verdict.critical * uneven.by_category / sizes[tested, None]
+    intervals = wilson(null.frequencies[tested], widths)
+    residuals = _residuals(corrected) / np.sqrt(uneven.by_category)
+    reference, expected = null.compared_with()
+    result = Chi2Result(
+        statistic=float(pearson.overall),
+        df=null.df,
+        lam=float(mean.mean()),
+        lam_interval=(float(verdict.interval[0]), float(verdict.interval[1])),
+        pvalue=verdict.overall,
+        pearson_pvalue=float(chi2_tail(pearson.overall, null.df)),
+        effective_size=float((table.sizes / mean).sum()),
+        clusters=pd.DataFrame(columns, clusters),
+        residuals=pd.DataFrame(residuals, clusters, categories),
+        intervals=pd.DataFrame(intervals, pd.MultiIndex.from_product([clusters, categories])),
+        null=null.words,
+        lam_source=verdict.source.words,
+        method=verdict.method,
+        level=level,
+        expected=pd.DataFrame(expected, clusters, categories),
+        reference=reference,
+    )
+    notes = map(InputWarning, null.notes)
+    return result, [*notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)]
 
 
-def verdict_in_words(pvalue: float | None, level: float) -> str:
-    if pvalue is None:
-        return "no overall p-value"
-    outcome = "rejected" if pvalue < 1 - level else "not rejected"
-    return f"{pvalue_in_words(pvalue)}, {outcome} at {100 * (1 - level):g}%"
+def _pearson_pvalues(found: Departures) -> np.ndarray:
+    # Short clusters have few distinct statistics, and the tail is slow for small ones.
+    statistics, df = found.statistics, found.df
+    which = pd.factorize(pd.factorize(statistics)[0] * (df.max() + 1) + df)[0]
+    first = np.unique(which, return_index=True)[1]
+    return chi2_tail(statistics[first], df[first])[which]
+
+
+def _residuals(found: Departures) -> np.ndarray:
+    variance = found.shares * (1 - found.shares) / found.weight[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(found.difference == 0, 0, found.difference / np.sqrt(variance))
+
+
+def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[RpurnWarning]:
+    doubts: list[RpurnWarning] = []
+    impossible = ((found.shares == 0) & (found.difference > 0)).any(0)
+    if named := [null.table.categories[i] for i in np.flatnonzero(impossible)]:
+        doubt = (
+            f"The null gives probability 0 to {listed(named)}, which was observed: it is false. "
+            "Check the labels of p0."
+        )
+        doubts.append(MisfitWarning(doubt))
+    unseen = ((null.papers_reference == 0) & (found.shares > 0)).any(0)
+    if named := [null.table.categories[i] for i in np.flatnonzero(unseen)]:
+        doubt = (
+            f"A reference never shows {listed(named)}. Its expected share comes from both sides "
+            "of the comparison together. Merging rare categories would help."
+        )
+        doubts.append(SmallSampleWarning(doubt))
+    expected = np.minimum(*null.sides(sizes))[:, None] * found.shares
+    return [*doubts, *small_counts_doubt(expected[found.shares > 0])]
+
+
+def small_counts_doubt(expected: np.ndarray) -> list[RpurnWarning]:
+    """Apply Cochran's rule to expected counts that have been divided by lambda."""
+    if expected.min() >= 1 and (expected < 5).mean() <= 0.2:
+        return []
+    doubt = (
+        "After dividing by lambda, too many expected counts are under 5, so the intervals and "
+        "residuals are rough. The p-values allow for it, at a cost in power. Merging rare "
+        "categories would help."
+    )
+    return [SmallSampleWarning(doubt)]
+
+
+def wilson(frequencies: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
+    """Solve (frequency - p)^2 = width p (1 - p) for p."""
+    half = np.sqrt(width * frequencies * (1 - frequencies) + width**2 / 4)
+    lower, upper = (
+        np.clip((frequencies + width / 2 + x) / (1 + width), 0, 1) for x in (-half, half)
+    )
+    return {"frequency": frequencies.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
+
+
+def labels(values: Sequence[Hashable], name: str) -> pd.Index:
+    return pd.Index(values, name=name, tupleize_cols=False)
 
 
 def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -> list[Block]:
@@ -108,14 +205,6 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
     if len(shown) < len(test.clusters):
         heading += f" The {len(shown)} furthest from the null:"
     return [*blocks, heading, shown]
-
-
-def largest_differences(test: Chi2Result) -> pd.DataFrame:
-    """Return the differences between groups, the largest first."""
-    assert test.differences is not None
-    # With two categories they mirror each other, and the positive one is preferred.
-    size = test.differences["difference"].abs() + 1e-9 * test.differences["difference"]
-    return test.differences.iloc[(-size).to_numpy().argsort(kind="stable")]
 
 
 def _describe_groups(test: Chi2Result, most: int) -> list[Block]:
@@ -147,3 +236,24 @@ def _furthest(residuals: pd.Series) -> str:
     if residuals.max() >= -0.999 * residuals.min():
         return f"more {residuals.idxmax()}"
     return f"less {residuals.idxmin()}"
+
+
+def largest_differences(test: Chi2Result) -> pd.DataFrame:
+    """Return the differences between groups, the largest first."""
+    assert test.differences is not None
+    # With two categories they mirror each other, and the positive one is preferred.
+    size = test.differences["difference"].abs() + 1e-9 * test.differences["difference"]
+    return test.differences.iloc[(-size).to_numpy().argsort(kind="stable")]
+
+
+def verdict_in_words(pvalue: float | None, level: float) -> str:
+    if pvalue is None:
+        return "no overall p-value"
+    outcome = "rejected" if pvalue < 1 - level else "not rejected"
+    return f"{pvalue_in_words(pvalue)}, {outcome} at {100 * (1 - level):g}%"
+
+
+def pvalue_in_words(pvalue: float) -> str:
+    """A simulation's floor is a bound, and not a value."""
+    at_floor = math.isclose(pvalue, SMALLEST_SIMULATED)
+    return f"p <= {SMALLEST_SIMULATED:g}" if at_floor else p_value(pvalue)

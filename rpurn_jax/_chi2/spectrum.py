@@ -1,11 +1,17 @@
-"""Lambda from the data's own spectrum, whatever the shape of its memory."""
+"""Lambda from the data's own spectrum, whatever the shape of its memory.
+
+`whittle.py` gives the posterior of one spectrum for all the data, which is here reduced to a few
+dozen values of lambda. The slowest cosines then show whether categories, or clusters, differ in
+their design effects. Those estimates leave out the product of a coefficient with itself, which is
+only noise.
+"""
 
 from collections.abc import Hashable, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rpurn_jax._chi2 import cosines, unevenness, whittle
+from rpurn_jax._chi2 import whittle
 from rpurn_jax._chi2.lam import Source, Unevenness
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.processes import Holding
@@ -28,6 +34,10 @@ _CLEARLY_MORE, _CLEARLY = 1.1, 0.9
 # Each data set's latest reading, and what it was read for. An analysis tests with the spectrum and
 # then with a fit, and the second test need not read it again.
 _latest: WeakKeyDictionary[Sequences, tuple[tuple, Source]] = WeakKeyDictionary()
+
+_OWN_COSINES = 8
+_POOLED_COSINES = 32
+_SURE = 2
 
 
 def from_spectrum(
@@ -54,10 +64,10 @@ def _read(
     shares = shares[: len(periods) * len(clusters)]
     lengths = sizes[: len(shares)].astype(int)
     bands = _periodogram(periods, clusters, null.table.categories, shares, holding)
-    of_categories, by_category = unevenness.of_categories(bands.slow, shares)
+    of_categories, by_category = _between_categories(bands.slow, shares)
     spectra = whittle.posterior(bands, lengths, of_categories, np.random.default_rng(seed))
     directions = ((shares > 0).sum(1) - 1) / of_categories
-    of_clusters, by_row = unevenness.of_clusters(bands.slow, lengths, directions, spectra)
+    of_clusters, by_row = _between_clusters(bands.slow, lengths, directions, spectra)
     uneven = Unevenness(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
     draws, chances = _strata(spectra, sizes)
     return Source(
@@ -69,13 +79,19 @@ def _read(
     )
 
 
+def _whitening_shares(null: Null) -> np.ndarray:
+    """Return each row's shares under the null, so that categories weigh as in the statistic."""
+    shares = np.resize(null.whole.departures(null.table.sizes).shares, null.table.counts.shape)
+    return np.where(shares > 0, shares, null.frequencies)
+
+
 def _periodogram(
     periods: list[Sequences],
     clusters: list[Hashable],
     categories: Sequence[Hashable],
     shares: np.ndarray,
     holding: Holding,
-) -> cosines.Periodogram:
+) -> whittle.Periodogram:
     """Transform these clusters where they are held. `shares` has their rows, period by period."""
     rows, parts = [], []
     for number, period in enumerate(periods):
@@ -84,12 +100,12 @@ def _periodogram(
             places[0] = 0  # Two single sequences are paired whatever their labels.
         rows.append(np.flatnonzero(places >= 0) + number * len(clusters))
         held = selected(period, places[places >= 0], categories)
-        slow = unevenness.cosines_needed(len(shares))
-        parts.append(cosines.periodogram(held, shares[rows[-1]], slow))
+        slow = _cosines_needed(len(shares))
+        parts.append(whittle.periodogram(held, shares[rows[-1]], slow))
     *own, slowest = map(np.concatenate, zip(*parts, strict=True))
     # All that uses the bands adds them up, so those of one length need not be merged.
     bands = np.concatenate(gathered(np.array(own), holding.mesh), axis=1)
-    return cosines.Periodogram._make([*bands, holding.by_row(np.concatenate(rows), slowest)])
+    return whittle.Periodogram._make([*bands, holding.by_row(np.concatenate(rows), slowest)])
 
 
 def selected(data: Sequences, rows: np.ndarray, categories: Sequence[Hashable]) -> Ragged:
@@ -100,25 +116,6 @@ def selected(data: Sequences, rows: np.ndarray, categories: Sequence[Hashable]) 
         codes = codes[np.arange(lengths.sum()) + shifts.repeat(lengths)]
     recoded = positions(data.categories, categories).astype(code_dtype(len(categories)))
     return Ragged(recoded[codes], lengths, len(categories))
-
-
-def missed_memory(spectrum: Source, urn: Source) -> tuple[RpurnWarning, ...]:
-    """Warn if the spectrum shows clearly more memory than a fitted urn has taken up."""
-    (least,), (fitted,) = spectrum.quantiles([1 - _CLEARLY]), urn.quantiles([0.5])
-    if least <= _CLEARLY_MORE * fitted:
-        return ()
-    doubt = (
-        "The spectrum shows more memory than the urn has taken up: lambda "
-        f"{spectrum.mean.mean():.3g}, against the urn's {urn.mean.mean():.3g}. So the urn's test "
-        "rejects too readily. Trust the default, lam='spectrum'."
-    )
-    return (MisfitWarning(doubt),)
-
-
-def _whitening_shares(null: Null) -> np.ndarray:
-    """Return each row's shares under the null, so that categories weigh as in the statistic."""
-    shares = np.resize(null.whole.departures(null.table.sizes).shares, null.table.counts.shape)
-    return np.where(shares > 0, shares, null.frequencies)
 
 
 def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -144,6 +141,66 @@ def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, 
     middles = np.sqrt(edges[:-1] * edges[1:])[len(sampled) - 1 :]
     beyond = sampled[-1] * (middles[0] / middles[1:, None]) ** exponent
     return np.minimum(np.concatenate([sampled, beyond]), distinct)[:, which], -np.diff(edges)
+
+
+def _between_categories(slow: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return d tr(C^2) / tr(C)^2 for their covariance C in d directions, and each one's factor.
+
+    The first is 1 if all directions have one lambda, and d if one of them has all the variance.
+    """
+    vectors = slow[:, : _pooled(len(slow))].reshape(-1, slow.shape[-1])
+    squares, directions = (vectors**2).sum(1), shares.any(0).sum() - 1
+    own, pairs = (squares**2).sum(), squares.sum() ** 2
+    if pairs <= own * (1 + 1e-9):
+        return 1.0, np.ones(slow.shape[-1])
+    gram = vectors.T @ vectors if len(vectors) > vectors.shape[1] else vectors @ vectors.T
+    ratio = float(np.clip(directions * ((gram**2).sum() - own) / (pairs - own), 1, directions))
+
+    expected = ((1 - shares) * (shares > 0)).sum(0)
+    observed = (vectors**2).sum(0) / squares.sum() * expected.sum()
+    factors = np.divide(observed, expected, out=np.ones(len(expected)), where=expected > 0)
+    return ratio, _shrunk(factors, ratio - 1, 2 * own / pairs)
+
+
+def _between_clusters(
+    slow: np.ndarray, lengths: np.ndarray, directions: np.ndarray, spectra: whittle.Spectra
+) -> tuple[float, np.ndarray]:
+    """Return the mean square of their lambdas over the squared mean, and each one's factor.
+
+    `directions` is the number of independent ones in a cluster's coefficient.
+    """
+    index = np.arange(1, _OWN_COSINES + 1)
+    # The faster half of a short cluster's cosines say nothing of its memory.
+    used = (2 * index <= lengths[:, None]) & (directions[:, None] > 0)
+    counts = used.sum(1)
+    if (counts > 1).sum() < 2 or not slow.any():
+        return 1.0, np.ones(len(slow))
+    distinct, which = np.unique(lengths, return_inverse=True)
+    variances = spectra.mean_cosine(distinct[:, None], index)[which] * directions[:, None]
+    ratios = np.divide(
+        (slow[:, index - 1] ** 2).sum(2), variances, np.zeros(used.shape), where=used
+    )
+    ratios *= counts.sum() / max(ratios.sum(), 1e-300)
+    sums, pairs = ratios.sum(1), counts @ (counts - 1)
+    spread = (sums @ sums - (ratios**2).sum()) / pairs - 1
+    noise = 2 / np.maximum(counts * directions, 1e-9)
+    error = np.sqrt(2 * (noise**2 @ (counts**3 * (counts - 1)))) / pairs
+    # Most data has no such spread, and should not pay for the noise in its estimate.
+    spread = max(spread - error**2 * _SURE**2 / max(spread, 1e-9), 0)
+    return 1 + spread, _shrunk(sums / np.maximum(counts, 1), spread, noise)
+
+
+def _cosines_needed(num_clusters: int) -> int:
+    return max(_OWN_COSINES, _pooled(num_clusters))
+
+
+def _pooled(num_clusters: int) -> int:
+    return max(-(-_POOLED_COSINES // num_clusters), 2)
+
+
+def _shrunk(factors: np.ndarray, spread: float, noise: np.ndarray | float) -> np.ndarray:
+    """Draw noisy factors towards 1. None is under 1: a quiet stretch may be one long burst."""
+    return 1 + np.maximum(factors - 1, 0) * spread / (spread + noise)
 
 
 def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[RpurnWarning, ...]:
@@ -174,3 +231,16 @@ def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[R
             "clusters, whatever their memory, use groups= (--group)."
         )
     return (IdentifiabilityWarning(doubt),)
+
+
+def missed_memory(spectrum: Source, urn: Source) -> tuple[RpurnWarning, ...]:
+    """Warn if the spectrum shows clearly more memory than a fitted urn has taken up."""
+    (least,), (fitted,) = spectrum.quantiles([1 - _CLEARLY]), urn.quantiles([0.5])
+    if least <= _CLEARLY_MORE * fitted:
+        return ()
+    doubt = (
+        "The spectrum shows more memory than the urn has taken up: lambda "
+        f"{spectrum.mean.mean():.3g}, against the urn's {urn.mean.mean():.3g}. So the urn's test "
+        "rejects too readily. Trust the default, lam='spectrum'."
+    )
+    return (MisfitWarning(doubt),)

@@ -11,14 +11,11 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._chi2 import pvalues, spectrum
-from rpurn_jax._chi2.assembly import assemble
-from rpurn_jax._chi2.fitted import from_fit
 from rpurn_jax._chi2.groups import compare_groups
-from rpurn_jax._chi2.hypotheses import check_one_null, choose_null
-from rpurn_jax._chi2.lam import Source, from_number, from_urn
-from rpurn_jax._chi2.nulls import Null
+from rpurn_jax._chi2.lam import Source, from_fit, from_number, from_urn
+from rpurn_jax._chi2.nulls import Null, check_one_null, choose_null
 from rpurn_jax._chi2.processes import Holding, join
-from rpurn_jax._chi2.result import Chi2Result
+from rpurn_jax._chi2.result import Chi2Result, assemble
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.multiscale import AnyUrn
 from rpurn_jax._core.processes import failing_together, gathered, spans_processes

@@ -1,15 +1,26 @@
-"""The posterior of a spectrum that is white noise plus up to three AR(1) terms.
+"""The periodogram of sequences of categories, and the posterior of their spectrum.
 
-The likelihood is Whittle's: each cosine coefficient is Gaussian, with the variance that the
-spectrum gives it. docs/calibration.md gives the reasons for the constants of the prior.
+Divide each category's indicator by the root of its share, and take the orthonormal DCT-II along a
+cluster of length N. Coefficient 0 is what Pearson's statistic tests. Coefficient j >= 1, at the
+frequency pi j / N, does not depend on the cluster's mean, so a real difference cannot pass for
+memory.
+
+The spectrum is white noise plus up to three AR(1) terms. The likelihood is Whittle's: each
+coefficient is Gaussian, with the variance that the spectrum gives it. Tempered sequential Monte
+Carlo draws from the posterior. docs/calibration.md gives the reasons for the prior's constants.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import fft, special
 
-from rpurn_jax._chi2 import tempering
-from rpurn_jax._chi2.cosines import Periodogram
+from rpurn_jax._core.ragged import Ragged
+
+_CHUNK_VALUES = 4_000_000
+_BAND_RATIO = 1.05
 
 _SHORTEST_TIME = 0.3
 _LONGEST_SHARE, _LONGEST_AT_LEAST = 0.5, 80
@@ -22,6 +33,73 @@ _BIN_DF, _BIN_DF_PER_TESTED = 400, 20
 _TERMS = 3
 _TIMES, _ALTERNATING_TIMES = 96, 24
 _BIN_RATIO = 1.3
+
+LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+_DRAWS = 4000
+_PARTICLES = 500
+_MOVES, _MOVES_BETWEEN_DRAWS = 12, 3
+
+
+class Periodogram(NamedTuple):
+    """The squared coefficients, summed over the clusters of one length in narrow bands of j.
+
+    Attributes:
+        length, middle, width: (bands,), the clusters' length, the middle j and the number of j.
+        squares: (bands,), the sum of the squared coefficients.
+        df: (bands,), the number of directions that they span.
+        slow: (clusters, J, k), the coefficients 1 to J, or 0 where a cluster has none.
+    """
+
+    length: np.ndarray
+    middle: np.ndarray
+    width: np.ndarray
+    squares: np.ndarray
+    df: np.ndarray
+    slow: np.ndarray
+
+
+def periodogram(data: Ragged, shares: np.ndarray, num_slow: int) -> Periodogram:
+    """Transform each cluster, whitened by its row of `shares`. Keep `num_slow` coefficients."""
+    weights = np.divide(1, np.sqrt(shares), out=np.zeros(shares.shape), where=shares > 0)
+    directions = (shares > 0).sum(1) - 1
+    slow = np.zeros((len(shares), num_slow, shares.shape[1]))
+    bands = [np.empty((5, 0))]
+    by_length = np.argsort(data.lengths, kind="stable")
+    for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
+        if not directions[rows].any() or (length := int(data.lengths[rows[0]])) == 1:
+            continue
+        codes = data.codes[data.starts[rows, None] + np.arange(length)]
+        squares, slowest = _transform(codes, weights[rows], num_slow)
+        slow[rows, : length - 1] = slowest
+        edges = _band_edges(length)
+        width = np.diff(edges)
+        middle, sums = edges[:-1] + (width - 1) / 2, np.add.reduceat(squares, edges[:-1])
+        df = width * directions[rows].sum()
+        bands.append(np.stack([np.full(len(width), length), middle, width, sums, df]))
+    return Periodogram._make([*np.concatenate(bands, axis=1), slow])
+
+
+def _transform(codes: np.ndarray, weights: np.ndarray, num_slow: int) -> tuple[np.ndarray, ...]:
+    """Return the summed squares at each j, and the slow coefficients, of equally long clusters."""
+    (count, length), k = codes.shape, weights.shape[1]
+    squares, slow = np.zeros(length), np.zeros((count, min(num_slow, length - 1), k))
+    seen = iter(np.flatnonzero(np.bincount(codes.ravel())))
+    while colours := list(itertools.islice(seen, max(_CHUNK_VALUES // codes.size, 1))):
+        indicators = codes[:, None] == np.array(colours, codes.dtype)[:, None]
+        # Without its first value, a constant sequence has coefficients of exactly 0.
+        series = np.subtract(indicators, indicators[..., :1], dtype=float)
+        series *= weights[:, colours, None]
+        coefficients = fft.dct(series, norm="ortho", overwrite_x=True)
+        squares += np.einsum("lij,lij->j", coefficients, coefficients)
+        slow[..., colours] = coefficients[..., 1 : num_slow + 1].mT
+    return squares, slow
+
+
+def _band_edges(length: int) -> np.ndarray:
+    """Cut 1 <= j < length into bands: one j each at first, and then ever wider."""
+    starts = _BAND_RATIO ** np.arange(np.log(length) / np.log(_BAND_RATIO))
+    return np.unique(np.append(starts.astype(int), length))
 
 
 class Spectra(NamedTuple):
@@ -76,7 +154,7 @@ def posterior(
     if bands.squares.any():
         shares = _fitted_shares(bands, phi, unevenness, rng)
     else:
-        shares = _on_grid(*_terms(rng.random((tempering.DRAWS, 2, _TERMS))))
+        shares = _on_grid(*_terms(rng.random((_DRAWS, 2, _TERMS))))
     spectra = Spectra(phi, shares, np.ones(len(shares)))
     # This part of the prior comes last, so that the draws reach further into the upper tail.
     weights = np.maximum(spectra.mean_lam(lengths), 1) ** _LAMBDA_POWER
@@ -99,7 +177,7 @@ def _fitted_shares(
         # The scale is integrated out, under a flat prior on its logarithm.
         return -(np.log(expected) @ df + df.sum() * np.log((1 / expected) @ (df * observed))) / 2
 
-    shares = _on_grid(*_terms(tempering.sample(log_likelihood, (2, _TERMS), rng)))
+    shares = _on_grid(*_terms(tempered_smc(log_likelihood, (2, _TERMS), rng)))
     scale = (1 / (shares @ variances)) @ (df * observed) / rng.chisquare(df.sum(), len(shares))
     # Lambda is relative to an observation's variance: what was seen inside the clusters, and
     # what the spectrum would put into their means.
@@ -153,3 +231,53 @@ def _bins(bands: Periodogram, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         for x in phi
     ]
     return np.array(variances) / df, np.bincount(bins, bands.squares) / df, df
+
+
+def tempered_smc(
+    log_likelihood: LogLikelihood, shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    """Carry particles from the prior to the posterior, and return their last _DRAWS positions."""
+    cube = rng.random((_DRAWS, *shape))
+    values, remaining = log_likelihood(cube), 1.0
+    while remaining > 0:
+        step, weights = _next_step(values, remaining)
+        remaining -= step
+        chosen = np.searchsorted(weights.cumsum(), (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
+        cube, values = cube[chosen], values[chosen]
+        for _ in range(_MOVES):
+            cube, values = _move(log_likelihood, 1 - remaining, cube, values, rng)
+    kept = []
+    for _ in range(_DRAWS // _PARTICLES):
+        for _ in range(_MOVES_BETWEEN_DRAWS):
+            cube, values = _move(log_likelihood, 1.0, cube, values, rng)
+        kept.append(cube)
+    return np.concatenate(kept)
+
+
+def _next_step(values: np.ndarray, most: float) -> tuple[float, np.ndarray]:
+    """Return a rise in temperature that leaves enough effective particles, and their weights."""
+    step = most
+    while 1 / ((weights := special.softmax(step * values)) ** 2).sum() < _PARTICLES / 2:
+        step *= 0.7
+    return step, weights
+
+
+def _move(
+    log_likelihood: LogLikelihood,
+    temperature: float,
+    cube: np.ndarray,
+    values: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make a Metropolis move: redraw a term, or step along the difference of two particles."""
+    count, _, terms = cube.shape
+    kind, size = rng.random((2, count, 1, 1))
+    one_term = np.arange(terms)[None, None] == rng.integers(terms, size=(count, 1, 1))
+    one, other = cube[rng.integers(count, size=(2, count))]
+    stepped = cube + 0.05**size * (one - other) * (one_term | (kind > 0.75))
+    proposed = np.where(kind < 0.4, np.where(one_term, rng.random(cube.shape), cube), stepped)
+    inside = ((proposed >= 0) & (proposed < 1)).all((1, 2), keepdims=True)
+    proposed = np.where(inside, proposed, cube)
+    found = log_likelihood(proposed)
+    accepted = rng.standard_exponential(count) > temperature * (values - found)
+    return np.where(accepted[:, None, None], proposed, cube), np.where(accepted, found, values)

@@ -16,9 +16,7 @@ from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._errors import ArgumentTypeError, check_unmasked
 from rpurn_jax._mle.derivatives import derivatives, in_lanes
-from rpurn_jax._mle.limits import CONVERGED_GAIN
-from rpurn_jax._mle.newton import Point, Quadratic, quadratic
-from rpurn_jax._mle.search import highest_peak
+from rpurn_jax._mle.newton import CONVERGED_GAIN, Point, Quadratic, highest_peak, quadratic
 
 
 @jax.tree_util.register_dataclass

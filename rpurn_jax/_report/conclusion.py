@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpurn_jax._chi2.permutation import too_few_clusters
+from rpurn_jax._chi2.groups import too_few_clusters
 from rpurn_jax._chi2.result import (
     Chi2Result,
     largest_differences,

@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from rpurn_jax._chi2.assembly import wilson
-from rpurn_jax._chi2.result import Chi2Result
+from rpurn_jax._chi2.result import Chi2Result, wilson
 from rpurn_jax._display import printable
 from rpurn_jax._errors import check_type
 from rpurn_jax.plot import _style as style

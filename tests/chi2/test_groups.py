@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import rpurn_jax as rp
-from rpurn_jax._chi2.sandwich import sandwich
+from rpurn_jax._chi2.groups import sandwich
 
 # The reference values come from groups_reference.R, with survey 4.1.1 and clubSandwich 0.5.8.
 COUNTS = np.array([
@@ -86,7 +86,7 @@ def test_the_pvalue_counts_every_deal_or_samples_them(monkeypatch):
     exact = np.mean(np.array(ratios) >= studentised(counts, first) * (1 - 1e-9))
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
     assert (test.pvalue, test.method[:7]) == (pytest.approx(exact), "all 792")
-    monkeypatch.setattr("rpurn_jax._chi2.permutation._log_deals", lambda _: 99)
+    monkeypatch.setattr("rpurn_jax._chi2.groups._log_deals", lambda _: 99)
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
     dealt = int(test.method.split()[0].replace(",", ""))
     assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / dealt)

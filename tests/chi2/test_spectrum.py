@@ -7,7 +7,7 @@ import rpurn_jax as rp
 from benchmarks import worlds
 from benchmarks.calibration import TESTS, rejections
 from benchmarks.cells import P4, Cell
-from rpurn_jax._chi2 import cosines, tempering, whittle
+from rpurn_jax._chi2 import whittle
 
 
 def sequences(world, lengths, p0=P4, seed=0):
@@ -27,10 +27,10 @@ def test_variances_are_those_of_the_transformed_covariance(phi, length):
 
 
 def test_the_cosines_hold_all_the_variation_inside_clusters(monkeypatch):
-    monkeypatch.setattr(cosines, "_CHUNK_VALUES", 100)
+    monkeypatch.setattr(whittle, "_CHUNK_VALUES", 100)
     data = sequences("stickiness", [300, 1, 5, 300, 2])
     shares = np.random.default_rng(0).dirichlet([5] * 4, 5)
-    bands = cosines.periodogram(data, shares, 3)
+    bands = whittle.periodogram(data, shares, 3)
     inside = data.counts * (1 - data.counts / data.lengths[:, None]) / shares
     assert bands.squares.sum() == pytest.approx(inside.sum())
     assert bands.df.sum() == 3 * (data.lengths - 1).sum()
@@ -41,7 +41,7 @@ def test_the_cosines_hold_all_the_variation_inside_clusters(monkeypatch):
 
 def test_tempering_finds_a_known_posterior():
     a, b = np.array([[300, 2, 1], [5, 40, 1]]), np.array([[700, 30, 1], [1, 40, 1]])
-    draws = tempering.sample(
+    draws = whittle.tempered_smc(
         lambda x: stats.beta.logpdf(x, a, b).sum((1, 2)), (2, 3), np.random.default_rng(0)
     )
     # The draws are worth about 400 independent ones.
@@ -156,8 +156,8 @@ def test_a_fits_test_reuses_only_the_reading_for_its_own_null(data, partial_fit,
         readings.append(1)
         return real(*arguments)
 
-    readings, real = [], cosines.periodogram
-    monkeypatch.setattr(cosines, "periodogram", counted)
+    readings, real = [], whittle.periodogram
+    monkeypatch.setattr(whittle, "periodogram", counted)
     rp.chi2_test(data)
     rp.chi2_test(data, lam=partial_fit)
     assert len(readings) == 1

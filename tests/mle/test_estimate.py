@@ -159,7 +159,7 @@ def test_clusters_too_short_to_tell_beta(draws):
 
 
 def test_a_search_cut_short_is_flagged(cases, monkeypatch):
-    monkeypatch.setattr("rpurn_jax._mle.search._MOST_STEPS", 0)
+    monkeypatch.setattr("rpurn_jax._mle.newton._MOST_STEPS", 0)
     # A shape of its own, so that no other test meets this compiled code.
     assert not one(cases[4, 0.95][:, :299]).converged
 
