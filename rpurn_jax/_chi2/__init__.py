@@ -1,1 +1,1 @@
-"""The chi-squared test corrected by lambda: nulls, sources of lambda, and p-values."""
+"""The chi-squared test corrected by lambda. Start at `test.py`."""

@@ -28,12 +28,12 @@ from rpurn_jax._warnings import RpurnWarning, SmallSampleWarning
 _MOST_GROUPS_IN_PAIRS = 10
 _FEWEST_DF = 2
 
-_MOST_DEALS, _FEWEST_DEALS = 20_000, 1000
+_MOST_PERMUTATIONS, _FEWEST_PERMUTATIONS = 20_000, 1000
 _ENOUGH_BEYOND = 400
 _CELLS, _CHUNK_CELLS = 100_000_000, 200_000
 _ENOUGH_DF = 200
 _UNBALANCED = 2
-_F_LAW = "Rao and Scott's F law"
+_F_METHOD = "Rao and Scott's F law"
 
 
 class Sandwich(NamedTuple):
@@ -75,8 +75,8 @@ class Sandwich(NamedTuple):
         spread = np.maximum(self.sizes * (self.variances @ (1 / pooled)), len(pooled) - 1)
         return statistic, (rest * spread).sum(-1)
 
-    def f_law(self, pooled: np.ndarray) -> tuple[float, float]:
-        """Return both df of the F law of their ratio: Rao and Scott's second-order correction."""
+    def f_df(self, pooled: np.ndarray) -> tuple[float, float]:
+        """Return both df of their ratio, as an F, by Rao and Scott's second-order correction."""
         form = np.diag(self.sizes) - np.outer(self.sizes, self.sizes) / self.sizes.sum()
         whitened = self.influence / np.sqrt(pooled)
         if len(pooled) > len(whitened):
@@ -86,7 +86,7 @@ class Sandwich(NamedTuple):
         flat = np.reshape(covariances, (len(covariances), -1))
         mean, square = form.diagonal() @ np.trace(covariances, 0, 1, 2), form**2 * (flat @ flat.T)
         numerator = mean**2 / square.sum() if mean > 0 else 1.0
-        return numerator, float(numerator * satterthwaite(form.diagonal() / self.sizes, self.df))
+        return numerator, float(numerator * _satterthwaite(form.diagonal() / self.sizes, self.df))
 
 
 def compare_groups(
@@ -98,26 +98,26 @@ def compare_groups(
     num_clusters, seen = np.bincount(membership), table.counts.sum(0) > 0
     _check(names, num_clusters, seen)
     counts = table.counts[membership.argsort(kind="stable")]
-    found, overall = sandwich(counts, num_clusters), counts.sum(0) / counts.sum()
-    of_seen = found._replace(shares=found.shares[:, seen], influence=found.influence[:, seen])
+    summary, overall = sandwich(counts, num_clusters), counts.sum(0) / counts.sum()
+    of_seen = summary._replace(shares=summary.shares[:, seen], influence=summary.influence[:, seen])
     pooled = overall[seen]
     (statistic, mean), df = of_seen.pearson(pooled), (len(names) - 1) * (int(seen.sum()) - 1)
-    ratio, (ratio_df, lam_df) = float(statistic / mean), of_seen.f_law(pooled)
+    ratio, (ratio_df, lam_df) = float(statistic / mean), of_seen.f_df(pooled)
     tail = float(special.fdtrc(ratio_df, lam_df, ratio))
-    pvalue, method = groups_pvalue(counts[:, seen], num_clusters, ratio, tail, found.df.min(), seed)
+    pvalue, method = _pvalue(counts[:, seen], num_clusters, ratio, tail, summary.df.min(), seed)
     lam = float(mean / df)
 
     # A share that no cluster varies in, such as 0, has no variance of its own to go by.
-    usual = lam * overall * (1 - overall) / found.sizes[:, None]
-    variances = np.where(found.variances > 1e-24, found.variances, usual)
+    usual = lam * overall * (1 - overall) / summary.sizes[:, None]
+    variances = np.where(summary.variances > 1e-24, summary.variances, usual)
 
     index, categories = labels(names, "group"), labels(table.categories, "category")
     shares = [f"share[{label}]" for label in table.categories]
     by_cluster = pd.DataFrame(table.counts / table.sizes[:, None], columns=shares)
     by_cluster.insert(0, "n", table.sizes.astype(np.int64))
     by_cluster.insert(0, "group", index[membership])
-    by_group = pd.DataFrame(found.shares, index, shares)
-    by_group.insert(0, "n", found.sizes.astype(np.int64))
+    by_group = pd.DataFrame(summary.shares, index, shares)
+    by_group.insert(0, "n", summary.sizes.astype(np.int64))
     by_group.insert(0, "num_clusters", num_clusters)
     which = f"all {len(names):,} groups"
     if len(names) == 2:
@@ -131,17 +131,17 @@ def compare_groups(
         pearson_pvalue=float(chi2_tail(statistic, df)),
         effective_size=float(counts.sum() / lam),
         clusters=by_cluster.set_axis(labels(table.clusters, "cluster")),
-        residuals=pd.DataFrame(_residuals(found, variances), index, categories),
-        intervals=_intervals(found, variances, lam, level, index, categories),
+        residuals=pd.DataFrame(_residuals(summary, variances), index, categories),
+        intervals=_intervals(summary, variances, lam, level, index, categories),
         null=f"{which} have the same long-run distribution",
         lam_source="from the spread between the clusters of each group",
         method=method,
         level=level,
         groups=by_group,
-        differences=_differences(found, variances, level, index, categories),
+        differences=_differences(summary, variances, level, index, categories),
     )
-    doubts = map(SmallSampleWarning, _doubts(names, num_clusters, found, level))
-    return result, [*doubts, *small_counts_doubt(np.outer(found.sizes / lam, pooled))]
+    doubts = map(SmallSampleWarning, _doubts(names, num_clusters, summary, level))
+    return result, [*doubts, *small_counts_doubt(np.outer(summary.sizes / lam, pooled))]
 
 
 def _check(names: tuple[Hashable, ...], num_clusters: np.ndarray, seen: np.ndarray) -> None:
@@ -171,12 +171,12 @@ def sandwich(counts: np.ndarray, num_clusters: np.ndarray) -> Sandwich:
     return Sandwich(sizes, shares, leverage, influence, starts)
 
 
-def satterthwaite(parts: np.ndarray, df: np.ndarray) -> np.ndarray:
+def _satterthwaite(parts: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Return the df of a sum over the first axis, of variances in proportion to `parts`."""
     return parts.sum(0) ** 2 / (parts**2 / df).sum(0)
 
 
-def groups_pvalue(
+def _pvalue(
     counts: np.ndarray,
     num_clusters: np.ndarray,
     observed: float,
@@ -186,84 +186,86 @@ def groups_pvalue(
 ) -> tuple[float, str]:
     """Return the p-value and its method, for counts in which every category occurs.
 
-    `observed` is their studentised statistic, `approximate` its tail under the F law, and
-    `least_df` the fewest degrees of freedom of any group.
+    `observed` is their studentised statistic, `approximate` its tail under the F distribution,
+    and `least_df` the fewest degrees of freedom of any group.
     """
     if least_df >= _ENOUGH_DF:
-        return approximate, _F_LAW
+        return approximate, _F_METHOD
 
-    beyond, dealt, is_exact = _deal(counts, num_clusters, observed, seed)
+    beyond, tried, is_exact = _permutation_test(counts, num_clusters, observed, seed)
     if is_exact:
-        pvalue, method = beyond / dealt, f"all {dealt:,} ways to deal the clusters into the groups"
+        pvalue, method = beyond / tried, f"all {tried:,} ways to deal the clusters into the groups"
     else:
-        pvalue = (beyond + 1) / (dealt + 1)
-        method = f"{dealt:,} random deals of the clusters into the groups"
-    # Dealing hands a small group the spread of a large one, which may be less than its own.
+        pvalue = (beyond + 1) / (tried + 1)
+        method = f"{tried:,} random deals of the clusters into the groups"
+    # Permuting hands a small group the spread of a large one, which may be less than its own.
     if num_clusters.max() >= _UNBALANCED * num_clusters.min() and approximate > pvalue:
-        return approximate, f"{_F_LAW}, which gave more than {method}"
-    tail = max(approximate, smallest_pvalue(num_clusters))
+        return approximate, f"{_F_METHOD}, which gave more than {method}"
+    tail = max(approximate, _smallest_pvalue(num_clusters))
     if beyond == 0 and tail < pvalue:
-        return tail, f"{_F_LAW}, since none of {method} differed as much"
+        return tail, f"{_F_METHOD}, since none of {method} differed as much"
     return pvalue, method
 
 
-def _deal(
+def _permutation_test(
     counts: np.ndarray, num_clusters: np.ndarray, observed: float, seed: int
 ) -> tuple[int, int, bool]:
-    """Return how many deals reach the observed ratio, out of how many, and whether that is all."""
+    """Return how many permutations reach the observed ratio, of how many, and if that is all."""
     pooled, chunk = counts.sum(0) / counts.sum(), max(_CHUNK_CELLS // counts.size, 1)
-    most = int(np.clip(_CELLS // counts.size, _FEWEST_DEALS, _MOST_DEALS))
+    most = int(np.clip(_CELLS // counts.size, _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS))
 
-    def reaching(deals: np.ndarray) -> int:
-        ratios = np.divide(*sandwich(counts[deals], num_clusters).pearson(pooled))
+    def reaching(orders: np.ndarray) -> int:
+        ratios = np.divide(*sandwich(counts[orders], num_clusters).pearson(pooled))
         return int((ratios >= observed * (1 - 1e-9) - 1e-12).sum())
 
-    if _log_deals(num_clusters) <= np.log(most):
-        deals = np.array(list(_every_deal(range(len(counts)), num_clusters.tolist())))
-        beyond = sum(reaching(deals[i : i + chunk]) for i in range(0, len(deals), chunk))
-        return beyond, len(deals), True
-    rng, beyond, dealt = np.random.default_rng(seed), 0, 0
-    while dealt < most and beyond < _ENOUGH_BEYOND:
-        deals = np.tile(np.arange(len(counts)), (min(chunk, most - dealt), 1))
-        beyond, dealt = beyond + reaching(rng.permuted(deals, axis=1)), dealt + len(deals)
-    return beyond, dealt, False
+    if _log_assignments(num_clusters) <= np.log(most):
+        orders = np.array(list(_every_assignment(range(len(counts)), num_clusters.tolist())))
+        beyond = sum(reaching(orders[i : i + chunk]) for i in range(0, len(orders), chunk))
+        return beyond, len(orders), True
+    rng, beyond, tried = np.random.default_rng(seed), 0, 0
+    while tried < most and beyond < _ENOUGH_BEYOND:
+        orders = np.tile(np.arange(len(counts)), (min(chunk, most - tried), 1))
+        beyond, tried = beyond + reaching(rng.permuted(orders, axis=1)), tried + len(orders)
+    return beyond, tried, False
 
 
-def _every_deal(clusters: range | list[int], num_clusters: list[int]) -> Iterator[tuple[int, ...]]:
+def _every_assignment(
+    clusters: range | list[int], num_clusters: list[int]
+) -> Iterator[tuple[int, ...]]:
     if len(num_clusters) == 1:
         yield tuple(clusters)
         return
     for first in itertools.combinations(clusters, num_clusters[0]):
         rest = sorted({*clusters} - {*first})
-        yield from (first + others for others in _every_deal(rest, num_clusters[1:]))
+        yield from (first + others for others in _every_assignment(rest, num_clusters[1:]))
 
 
-def _log_deals(num_clusters: np.ndarray) -> float:
+def _log_assignments(num_clusters: np.ndarray) -> float:
     return special.gammaln(num_clusters.sum() + 1) - special.gammaln(num_clusters + 1).sum()
 
 
-def smallest_pvalue(num_clusters: np.ndarray) -> float:
-    """Return the chance of the most extreme deal. Groups of one size can swap their clusters."""
+def _smallest_pvalue(num_clusters: np.ndarray) -> float:
+    """Return the permutation test's least p-value. Groups of one size can swap their clusters."""
     swaps = special.gammaln(np.bincount(num_clusters) + 1).sum()
-    return math.exp(swaps - _log_deals(num_clusters))
+    return math.exp(swaps - _log_assignments(num_clusters))
 
 
 def too_few_clusters(num_clusters: np.ndarray, level: float) -> bool:
-    """Whether no deal at all could reject at this coverage."""
-    return smallest_pvalue(num_clusters) >= (1 - level) * (1 - 1e-9)
+    """Whether no permutation at all could reject at this coverage."""
+    return _smallest_pvalue(num_clusters) >= (1 - level) * (1 - 1e-9)
 
 
-def _residuals(found: Sandwich, variances: np.ndarray) -> np.ndarray:
+def _residuals(summary: Sandwich, variances: np.ndarray) -> np.ndarray:
     """Return each group's shares less those of all groups together, in standard errors."""
-    part = (found.sizes / found.sizes.sum())[:, None]
-    difference = found.shares - (part * found.shares).sum(0)
+    part = (summary.sizes / summary.sizes.sum())[:, None]
+    difference = summary.shares - (part * summary.shares).sum(0)
     variance = (1 - 2 * part) * variances + (part**2 * variances).sum(0)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(abs(difference) < 1e-12, 0, difference / np.sqrt(variance.clip(0)))
 
 
 def _intervals(
-    found: Sandwich,
+    summary: Sandwich,
     variances: np.ndarray,
     lam: float,
     level: float,
@@ -271,27 +273,27 @@ def _intervals(
     categories: pd.Index,
 ) -> pd.DataFrame:
     """Return Wilson's intervals, at the number of independent observations with that variance."""
-    binomial = found.shares * (1 - found.shares)
-    usual = np.ones(binomial.shape) * lam / found.sizes[:, None]
+    binomial = summary.shares * (1 - summary.shares)
+    usual = np.ones(binomial.shape) * lam / summary.sizes[:, None]
     inverse_size = np.divide(variances, binomial, out=usual, where=binomial > 0)
     # A few clusters can agree by luck, so that number is never more than the real one.
-    inverse_size = np.maximum(inverse_size, 1 / found.sizes[:, None])
-    widths = special.stdtrit(found.df, (1 + level) / 2)[:, None] ** 2 * inverse_size
-    columns = wilson(found.shares, widths)
-    columns |= {"stderr": np.sqrt(variances).ravel(), "df": found.df.repeat(len(categories))}
+    inverse_size = np.maximum(inverse_size, 1 / summary.sizes[:, None])
+    widths = special.stdtrit(summary.df, (1 + level) / 2)[:, None] ** 2 * inverse_size
+    columns = wilson(summary.shares, widths)
+    columns |= {"stderr": np.sqrt(variances).ravel(), "df": summary.df.repeat(len(categories))}
     return pd.DataFrame(columns, pd.MultiIndex.from_product([groups, categories]))
 
 
 def _differences(
-    found: Sandwich, variances: np.ndarray, level: float, groups: pd.Index, categories: pd.Index
+    summary: Sandwich, variances: np.ndarray, level: float, groups: pd.Index, categories: pd.Index
 ) -> pd.DataFrame:
     """Compare each group with those before it, or with the first alone if there are many."""
-    count, k = found.shares.shape
+    count, k = summary.shares.shape
     references = 1 if count > _MOST_GROUPS_IN_PAIRS else count
     pairs = np.array(np.triu_indices(references, 1, count))
-    difference = np.diff(found.shares[pairs], axis=0).ravel()
+    difference = np.diff(summary.shares[pairs], axis=0).ravel()
     stderr = np.sqrt(variances[pairs].sum(0)).ravel()
-    df = satterthwaite(1 / found.sizes[pairs], found.df[pairs]).repeat(k)
+    df = _satterthwaite(1 / summary.sizes[pairs], summary.df[pairs]).repeat(k)
     reach = special.stdtrit(df, (1 + level) / 2) * stderr
     lower, upper = (np.clip(difference + x, -1, 1) for x in (-reach, reach))
     reference, group = pairs.repeat(k, axis=1)
@@ -305,17 +307,17 @@ def _differences(
 
 
 def _doubts(
-    names: tuple[Hashable, ...], num_clusters: np.ndarray, found: Sandwich, level: float
+    names: tuple[Hashable, ...], num_clusters: np.ndarray, summary: Sandwich, level: float
 ) -> tuple[str, ...]:
     doubts = []
     if too_few_clusters(num_clusters, level):
-        smallest = smallest_pvalue(num_clusters)
+        smallest = _smallest_pvalue(num_clusters)
         doubts.append(
             f"With so few clusters no p-value can be under {smallest:.2g}, so the test cannot "
             f"reject at {100 * (1 - level):g}% however much the groups differ. Collect "
             "more clusters."
         )
-    if thin := [names[i] for i in np.flatnonzero(found.df < _FEWEST_DF - 1e-9)]:
+    if thin := [names[i] for i in np.flatnonzero(summary.df < _FEWEST_DF - 1e-9)]:
         doubts.append(
             f"One or two clusters hold most of the observations in {listed(thin)}, so the "
             "intervals are rough. More clusters of like length would steady them."

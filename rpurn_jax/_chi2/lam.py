@@ -13,7 +13,7 @@ import pandas as pd
 
 from rpurn_jax import theory
 from rpurn_jax._chi2.nulls import Null
-from rpurn_jax._chi2.processes import Holding
+from rpurn_jax._chi2.processes import LocalShard
 from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.processes import gathered
@@ -35,8 +35,8 @@ _MOST_VALUES = 5_000_000
 _TILT = 0.2
 
 
-class Unevenness(NamedTuple):
-    """How lambda varies around its mean. Every figure is 1 if it does not, and never less.
+class DesignEffects(NamedTuple):
+    """How lambda, the mean design effect, varies. Each figure is 1 if it does not, and never less.
 
     Attributes:
         of_categories, of_clusters: the mean square of lambda over its squared mean. Each
@@ -62,7 +62,7 @@ class Source(NamedTuple):
     doubts: tuple[RpurnWarning, ...] = ()
     tilt: float = 0.0
     chances: np.ndarray | None = None
-    unevenness: Unevenness = Unevenness()
+    design_effects: DesignEffects = DesignEffects()
 
     @property
     def mean(self) -> np.ndarray:
@@ -113,43 +113,44 @@ def from_urn(urn: AnyUrn, table: Table, finite: bool) -> Source:
         raise ValueError("The test needs |b0| > 0: without it, one colour takes over.")
     urns = _with_batch(urn, (1, rows.max() + 1))
     with jax.enable_x64(True):
-        lam = lam_by_row(urns, rows, table.sizes) if finite else np.array(urns.lam)[:, rows]
+        lam = _lam_by_row(urns, rows, table.sizes) if finite else np.array(urns.lam)[:, rows]
         gamma = (
             urns.gamma
             if isinstance(urns, Urn)
             else long_run(urns.alpha, urns.beta, urns.b0.sum(-1)).gamma
         )
-    doubts = short_clusters(np.array(gamma)[0, rows], table.sizes)
+    doubts = _short_clusters(np.array(gamma)[0, rows], table.sizes)
     return Source(lam, "the urn's, at these lengths" if finite else "the urn's limit", doubts)
 
 
 def _with_batch(urn: AnyUrn, shape: tuple[int, int]) -> AnyUrn:
     scalars = 2 if isinstance(urn, Urn) else 0
-    fields = enumerate(jax.tree.leaves(urn))
-    return type(urn)(
-        *(np.broadcast_to(x, shape + x.shape[-1:] * (i >= scalars)) for i, x in fields)
-    )
+    fields = [
+        np.broadcast_to(x, shape if i < scalars else (*shape, x.shape[-1]))
+        for i, x in enumerate(jax.tree.leaves(urn))
+    ]
+    return type(urn)(*fields)
 
 
-def from_fit(fit: Fit, null: Null, holding: Holding) -> Source:
+def from_fit(fit: Fit, null: Null, shard: LocalShard) -> Source:
     """Return lambda_N for each row. Across processes, a fit may hold each one's own clusters."""
-    holding, posterior = holding.for_fit_of(fit.data), fit.posterior
+    shard, posterior = shard.for_fit_of(fit.data), fit.posterior
     shared = {
         f"draws of {name} in the fit": posterior[name].to_numpy()
         for name in ("beta", "p0", "p0_mean")
         if name in posterior and "cluster" not in posterior[name].dims
     }
-    check_alike(shared, holding.mesh, " Pass the mesh to fit too.")
-    several = holding.mesh is not None or len(fit.data.lengths) > 1
+    check_alike(shared, shard.mesh, " Pass the mesh to fit too.")
+    several = shard.mesh is not None or len(fit.data.lengths) > 1
     own = float(posterior["lam"].isnull().mean()), len(fit.data.lengths), fit._doubts
-    shares, sizes, own_doubts = zip(*gathered(own, holding.mesh), strict=True)
+    shares, sizes, own_doubts = zip(*gathered(own, shard.mesh), strict=True)
     if (beyond := np.average(shares, weights=sizes)) > 0.5:
         raise ValueError(
             f"The test needs beta < 1, but the fit has beta >= 1 in {beyond:.0%} of its draws."
         )
-    lam, gamma = _lam_and_gamma(fit, null, holding)
+    lam, gamma = _lam_and_gamma(fit, null, shard)
     doubts = [*{str(x): x for each in own_doubts for x in each}.values()]
-    doubts += short_clusters(gamma, null.table.sizes)
+    doubts += _short_clusters(gamma, null.table.sizes)
     if beyond:
         doubts.append(
             IdentifiabilityWarning(
@@ -162,7 +163,7 @@ def from_fit(fit: Fit, null: Null, holding: Holding) -> Source:
     return Source(lam, words, (*doubts, *_unsuitable_model(fit, several)), tilt)
 
 
-def _lam_and_gamma(fit: Fit, null: Null, holding: Holding) -> tuple[np.ndarray, np.ndarray]:
+def _lam_and_gamma(fit: Fit, null: Null, shard: LocalShard) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's lambda_N, shape (draws, rows), and its median gamma."""
     table, posterior = null.table, fit.posterior
     own_memory = "cluster" in posterior["lam"].dims
@@ -170,9 +171,9 @@ def _lam_and_gamma(fit: Fit, null: Null, holding: Holding) -> tuple[np.ndarray, 
         # From an empty start p0 does not matter, so one cluster stands for all.
         posterior = posterior.isel(cluster=slice(1), missing_dims="ignore")
     urns = as_urns(posterior, min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
-    off_centre, totals = start_differs(urns), getattr(urns, "B0", 0 * urns.b0).sum(-1)
+    off_centre, totals = _start_differs(urns), getattr(urns, "B0", 0 * urns.b0).sum(-1)
     own_start = totals.shape[1] > 1 and (off_centre or not np.allclose(totals, totals[:, :1]))
-    rows, labels = holding.rows(table)
+    rows, labels = shard.rows(table)
     places = columns = np.zeros(len(rows), int)
     if own_memory or own_start:
         places = columns = required_positions(labels, fit.data.clusters, "The fit")
@@ -182,9 +183,9 @@ def _lam_and_gamma(fit: Fit, null: Null, holding: Holding) -> tuple[np.ndarray, 
         B0 = B0[..., required_positions(table.categories, fit.data.categories, "The fit")]
         urns = Urn(alpha, beta, b0.sum(-1, keepdims=True) * null.implied_p0[rows], B0)
         columns = np.arange(len(rows))
-    lam = lam_by_row(urns, columns, table.sizes[rows]) if len(rows) else np.empty((len(totals), 0))
+    lam = _lam_by_row(urns, columns, table.sizes[rows]) if len(rows) else np.empty((len(totals), 0))
     gamma = np.atleast_1d(fit.posterior["gamma"].median(("chain", "draw")))
-    return holding.by_row(rows, lam.T).T, holding.by_row(rows, gamma[places % len(gamma)])
+    return shard.by_row(rows, lam.T).T, shard.by_row(rows, gamma[places % len(gamma)])
 
 
 def _unsuitable_model(fit: Fit, several: bool) -> list[RpurnWarning]:
@@ -212,7 +213,7 @@ def _unsuitable_model(fit: Fit, several: bool) -> list[RpurnWarning]:
     ]
 
 
-def lam_by_row(urns: AnyUrn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _lam_by_row(urns: AnyUrn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return lambda_N for urns of batch (draws, columns), where a row uses column `rows[row]`."""
     lengths = np.minimum(sizes, 2**30).astype(int)
     if rows.any():
@@ -229,14 +230,14 @@ def lam_by_row(urns: AnyUrn, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def _simplest(urns: AnyUrn) -> AnyUrn:
     """Where only the totals matter, let two equal colours stand for any number."""
-    if start_differs(urns):
+    if _start_differs(urns):
         return urns
     alpha, beta, *balls = jax.tree.leaves(urns)
     halves = (np.repeat(x.sum(-1, keepdims=True) / 2, 2, -1) for x in balls)
     return type(urns)(alpha, beta, *halves)
 
 
-def start_differs(urns: AnyUrn) -> bool:
+def _start_differs(urns: AnyUrn) -> bool:
     """Return whether B0 is out of proportion to b0, so that lambda_N depends on the colours."""
     if isinstance(urns, MultiscaleUrn) or not urns.B0.any():
         return False
@@ -249,7 +250,7 @@ def _compiled_lam(urns: AnyUrn, lengths: np.ndarray) -> np.ndarray:
         return np.array(theory.finite_lam(urns, lengths))
 
 
-def short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[RpurnWarning, ...]:
+def _short_clusters(gamma: np.ndarray, sizes: np.ndarray) -> tuple[RpurnWarning, ...]:
     memory = 1 / np.maximum(1 - gamma, 1e-16)
     short = sizes < _MEMORIES_NEEDED * memory
     if not short.any():

@@ -154,7 +154,8 @@ class Common(Null):
 
     def compared_with(self) -> tuple[str, np.ndarray]:
         rest = self.table.counts.sum(0) - self.table.counts
-        return f"the other cluster{'s' * (len(rest) > 2)}", rest / rest.sum(1, keepdims=True)
+        others = "the other clusters" if len(rest) > 2 else "the other cluster"
+        return others, rest / rest.sum(1, keepdims=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,12 +220,8 @@ def distance(difference: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.einsum("...i,...i", difference, np.where(difference == 0, 0, difference / shares))
 
 
-def check_one_null(**given: Any) -> None:
-    if len(names := [name for name, value in given.items() if value is not None]) > 1:
-        raise ValueError(f"{' and '.join(names)} are different null hypotheses: give one.")
-
-
 def choose_null(table: Table, p0: Any, benchmark: Hashable | None, earlier: Table | None) -> Null:
+    """Return the null that these arguments of `chi2_test` state, of which at most one is given."""
     if earlier is not None:
         null: Null = _unchanged(table, earlier)
     elif benchmark is not None:
@@ -281,7 +278,7 @@ def _given(table: Table, p0: Any) -> Given:
         words = "each cluster has its given long-run frequencies"
     else:
         pairs = [f"{label} {x:.3g}" for label, x in zip(table.categories, values[0], strict=True)]
-        shown = ", ".join(pairs[:8] + ["..."] * (len(pairs) > 8))
+        shown = ", ".join([*pairs[:8], "..."] if len(pairs) > 8 else pairs)
         words = f"the long-run frequencies are {shown}{_in_each(table)}"
     rows = np.arange(len(table.counts))
     return Given(table, rows, words, tuple(notes), np.broadcast_to(values, table.counts.shape))

@@ -1,4 +1,4 @@
-"""Joining the counts of several processes, each of which holds its own clusters.
+"""One table of counts from several processes, each of which holds its own clusters.
 
 Every process then has the whole table, and runs the whole test. Only what needs the order of the
 observations, or a cluster's own parameters, is worked out where the cluster is held.
@@ -21,7 +21,7 @@ from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._data.table import Table
 
 
-class Holding(NamedTuple):
+class LocalShard(NamedTuple):
     """This process's part of the clusters. By default it is alone, and has them all.
 
     Attributes:
@@ -52,18 +52,18 @@ class Holding(NamedTuple):
         numbers, parts = zip(*gathered((rows, values), self.mesh), strict=True)
         return np.concatenate(parts)[np.concatenate(numbers).argsort()]
 
-    def for_fit_of(self, data: Sequences) -> "Holding":
-        """Return the holding that goes with a fit: everything, if all have the same data in it."""
+    def for_fit_of(self, data: Sequences) -> "LocalShard":
+        """Return the shard that goes with a fit: everything, if all have the same data in it."""
         if self.mesh is None:
             return self
         marks = gathered((data.clusters, zlib.crc32(data.codes.tobytes())), self.mesh)
-        return Holding() if all(mark == marks[0] for mark in marks) else self
+        return LocalShard() if all(mark == marks[0] for mark in marks) else self
 
 
-def join(periods: list[Table], mesh: Mesh | None) -> tuple[list[Table], Holding]:
+def join(periods: list[Table], mesh: Mesh | None) -> tuple[list[Table], LocalShard]:
     """Return each period's table of all the clusters, in the order of the processes."""
     if not spans_processes(mesh):
-        return periods, Holding()
+        return periods, LocalShard()
     for table in periods:
         check_alike({"categories": table.categories}, mesh, " List them all in categories=.")
     everyone = gathered(periods, mesh)
@@ -83,7 +83,7 @@ def join(periods: list[Table], mesh: Mesh | None) -> tuple[list[Table], Holding]
             )
         counts = np.concatenate([x.counts for x in tables])
         joined.append(Table(counts, tuple(itertools.chain(*labels)), tables[0].categories))
-    return joined, Holding(mesh, periods[0].clusters, firsts[own_place(mesh)])
+    return joined, LocalShard(mesh, periods[0].clusters, firsts[own_place(mesh)])
 
 
 def _renumbered(labels: Sequence[Hashable], first: int | None) -> Sequence[Hashable]:

@@ -1,4 +1,7 @@
-"""P-values, for lambda from outside the counts or estimated from them."""
+"""P-values for a null, overall and by cluster, from Pearson's statistic over lambda.
+
+`averaged` takes lambda from a `Source`. `from_clusters` estimates it from the counts themselves.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -22,7 +25,7 @@ class Verdict(NamedTuple):
         overall: the overall p-value, if there is one.
         columns: the tested clusters' "pvalue", and any other figures for them.
         critical: what (N / lambda) (frequency - p0)^2 / (p0 (1 - p0)) stays under, at the level.
-        method: the law that the p-values come from, in words.
+        method: the distribution that the p-values come from, in words.
     """
 
     source: Source
@@ -35,30 +38,30 @@ class Verdict(NamedTuple):
 
 def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     """Average each p-value over the draws of lambda, so that doubt about lambda counts."""
-    draws, uneven, df = source.draws, source.unevenness, null.df
+    draws, effects, df = source.draws, source.design_effects, null.df
     lam, means = source.mean, draws.mean(1)
     weights = means**source.tilt * (1 if source.chances is None else source.chances)
     weights /= weights.sum()
     sizes = null.table.sizes / lam
     centre = null.departures(sizes)
     own_df, small = centre.df, SmallCounts(null, lam, seed)
-    own_factor = null.weights(sizes / uneven.by_row) / null.weights(sizes)
+    own_factor = null.weights(sizes / effects.by_row) / null.weights(sizes)
 
     def tails(statistics: np.ndarray) -> np.ndarray:
-        return small.tails(_evened(statistics * own_factor, own_df, uneven.of_categories))
+        return small.tails(_rao_scott(statistics * own_factor, own_df, effects.of_categories))
 
     overall, by_cluster = np.empty(len(draws)), np.zeros(len(null.tested))
     for rows, statistics, totals in _by_draw(null, draws, sizes, centre):
         overall[rows] = totals
         by_cluster += weights[rows] @ tails(statistics)
-    # A simulated law has steps, and averaging must not carry a statistic past its own.
+    # A simulated distribution has steps, and averaging must not carry a statistic past its own.
     by_cluster = np.maximum(by_cluster, small.rows * tails(centre.statistics))
     by_cluster = np.minimum(by_cluster, 1)
 
     if len(null.table.counts) <= 2 and df == own_df.max():
         pvalue = by_cluster[own_df.argmax()]
     else:
-        overall = _evened(overall, df, uneven.of_categories * uneven.of_clusters)
+        overall = _rao_scott(overall, df, effects.of_categories * effects.of_clusters)
         pvalue = min(weights @ small.overall_tail(overall), 1)
 
     def excess(critical: float) -> float:
@@ -84,8 +87,8 @@ def _by_draw(
     )
     if cells <= _MANY_CELLS:
         for rows in pieces:
-            found = null.departures(lengths / draws[rows])
-            yield rows, found.statistics, found.overall
+            departures = null.departures(lengths / draws[rows])
+            yield rows, departures.statistics, departures.overall
         return
     # Lambda hardly moves the pooled shares of so many clusters, so only the weights follow it.
     whole, own = null.whole, centre.statistics / null.weights(mean_sizes)
@@ -96,16 +99,16 @@ def _by_draw(
         yield rows, own * null.weights(sizes), centre.overall * (whole.weights(sizes) @ parts)
 
 
-def _evened(statistic: np.ndarray, df: Any, unevenness: float) -> np.ndarray:
-    """Return what is as far out in chi2(df) as the statistic is in its wider law.
+def _rao_scott(statistic: np.ndarray, df: Any, dispersion: float) -> np.ndarray:
+    """Apply Rao and Scott's second-order correction: return what is as far out in chi2(df).
 
-    That law is Satterthwaite's, a multiple of chi2(df / unevenness): Rao and Scott's second-order
-    correction. The two are matched by Wilson and Hilferty's cube roots, which cannot underflow.
+    The statistic's own distribution is Satterthwaite's, a multiple of chi2(df / dispersion). The
+    two are matched by Wilson and Hilferty's cube roots, which cannot underflow.
     """
-    if unevenness == 1:
+    if dispersion == 1:
         return statistic
     df = np.maximum(df, 1)
-    wider = np.minimum(unevenness, df)
+    wider = np.minimum(dispersion, df)
     root = 1 - 2 / (9 * df) + (np.cbrt(statistic / df) - 1 + 2 * wider / (9 * df)) / np.sqrt(wider)
     return df * root**3
 

@@ -38,7 +38,7 @@ class Chi2Result(Displayed):
             by lambda.
         null: the hypothesis, in words.
         lam_source: where lambda came from, in words.
-        method: the law that the p-values come from, in words.
+        method: the distribution that the p-values come from, in words.
         level: the coverage of the intervals.
         warnings: reasons for doubt, in sentences.
         groups: with groups, a row for each: its num_clusters, n, and share[category] for each
@@ -80,8 +80,8 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
     table, tested = null.table, null.tested
     clusters = labels(table.rows(tested).clusters, "cluster")
     categories = labels(table.categories, "category")
-    mean, uneven = verdict.source.mean, verdict.source.unevenness
-    lam = mean * uneven.by_row
+    mean, effects = verdict.source.mean, verdict.source.design_effects
+    lam = mean * effects.by_row
     sizes = table.sizes / lam
     pearson, corrected = null.departures(table.sizes), null.departures(sizes)
     columns = {
@@ -94,9 +94,9 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
         "holm_pvalue": holm(verdict.columns["pvalue"]),
         "pearson_pvalue": _pearson_pvalues(pearson),
     }
-    widths = verdict.critical * uneven.by_category / sizes[tested, None]
+    widths = verdict.critical * effects.by_category / sizes[tested, None]
     intervals = wilson(null.frequencies[tested], widths)
-    residuals = _residuals(corrected) / np.sqrt(uneven.by_category)
+    residuals = _residuals(corrected) / np.sqrt(effects.by_category)
     reference, expected = null.compared_with()
     result = Chi2Result(
         statistic=float(pearson.overall),
@@ -120,38 +120,38 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
     return result, [*notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)]
 
 
-def _pearson_pvalues(found: Departures) -> np.ndarray:
+def _pearson_pvalues(departures: Departures) -> np.ndarray:
     # Short clusters have few distinct statistics, and the tail is slow for small ones.
-    statistics, df = found.statistics, found.df
+    statistics, df = departures.statistics, departures.df
     which = pd.factorize(pd.factorize(statistics)[0] * (df.max() + 1) + df)[0]
     first = np.unique(which, return_index=True)[1]
     return chi2_tail(statistics[first], df[first])[which]
 
 
-def _residuals(found: Departures) -> np.ndarray:
-    variance = found.shares * (1 - found.shares) / found.weight[:, None]
+def _residuals(departures: Departures) -> np.ndarray:
+    variance = departures.shares * (1 - departures.shares) / departures.weight[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(found.difference == 0, 0, found.difference / np.sqrt(variance))
+        return np.where(departures.difference == 0, 0, departures.difference / np.sqrt(variance))
 
 
-def _doubts(null: Null, found: Departures, sizes: np.ndarray) -> list[RpurnWarning]:
+def _doubts(null: Null, departures: Departures, sizes: np.ndarray) -> list[RpurnWarning]:
     doubts: list[RpurnWarning] = []
-    impossible = ((found.shares == 0) & (found.difference > 0)).any(0)
+    impossible = ((departures.shares == 0) & (departures.difference > 0)).any(0)
     if named := [null.table.categories[i] for i in np.flatnonzero(impossible)]:
         doubt = (
             f"The null gives probability 0 to {listed(named)}, which was observed: it is false. "
             "Check the labels of p0."
         )
         doubts.append(MisfitWarning(doubt))
-    unseen = ((null.papers_reference == 0) & (found.shares > 0)).any(0)
+    unseen = ((null.papers_reference == 0) & (departures.shares > 0)).any(0)
     if named := [null.table.categories[i] for i in np.flatnonzero(unseen)]:
         doubt = (
             f"A reference never shows {listed(named)}. Its expected share comes from both sides "
             "of the comparison together. Merging rare categories would help."
         )
         doubts.append(SmallSampleWarning(doubt))
-    expected = np.minimum(*null.sides(sizes))[:, None] * found.shares
-    return [*doubts, *small_counts_doubt(expected[found.shares > 0])]
+    expected = np.minimum(*null.sides(sizes))[:, None] * departures.shares
+    return [*doubts, *small_counts_doubt(expected[departures.shares > 0])]
 
 
 def small_counts_doubt(expected: np.ndarray) -> list[RpurnWarning]:

@@ -17,7 +17,7 @@ from rpurn_jax._chi2.nulls import Common, Null, Paired
 CHI_SQUARED = "the chi-squared law"
 SMALLEST_SIMULATED = 1e-12
 _COCHRAN = 5
-_MOST_LAWS = 48
+_MOST_CLASSES = 48
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 300_000, 400, 10_000
 
 _PUSHES = np.array([1.0, 4.0, 16.0])
@@ -29,12 +29,12 @@ def chi2_tail(statistic: Any, df: Any) -> Any:
 
 
 def lam_interval(lam: float, df: float, level: float) -> tuple[float, float]:
-    """Return the equal-tailed interval, for an estimate whose law is lambda chi2(df) / df."""
+    """Return the equal-tailed interval, for an estimate distributed as lambda chi2(df) / df."""
     lower, upper = lam * df / special.chdtri(df, [(1 - level) / 2, (1 + level) / 2])
     return float(lower), float(upper)
 
 
-class Law(NamedTuple):
+class NullDistribution(NamedTuple):
     """Weighted draws of one cluster's counts.
 
     Attributes:
@@ -63,25 +63,25 @@ class Law(NamedTuple):
 class SmallCounts:
     """Tail probabilities of a null's statistics, once they are divided by lambda.
 
-    Where a cluster is compared with other data, the smaller of the two sides sets the law. It is
-    taken as a single sample, lengthened until it has the variance of the comparison.
+    Where a cluster is compared with other data, the smaller of the two sides sets the distribution.
+    It is taken as a single sample, lengthened until it has the variance of the comparison.
 
     Attributes:
-        rows: which of the tested clusters need a simulated law.
+        rows: which of the tested clusters need a simulated distribution.
     """
 
     def __init__(self, null: Null, lam: np.ndarray, seed: int) -> None:
         self._null, self._row_lam, self._seed = null, lam, seed
         sizes = null.table.sizes / lam
-        found = null.departures(sizes)
-        self._shares, self._df = found.shares, found.df
+        departures = null.departures(sizes)
+        self._shares, self._df = departures.shares, departures.df
         (own, other), lengths = null.sides(sizes), null.sides(null.table.sizes)
         self._size, self._both = np.minimum(own, other), own + other
         length = np.where(own <= other, *lengths)
         lam, longer = length / self._size, length / (1 - self._size / self._both)
         self._length, self._lam = np.floor(longer + 1e-9), np.maximum(lam, 1)
-        # A law has a whole length and a lambda of at least 1. Frequencies carry over to it.
-        self._to_law = self._length / longer * lam / self._lam
+        # A simulation has a whole length and a lambda of at least 1. Frequencies carry over to it.
+        self._rescaling = self._length / longer * lam / self._lam
         rarest = np.where(self._shares > 0, self._shares, 1).min(1)
         self.rows = (self._df > 0) & (length / self._lam * rarest < _enough(self._lam))
 
@@ -107,9 +107,11 @@ class SmallCounts:
         """Return each tested cluster's tail, for statistics of shape (..., tested)."""
         tails, large = np.isfinite(statistics).astype(float), ~self.rows & (self._df > 0)
         tails[..., large] = chi2_tail(statistics[..., large], self._df[large])
-        for members, law in self._laws if self.rows.any() else ():
+        if not self.rows.any():
+            return tails
+        for members, distribution in self._distributions:
             own = members[self.rows[members]]
-            simulated = law.tail(statistics[..., own] * self._to_law[own])
+            simulated = distribution.tail(statistics[..., own] * self._rescaling[own])
             tails[..., own] = _bounded(simulated, statistics[..., own], self._df[own[:1]])
         return tails
 
@@ -121,7 +123,7 @@ class SmallCounts:
         excess = statistics - whole._mean
         # The sum's steps are placed only to a few per cent. Where they are tall, err on the side
         # of counting the one that the statistic stands on.
-        atom = np.prod([law.largest_atom ** whole._summed[x].sum() for x, law in whole._laws])
+        atom = np.prod([x.largest_atom ** whole._summed[i].sum() for i, x in whole._distributions])
         slack = 0.1 * min(20 * atom, 1)
         simulated = np.maximum(*(_tail_of_sum(whole._terms(urn), excess, slack) for urn in (0, 1)))
         return _bounded(simulated, statistics, df)
@@ -133,7 +135,7 @@ class SmallCounts:
 
     @property
     def _summed(self) -> np.ndarray:
-        """Which clusters add to the overall law: under a common p0, all but the largest."""
+        """Which clusters add to the overall sum: under a common p0, all but the largest."""
         summed = self._df > 0
         summed[self._size.argmax()] &= not isinstance(self._null, Common)
         return summed
@@ -144,7 +146,7 @@ class SmallCounts:
         return float((self._df / (1 - 1 / np.maximum(self._both, 2)))[self._summed].sum())
 
     @functools.cached_property
-    def _laws(self) -> list[tuple[np.ndarray, Law]]:
+    def _distributions(self) -> list[tuple[np.ndarray, NullDistribution]]:
         """Sort the clusters into classes, and simulate the sparsest member of each."""
         rarity = np.divide(
             1, self._shares, out=np.zeros(self._shares.shape), where=self._shares > 0
@@ -153,19 +155,24 @@ class SmallCounts:
         classes = _classes(self._df, np.log([self._length, self._lam, rarity]))
         cells = sum(self._df[members[0]] + 1 for members in classes)
         count = int(np.clip(_CELLS / cells, _FEWEST_DRAWS, _MOST_DRAWS))
-        rng, laws = np.random.default_rng(self._seed), []
+        rng, distributions = np.random.default_rng(self._seed), []
         for members in classes:
             row = members[(rarity * self._lam / self._length)[members].argmax()]
             shares = np.sort(self._shares[row][self._shares[row] > 0])
-            law = draw_law(int(self._length[row]), self._lam[row], shares, count, rng)
-            laws.append((members, law))
-        return laws
+            distribution = _simulate_null(
+                int(self._length[row]), self._lam[row], shares, count, rng
+            )
+            distributions.append((members, distribution))
+        return distributions
 
     def _terms(self, urn: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """Return, by class, the number of terms in the overall sum, their values and weights."""
         summed, centred = self._summed, []
-        for members, law in self._laws:
-            pair, weights = np.stack([law.statistics[urn], law.scores[urn]]), law.weights[urn]
+        for members, distribution in self._distributions:
+            pair, weights = (
+                np.stack([distribution.statistics[urn], distribution.scores[urn]]),
+                distribution.weights[urn],
+            )
             centred.append((summed[members].sum(), pair - (pair @ weights)[:, None], weights))
         # Estimating p0 takes out of the statistic whatever moves with the counts' total.
         moments = np.array([(pair * pair[1]) @ weights for _, pair, weights in centred])
@@ -184,7 +191,7 @@ class SmallCounts:
 
 
 def _enough(lam: np.ndarray) -> np.ndarray:
-    """Return the expected count, after dividing by lambda, from which the chi-squared law serves.
+    """Return the expected count, after dividing by lambda, from which chi-squared serves.
 
     Its error z standard deviations out grows as skewness times z^3. Memory adds to the skewness,
     and Holm's adjustment for many clusters looks further out.
@@ -199,15 +206,15 @@ def _classes(df: np.ndarray, traits: np.ndarray) -> list[np.ndarray]:
     for width in 0.02 * 1.5 ** np.arange(20):
         steps = ((traits[:, rows] - traits[:, rows].min(1, keepdims=True)) / width).astype(int)
         keys = np.ravel_multi_index((df[rows], *steps), (df.max() + 1, *(steps.max(1) + 1)))
-        if len(np.unique(keys)) <= _MOST_LAWS:
+        if len(np.unique(keys)) <= _MOST_CLASSES:
             break
     order = keys.argsort(kind="stable")
     return np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1)
 
 
-def draw_law(
+def _simulate_null(
     length: int, lam: float, shares: np.ndarray, count: int, rng: np.random.Generator
-) -> Law:
+) -> NullDistribution:
     """Draw from both urns, and from the second with one category pushed up, and weigh the draws."""
     lams = np.minimum([lam, (1.5 * np.sqrt(lam) - 0.5) ** 2], length)
     # Independent draws and a single burst are the limits of endless balls and of none.
@@ -240,7 +247,7 @@ def draw_law(
     relative = counts / (length * shares) - 1
     statistics = length * ((relative * shares) * relative).sum(1)
     order = statistics.argsort()
-    return Law(
+    return NullDistribution(
         statistics[order] / lams[:, None],
         length * relative.sum(1)[order] / lams[:, None],
         weights[:, order] / weights.sum(1, keepdims=True),

@@ -7,14 +7,13 @@ only noise.
 """
 
 from collections.abc import Hashable, Sequence
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rpurn_jax._chi2 import whittle
-from rpurn_jax._chi2.lam import Source, Unevenness
+from rpurn_jax._chi2.lam import DesignEffects, Source
 from rpurn_jax._chi2.nulls import Null
-from rpurn_jax._chi2.processes import Holding
+from rpurn_jax._chi2.processes import LocalShard
 from rpurn_jax._chi2.small_counts import chi2_tail
 from rpurn_jax._core.processes import gathered
 from rpurn_jax._core.ragged import Ragged, code_dtype
@@ -30,52 +29,29 @@ _TAIL_FITTED = 0.02
 _STILL_GROWING, _SHORT = 1.2, 40
 _CLEARLY_MORE, _CLEARLY = 1.1, 0.9
 
-
-# Each data set's latest reading, and what it was read for. An analysis tests with the spectrum and
-# then with a fit, and the second test need not read it again.
-_latest: WeakKeyDictionary[Sequences, tuple[tuple, Source]] = WeakKeyDictionary()
-
-_OWN_COSINES = 8
-_POOLED_COSINES = 32
+# The slow cosines that the design effects come from, and the standard errors that a spread needs.
+_OWN_COSINES, _POOLED_COSINES = 8, 32
 _SURE = 2
 
 
-def from_spectrum(
-    periods: list[Sequences], null: Null, holding: Holding, seed: int, reuse: bool = False
-) -> Source:
-    """Return lambda for the null's table, from the sequences of its first period, or of both.
-
-    With `reuse`, it may be an earlier reading, whose doubts are those of another null.
-    """
-    shares, data = _whitening_shares(null), periods[0]
-    if len(periods) > 1 or holding.mesh is not None:
-        return _read(periods, null, shares, holding, seed)
-    purpose = seed, null.table.clusters, null.table.sizes.tobytes(), shares.tobytes()
-    latest = _latest.get(data)
-    if not reuse or latest is None or latest[0] != purpose:
-        latest = _latest[data] = purpose, _read(periods, null, shares, holding, seed)
-    return latest[1]
-
-
-def _read(
-    periods: list[Sequences], null: Null, shares: np.ndarray, holding: Holding, seed: int
-) -> Source:
+def from_spectrum(periods: list[Sequences], null: Null, shard: LocalShard, seed: int) -> Source:
+    """Return lambda for the null's table, from the sequences of its first period, or of both."""
     sizes, clusters = null.table.sizes, list(dict.fromkeys(null.table.clusters))
-    shares = shares[: len(periods) * len(clusters)]
+    shares = _whitening_shares(null)[: len(periods) * len(clusters)]
     lengths = sizes[: len(shares)].astype(int)
-    bands = _periodogram(periods, clusters, null.table.categories, shares, holding)
+    bands = _periodogram(periods, clusters, null.table.categories, shares, shard)
     of_categories, by_category = _between_categories(bands.slow, shares)
     spectra = whittle.posterior(bands, lengths, of_categories, np.random.default_rng(seed))
     directions = ((shares > 0).sum(1) - 1) / of_categories
     of_clusters, by_row = _between_clusters(bands.slow, lengths, directions, spectra)
-    uneven = Unevenness(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
+    effects = DesignEffects(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
     draws, chances = _strata(spectra, sizes)
     return Source(
         draws,
         "read from the spectrum of the observations",
         _unsettled(spectra, null, chances @ draws),
         chances=chances,
-        unevenness=uneven,
+        design_effects=effects,
     )
 
 
@@ -90,13 +66,13 @@ def _periodogram(
     clusters: list[Hashable],
     categories: Sequence[Hashable],
     shares: np.ndarray,
-    holding: Holding,
+    shard: LocalShard,
 ) -> whittle.Periodogram:
     """Transform these clusters where they are held. `shares` has their rows, period by period."""
     rows, parts = [], []
     for number, period in enumerate(periods):
-        places = holding.places(clusters, period.clusters)
-        if holding.mesh is None and len(period.lengths) == 1:
+        places = shard.places(clusters, period.clusters)
+        if shard.mesh is None and len(period.lengths) == 1:
             places[0] = 0  # Two single sequences are paired whatever their labels.
         rows.append(np.flatnonzero(places >= 0) + number * len(clusters))
         held = selected(period, places[places >= 0], categories)
@@ -104,8 +80,8 @@ def _periodogram(
         parts.append(whittle.periodogram(held, shares[rows[-1]], slow))
     *own, slowest = map(np.concatenate, zip(*parts, strict=True))
     # All that uses the bands adds them up, so those of one length need not be merged.
-    bands = np.concatenate(gathered(np.array(own), holding.mesh), axis=1)
-    return whittle.Periodogram._make([*bands, holding.by_row(np.concatenate(rows), slowest)])
+    bands = np.concatenate(gathered(np.array(own), shard.mesh), axis=1)
+    return whittle.Periodogram._make([*bands, shard.by_row(np.concatenate(rows), slowest)])
 
 
 def selected(data: Sequences, rows: np.ndarray, categories: Sequence[Hashable]) -> Ragged:

@@ -1,6 +1,11 @@
-"""The chi-squared test for correlated observations."""
+"""The chi-squared test for correlated observations, from its arguments to its result.
+
+`prepare_test` counts the observations and states the null. `PreparedTest.run` then finds lambda,
+and from it the p-values. Groups need no lambda, and have a test of their own in `groups.py`.
+"""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -13,8 +18,8 @@ from numpy.typing import ArrayLike
 from rpurn_jax._chi2 import pvalues, spectrum
 from rpurn_jax._chi2.groups import compare_groups
 from rpurn_jax._chi2.lam import Source, from_fit, from_number, from_urn
-from rpurn_jax._chi2.nulls import Null, check_one_null, choose_null
-from rpurn_jax._chi2.processes import Holding, join
+from rpurn_jax._chi2.nulls import Null, choose_null
+from rpurn_jax._chi2.processes import LocalShard, join
 from rpurn_jax._chi2.result import Chi2Result, assemble
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
 from rpurn_jax._core.multiscale import AnyUrn
@@ -28,7 +33,7 @@ from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._model.specification import specify
 from rpurn_jax._read.tallies import read_tallies
-from rpurn_jax._warnings import InputWarning, sentences, warn
+from rpurn_jax._warnings import InputWarning, RpurnWarning, sentences, warn
 
 _FOR_ALL = " The null and lam describe the clusters of all the processes together."
 
@@ -85,15 +90,129 @@ def chi2_test(
     """
     check_mesh(mesh)
     with failing_together(mesh):
+        _check_lam(lam, finite)
+    test = prepare_test(
+        data,
+        p0,
+        counts=counts,
+        benchmark=benchmark,
+        earlier=earlier,
+        groups=groups,
+        level=level,
+        seed=seed,
+        mesh=mesh,
+    )
+    return test.run(lam, finite)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PreparedTest:
+    """All of a test but its lambda. Run with several, it reads the spectrum only once.
+
+    Attributes:
+        table: the counts of every process's clusters.
+        hypothesis: the null, or for a test between groups, each cluster's group.
+        periods: this process's sequences, of the data and of any earlier period. Counts have none.
+        shard: which of the clusters those are.
+        notes: doubts about the arguments, to emit with each result.
+        warned: those that have been emitted already.
+    """
+
+    table: Table
+    hypothesis: Null | tuple[Hashable, ...]
+    periods: list[Sequences]
+    shard: LocalShard
+    level: float
+    seed: int
+    mesh: Mesh | None
+    notes: tuple[str, ...]
+    warned: tuple[str, ...]
+
+    def run(self, lam: Any = "spectrum", finite: bool = False) -> Chi2Result:
+        """Return the result for these arguments of `chi2_test`, and emit its warnings."""
+        word, hypothesis = lam if isinstance(lam, str) else None, self.hypothesis
+        with failing_together(self.mesh):
+            kind = word or ("a Fit" if isinstance(lam, Fit) else "given")
+            check_alike({"kind of lam": kind}, self.mesh)
+            if isinstance(hypothesis, Null):
+                if word == "clusters":
+                    verdict = pvalues.from_clusters(hypothesis, self.level, self.seed)
+                else:
+                    source = self._source(lam, finite, hypothesis)
+                    verdict = pvalues.averaged(hypothesis, source, self.level, self.seed)
+                result, doubts = assemble(hypothesis, verdict, self.level)
+            elif word == "spectrum":
+                result, doubts = compare_groups(self.table, hypothesis, self.level, self.seed)
+            else:
+                raise ValueError(
+                    "A test between groups takes its variance from the clusters, so leave out lam= "
+                    "(--lam). To test the clusters with that lambda, state a null, such as "
+                    "p0='common' (--p0 common)."
+                )
+        doubts = [*map(InputWarning, self.notes), *doubts]
+        warn(doubts)
+        return dataclasses.replace(result, warnings=(*self.warned, *sentences(doubts)))
+
+    def _source(self, lam: Any, finite: bool, null: Null) -> Source:
+        if isinstance(lam, str):
+            if not self.periods:
+                raise ValueError(
+                    f"lam={lam!r} needs the order of the observations, which counts have lost. "
+                    "Pass the sequences; or as lam a number, an Urn, a Fit or 'clusters'; or "
+                    "groups=."
+                )
+            if lam == "spectrum":
+                return self._spectrum
+            lam = _quick_fit(self.periods, null.table.categories, self.seed, self.mesh)
+        if isinstance(lam, Fit):
+            source = from_fit(lam, null, self.shard)
+        elif isinstance(lam, AnyUrn):
+            source = from_urn(lam, null.table, finite)
+        else:
+            source = from_number(lam, null.table)
+        check_alike({"lam": source.mean}, self.mesh, _FOR_ALL)
+        # With covariates, the spectrum would take what they do for memory that the fit has missed.
+        if isinstance(lam, Fit) and lam.formula is None:
+            return source.doubting(self._missed_memory(lam, source))
+        return source
+
+    @functools.cached_property
+    def _spectrum(self) -> Source:
+        assert isinstance(self.hypothesis, Null)
+        return spectrum.from_spectrum(self.periods, self.hypothesis, self.shard, self.seed)
+
+    def _missed_memory(self, fit: Fit, fitted: Source) -> tuple[RpurnWarning, ...]:
+        if self.periods:
+            return spectrum.missed_memory(self._spectrum, fitted)
+        # Counts have no spectrum, so the fit is judged on its own data.
+        (table,), shard = join([to_table("data", fit.data)], self.shard.for_fit_of(fit.data).mesh)
+        null = choose_null(table, "uniform", None, None)
+        fitted = from_fit(fit, null, shard)
+        return spectrum.missed_memory(
+            spectrum.from_spectrum([fit.data], null, shard, self.seed), fitted
+        )
+
+
+def prepare_test(
+    data: SequencesLike | None,
+    p0: str | CountsLike | None = None,
+    *,
+    counts: CountsLike | None = None,
+    benchmark: Hashable | None = None,
+    earlier: SequencesLike | CountsLike | None = None,
+    groups: Any = None,
+    level: float,
+    seed: int,
+    mesh: Mesh | None = None,
+) -> PreparedTest:
+    """Check these arguments of `chi2_test`, count the observations and state the null."""
+    with failing_together(mesh):
         if (data is None) == (counts is None):
             raise ValueError("Give either data, as sequences, or counts=.")
-        level, notes = _coverage(level)
-        seed, word = whole_number("seed", seed), lam if isinstance(lam, str) else None
-        if word is not None:
-            check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
-        if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
-            raise ValueError("finite=True needs an Urn as lam.")
-        check_one_null(p0=p0, benchmark=benchmark, earlier=earlier, groups=groups)
+        (level, notes), seed = _coverage(level), whole_number("seed", seed)
+        nulls = {"p0": p0, "benchmark": benchmark, "earlier": earlier, "groups": groups}
+        if len(stated := [name for name, value in nulls.items() if value is not None]) > 1:
+            raise ValueError(f"{' and '.join(stated)} are different null hypotheses: give one.")
         # What is doubtful in arrays is warned of at once, as it may explain a later error.
         warned: tuple[str, ...] = ()
         if data is not None:
@@ -102,7 +221,7 @@ def chi2_test(
             warned = () if data is given else data.notes
             if earlier is not None and not isinstance(earlier, pd.DataFrame):
                 earlier = _earlier_sequences(earlier, data)
-            if all(null is None for null in (p0, benchmark, earlier, groups)):
+            if not stated:
                 groups = data.groups
         periods = [x for x in (data, earlier) if data is not None and isinstance(x, Sequences)]
         own = []
@@ -115,33 +234,27 @@ def chi2_test(
             "number of periods": len(own),
             "number of periods given as sequences": len(periods),
             "choice of a test between groups": groups is not None,
-            "kind of lam": word or ("a Fit" if isinstance(lam, Fit) else "given"),
             "level": level,
             "seed": seed,
         }
         check_alike(settings, mesh)
-        (table, *before), holding = join(own, mesh)
+        (table, *before), shard = join(own, mesh)
 
+        hypothesis: Null | tuple[Hashable, ...]
         if groups is None:
-            null = choose_null(table, p0, benchmark, before[0] if before else None)
-            check_alike({"null": null.words, "p0": null.implied_p0}, mesh, _FOR_ALL)
-            if word == "clusters":
-                verdict = pvalues.from_clusters(null, level, seed)
-            else:
-                source = _source(lam, null, periods, holding, finite, seed, mesh)
-                verdict = pvalues.averaged(null, source, level, seed)
-            result, doubts = assemble(null, verdict, level)
-        elif word == "spectrum":
-            result, doubts = compare_groups(table, _groups(groups, own[0], holding), level, seed)
+            hypothesis = choose_null(table, p0, benchmark, before[0] if before else None)
+            check_alike({"null": hypothesis.words, "p0": hypothesis.implied_p0}, mesh, _FOR_ALL)
         else:
-            raise ValueError(
-                "A test between groups takes its variance from the clusters, so leave out lam= "
-                "(--lam). To test the clusters with that lambda, state a null, such as "
-                "p0='common' (--p0 common)."
-            )
-    doubts = [*map(InputWarning, notes), *doubts]
-    warn(doubts)
-    return dataclasses.replace(result, warnings=(*warned, *sentences(doubts)))
+            hypothesis = _groups(groups, own[0], shard)
+    return PreparedTest(table, hypothesis, periods, shard, level, seed, mesh, tuple(notes), warned)
+
+
+def _check_lam(lam: Any, finite: bool) -> None:
+    word = lam if isinstance(lam, str) else None
+    if word is not None:
+        check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
+    if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
+        raise ValueError("finite=True needs an Urn as lam.")
 
 
 def _coverage(level: float) -> tuple[float, list[str]]:
@@ -165,55 +278,16 @@ def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:
     return sequences
 
 
-def _groups(groups: Any, own: Table, holding: Holding) -> tuple[Hashable, ...]:
+def _groups(groups: Any, own: Table, shard: LocalShard) -> tuple[Hashable, ...]:
     """Return the group of every process's clusters."""
     labels = group_labels(groups, own.clusters)
     by_label = isinstance(groups, Mapping | pd.Series)
-    if holding.first is not None and by_label and len(set(groups.keys())) > len(labels):
+    if shard.first is not None and by_label and len(set(groups.keys())) > len(labels):
         raise ValueError(
             "Each process numbers its clusters from 0, so groups must hold only its own. Or give "
             "the clusters labels."
         )
-    return tuple(itertools.chain(*gathered(labels, holding.mesh)))
-
-
-def _source(
-    lam: Any,
-    null: Null,
-    periods: list[Sequences],
-    holding: Holding,
-    finite: bool,
-    seed: int,
-    mesh: Mesh | None,
-) -> Source:
-    if isinstance(lam, str):
-        if not periods:
-            raise ValueError(
-                f"lam={lam!r} needs the order of the observations, which counts have lost. Pass "
-                "the sequences; or as lam a number, an Urn, a Fit or 'clusters'; or groups=."
-            )
-        if lam == "spectrum":
-            return spectrum.from_spectrum(periods, null, holding, seed)
-        lam = _quick_fit(periods, null.table.categories, seed, mesh)
-    if isinstance(lam, Fit):
-        source = from_fit(lam, null, holding)
-    elif isinstance(lam, AnyUrn):
-        source = from_urn(lam, null.table, finite)
-    else:
-        source = from_number(lam, null.table)
-    check_alike({"lam": source.mean}, mesh, _FOR_ALL)
-    # With covariates, the spectrum would take what they do for memory that the fit has missed.
-    if not isinstance(lam, Fit) or lam.formula is not None:
-        return source
-    fitted = source
-    if not periods:
-        # Counts have no spectrum, so the fit is judged on its own data.
-        periods = [lam.data]
-        (table,), holding = join([to_table("data", lam.data)], holding.for_fit_of(lam.data).mesh)
-        null = choose_null(table, "uniform", None, None)
-        fitted = from_fit(lam, null, holding)
-    read = spectrum.from_spectrum(periods, null, holding, seed, reuse=True)
-    return source.doubting(spectrum.missed_memory(read, fitted))
+    return tuple(itertools.chain(*gathered(labels, shard.mesh)))
 
 
 def _quick_fit(

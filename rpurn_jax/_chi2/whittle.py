@@ -19,9 +19,11 @@ from scipy import fft, special
 
 from rpurn_jax._core.ragged import Ragged
 
+# The periodogram.
 _CHUNK_VALUES = 4_000_000
 _BAND_RATIO = 1.05
 
+# The prior, and how far a bin is trusted.
 _SHORTEST_TIME = 0.3
 _LONGEST_SHARE, _LONGEST_AT_LEAST = 0.5, 80
 _ALTERNATES = 0.1
@@ -30,15 +32,17 @@ _LATER_TIME_POWER, _LATER_SHARE_POWER = 0.5, 3
 _LAMBDA_POWER = -1.25
 _BIN_DF, _BIN_DF_PER_TESTED = 400, 20
 
+# The mixture, its grid of times, and the width of a bin.
 _TERMS = 3
 _TIMES, _ALTERNATING_TIMES = 96, 24
 _BIN_RATIO = 1.3
 
-LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
-
+# Sequential Monte Carlo.
 _DRAWS = 4000
 _PARTICLES = 500
 _MOVES, _MOVES_BETWEEN_DRAWS = 12, 3
+
+LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Periodogram(NamedTuple):
@@ -147,12 +151,15 @@ def variance_of_cosine(
 
 
 def posterior(
-    bands: Periodogram, lengths: np.ndarray, unevenness: float, rng: np.random.Generator
+    bands: Periodogram, lengths: np.ndarray, dispersion: float, rng: np.random.Generator
 ) -> Spectra:
-    """Draw spectra. If no cluster varies, there is nothing to learn, and they are the prior's."""
+    """Draw spectra. If no cluster varies, there is nothing to learn, and they are the prior's.
+
+    `dispersion` is that of the categories' design effects, which divides the degrees of freedom.
+    """
     phi = _grid(lengths.max())
     if bands.squares.any():
-        shares = _fitted_shares(bands, phi, unevenness, rng)
+        shares = _fitted_shares(bands, phi, dispersion, rng)
     else:
         shares = _on_grid(*_terms(rng.random((_DRAWS, 2, _TERMS))))
     spectra = Spectra(phi, shares, np.ones(len(shares)))
@@ -162,14 +169,14 @@ def posterior(
 
 
 def _fitted_shares(
-    bands: Periodogram, phi: np.ndarray, unevenness: float, rng: np.random.Generator
+    bands: Periodogram, phi: np.ndarray, dispersion: float, rng: np.random.Generator
 ) -> np.ndarray:
     variances, observed, df = _bins(bands, phi)
     first = bands.middle == 1
     tested = bands.df[first].sum()
     # No real spectrum is exactly of this form, and the fast cosines are so many that they would
     # bend it to their own detail. So no bin is trusted far beyond what the test can use.
-    df = 1 / (unevenness / df + 1 / max(_BIN_DF, _BIN_DF_PER_TESTED * tested))
+    df = 1 / (dispersion / df + 1 / max(_BIN_DF, _BIN_DF_PER_TESTED * tested))
 
     def log_likelihood(cube: np.ndarray) -> np.ndarray:
         places, shares = _terms(cube)
@@ -236,25 +243,28 @@ def _bins(bands: Periodogram, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 def tempered_smc(
     log_likelihood: LogLikelihood, shape: tuple[int, int], rng: np.random.Generator
 ) -> np.ndarray:
-    """Carry particles from the prior to the posterior, and return their last _DRAWS positions."""
+    """Return draws from the posterior, under a uniform prior on a cube.
+
+    A particle has the given shape, (parameters, terms).
+    """
     cube = rng.random((_DRAWS, *shape))
     values, remaining = log_likelihood(cube), 1.0
     while remaining > 0:
-        step, weights = _next_step(values, remaining)
+        step, weights = _next_temperature_step(values, remaining)
         remaining -= step
         chosen = np.searchsorted(weights.cumsum(), (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
         cube, values = cube[chosen], values[chosen]
         for _ in range(_MOVES):
-            cube, values = _move(log_likelihood, 1 - remaining, cube, values, rng)
+            cube, values = _metropolis_move(log_likelihood, 1 - remaining, cube, values, rng)
     kept = []
     for _ in range(_DRAWS // _PARTICLES):
         for _ in range(_MOVES_BETWEEN_DRAWS):
-            cube, values = _move(log_likelihood, 1.0, cube, values, rng)
+            cube, values = _metropolis_move(log_likelihood, 1.0, cube, values, rng)
         kept.append(cube)
     return np.concatenate(kept)
 
 
-def _next_step(values: np.ndarray, most: float) -> tuple[float, np.ndarray]:
+def _next_temperature_step(values: np.ndarray, most: float) -> tuple[float, np.ndarray]:
     """Return a rise in temperature that leaves enough effective particles, and their weights."""
     step = most
     while 1 / ((weights := special.softmax(step * values)) ** 2).sum() < _PARTICLES / 2:
@@ -262,7 +272,7 @@ def _next_step(values: np.ndarray, most: float) -> tuple[float, np.ndarray]:
     return step, weights
 
 
-def _move(
+def _metropolis_move(
     log_likelihood: LogLikelihood,
     temperature: float,
     cube: np.ndarray,
@@ -278,6 +288,8 @@ def _move(
     proposed = np.where(kind < 0.4, np.where(one_term, rng.random(cube.shape), cube), stepped)
     inside = ((proposed >= 0) & (proposed < 1)).all((1, 2), keepdims=True)
     proposed = np.where(inside, proposed, cube)
-    found = log_likelihood(proposed)
-    accepted = rng.standard_exponential(count) > temperature * (values - found)
-    return np.where(accepted[:, None, None], proposed, cube), np.where(accepted, found, values)
+    proposed_values = log_likelihood(proposed)
+    accepted = rng.standard_exponential(count) > temperature * (values - proposed_values)
+    return np.where(accepted[:, None, None], proposed, cube), np.where(
+        accepted, proposed_values, values
+    )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import rpurn_jax as rp
+from rpurn_jax._chi2.test import prepare_test
 from rpurn_jax._cli import inputs
 from rpurn_jax._cli.simulation import simulate
 from rpurn_jax._cli.terminal import show, status
@@ -82,7 +83,8 @@ def _fit(data: "rp.Sequences", flags: Namespace) -> "rp.Fit":
 def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None:
     null, notes = inputs.null_options(flags)
     with status("Testing"):
-        result = rp.chi2_test(data, **null, seed=flags.seed)
+        prepared = prepare_test(data, **null, seed=flags.seed)
+        result = prepared.run()
     fitted = _fit(data, flags)
     own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
     own_model = own_model or flags.memories > 1 or flags.formula
@@ -91,8 +93,7 @@ def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None
     urn_test = None
     if result.groups is None:
         with status("Testing with the urn"):
-            lam = "fit" if flags.earlier else fitted
-            urn_test = rp.chi2_test(data, **null, lam=lam, seed=flags.seed)
+            urn_test = prepared.run("fit" if flags.earlier else fitted)
     with status("Checking the model"):
         check = None if flags.no_check else rp.check(fitted, flags.seed)
     findings = dataclasses.replace(

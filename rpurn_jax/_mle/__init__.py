@@ -1,1 +1,1 @@
-"""Maximum likelihood."""
+"""Maximum likelihood: `fit_mle` for labelled data, and `estimate` for arrays under `vmap`."""

@@ -1,6 +1,6 @@
 """The log-likelihood of an array of draws, with its first and second derivatives.
 
-The draws may be traced, so they cannot be packed by colour as the tuned kernel needs. Instead each
+The draws may be traced, so they cannot be packed by colour as the fused kernel needs. Instead each
 cluster is cut into short lanes that advance side by side, and every colour's count is carried.
 """
 

@@ -1,4 +1,7 @@
-"""Maximum likelihood with arrays in and arrays out, for studies of many data sets."""
+"""The maximum-likelihood urn of an array of draws, as a pure function for many data sets.
+
+`derivatives.py` evaluates the likelihood at a point, and `newton.py` chooses the points.
+"""
 
 import dataclasses
 import functools
@@ -135,7 +138,7 @@ def _maximum(
     lanes, num_steps = in_lanes(codes, axes), codes.shape[1]
 
     def evaluate(point: Point) -> Quadratic:
-        found = derivatives(lanes, *point.alpha_and_gap(num_steps), point.p0)
-        return quadratic(point, found, num_steps)
+        alpha, gap = point.alpha_and_gap(num_steps)
+        return quadratic(point, derivatives(lanes, alpha, gap, point.p0), num_steps)
 
     return highest_peak(evaluate, frequencies, changes, num_steps, num_draws)

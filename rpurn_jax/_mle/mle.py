@@ -175,7 +175,9 @@ class Values(NamedTuple):
 
 
 class Surface:
-    """A point is each log(alpha + offset), each log(1 - beta + offset), the coefficients in
+    """The log-likelihood in coordinates that suit an optimiser.
+
+    A point is each log(alpha + offset), each log(1 - beta + offset), the coefficients in
     standard units, and then log weights by pool and colour, at the covariates' means.
 
     The offset keeps the boundaries alpha = 0 and beta = 1 within reach. A pool is the clusters
@@ -214,10 +216,10 @@ class Surface:
             starts = np.tile(best, (len(betas := _LATER_BETAS if j else _FIRST_BETAS), 1))
             gaps = 1 - np.array(betas)
             starts[:, [j, m + j]] = np.log(np.outer(gaps, [0.2 if j else 1, 1]) + self._offset)
-            found = max((self._climb(x, j + 1) for x in starts), key=self.log_likelihood)
-            if j and self.log_likelihood(found) < self.log_likelihood(best) + _LEAST_GAIN:
+            peak = max((self._climb(x, j + 1) for x in starts), key=self.log_likelihood)
+            if j and self.log_likelihood(peak) < self.log_likelihood(best) + _LEAST_GAIN:
                 break
-            best = found
+            best = peak
         return best
 
     def snapped(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -296,10 +298,10 @@ class Surface:
         upper[:m] = np.where(np.arange(m) < active, np.log(LARGEST_ALPHA), self._lowest)
         bounds = optimize.Bounds(scale * lower, scale * upper)
         options = {"ftol": 1e-15, "gtol": 1e-6, "maxiter": 2000, "maxcor": 20}
-        found = optimize.minimize(
+        solution = optimize.minimize(
             objective, scale * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        return found.x / scale
+        return solution.x / scale
 
     def _split(self, point: np.ndarray) -> tuple[np.ndarray, ...]:
         m = self._memories
@@ -315,8 +317,8 @@ class Surface:
         alpha, beta, coefficient, log_weights = self._split(point)
         p0 = special.softmax(log_weights, 1)
         b0 = np.maximum(p0 if self._by_cluster else p0[0], 1e-100)
-        found = _value_and_gradient((alpha, beta, b0, coefficient), self._design, self._packed)
-        value, (by_alpha, by_beta, by_b0, by_coefficient) = jax.tree.map(np.asarray, found)
+        outputs = _value_and_gradient((alpha, beta, b0, coefficient), self._design, self._packed)
+        value, (by_alpha, by_beta, by_b0, by_coefficient) = jax.tree.map(np.asarray, outputs)
         by_weights = p0 * (by_b0 - (p0 * by_b0).sum(1, keepdims=True))
         by_memory = np.exp(point[: 2 * self._memories]) * np.append(by_alpha, -by_beta)
         parts = by_memory, np.tensordot(by_coefficient, self._basis, 2), by_weights.ravel()
@@ -339,18 +341,18 @@ def _coefficient_basis(design: Design | None, seen: np.ndarray) -> np.ndarray:
     if design is None:
         return np.zeros((0, len(seen), 0))
     contrasts = np.eye(len(seen))[:, seen] @ linalg.helmert(seen.sum()).T
-    return np.kron(whitening(design), contrasts).reshape(len(design.terms), len(seen), -1)
+    return np.kron(_whitening(design), contrasts).reshape(len(design.terms), len(seen), -1)
 
 
-def whitening(design: Design) -> np.ndarray:
+def _whitening(design: Design) -> np.ndarray:
     """Return the matrix that makes the terms uncorrelated, with variance 1."""
     root_shares = np.sqrt(np.bincount(design.rows) / len(design.rows))[:, None]
     return np.linalg.inv(np.linalg.qr(root_shares * (design.values - design.centre), mode="r"))
 
 
 def _boundaries(values: Values) -> list[RpurnWarning]:
-    alpha, beta, several = values.alpha, values.beta, len(values.alpha) > 1
-    which = "A memory's " * several
+    alpha, beta = values.alpha, values.beta
+    which = "A memory's " if len(alpha) > 1 else ""
     boundaries = {
         "alpha is 0: there is no sign of memory, and beta is not identified.": not alpha.any(),
         f"A memory has alpha 0, so it is not needed. Try memories={np.count_nonzero(alpha)}.": (
@@ -367,10 +369,10 @@ def _unbounded(
 ) -> list[RpurnWarning]:
     """Name the covariates that rule a category out, so that a coefficient runs off for ever."""
     advice = "So a coefficient has no finite estimate, and those shown mean little. Use fit."
-    own_spread = 1 / np.linalg.norm(whitening(design), axis=1, keepdims=True)
+    own_spread = 1 / np.linalg.norm(_whitening(design), axis=1, keepdims=True)
     wide = (np.fmax(abs(values.coefficient), errors.coefficient) * own_spread > _UNBOUNDED).any(1)
     if not wide.any() and not np.isnan(errors.coefficient).any():
         return []
     terms = listed([design.terms[i] for i in np.flatnonzero(wide)])
     separated = IdentifiabilityWarning(f"Some values of {terms} rule a category out. {advice}")
-    return empty_cells(design, data, advice) or [separated] * bool(wide.any())
+    return empty_cells(design, data, advice) or ([separated] if wide.any() else [])

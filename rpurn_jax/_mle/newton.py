@@ -133,7 +133,7 @@ class Quadratic(NamedTuple):
         return move * (self.slopes[which] - abs(self.curvatures[which]) * move / 2)
 
 
-def quadratic(point: Point, found: Derivatives, num_steps: int) -> Quadratic:
+def quadratic(point: Point, derivatives: Derivatives, num_steps: int) -> Quadratic:
     """Change to the point's coordinates, and complete the squares."""
     p0, (alpha, gap) = point.p0, point.alpha_and_gap(num_steps)
     scale = gap + 1 / num_steps
@@ -141,19 +141,19 @@ def quadratic(point: Point, found: Derivatives, num_steps: int) -> Quadratic:
     def converted(pair: Array) -> Array:
         return jnp.stack([(alpha + scale) * pair[0], alpha * pair[0] - scale * pair[1]])
 
-    gradient, across = converted(found.gradient), converted(found.across)
+    gradient, across = converted(derivatives.gradient), converted(derivatives.across)
     bends = jnp.array([[gradient[0], gradient[0]], gradient])
-    information = converted(converted(found.information).T) - bends
+    information = converted(converted(derivatives.information).T) - bends
 
     # A move in log p0 must keep the sum of p0, and leaves alone a colour that was never drawn.
-    inverse = jnp.where(p0 > 0, 1 / found.within, 0)
+    inverse = jnp.where(p0 > 0, 1 / derivatives.within, 0)
     shares = p0**2 * inverse / (p0**2 * inverse).sum()
 
     def solve(slope: Array) -> tuple[Array, Array]:
         slope -= p0 * (p0 * inverse * slope).sum() / (p0**2 * inverse).sum()
         return slope, inverse * slope
 
-    by_colour, p0_step = solve(found.by_colour)
+    by_colour, p0_step = solve(derivatives.by_colour)
     across, p0_follows = jax.vmap(solve)(-across)
     gradient += (p0_follows * by_colour[None]).sum(1)
     information -= (p0_follows[:, None] * across[None]).sum(2)
@@ -163,7 +163,7 @@ def quadratic(point: Point, found: Derivatives, num_steps: int) -> Quadratic:
     others = jnp.where(jnp.eye(len(p0), dtype=bool), 0, shares[None]).sum(1)
     return Quadratic(
         point=point,
-        value=found.value,
+        value=derivatives.value,
         slopes=jnp.stack([gradient[0], gradient[1] + follows * gradient[0]]),
         curvatures=jnp.stack([information[0, 0], information[1, 1] + follows * information[0, 1]]),
         strength_follows=follows,
@@ -258,8 +258,8 @@ def highest_peak(
 
     def after_node(state: _State, gain: Array) -> _State:
         here, node = state.here, state.climb.node
-        found = _Survey(state.climb.trial, here.value + gain, here.slopes[1])
-        survey = jax.tree.map(lambda x, y: x.at[node].set(y), state.survey, found)
+        reached = _Survey(state.climb.trial, here.value + gain, here.slopes[1])
+        survey = jax.tree.map(lambda x, y: x.at[node].set(y), state.survey, reached)
         next_node = jnp.minimum(node + 1, nodes[-1])
         onward = begin(next_node, here.step(grid[next_node], zero + 1)[0])
         more, waiting = node < nodes[-1], survey.beside_peaks()

@@ -48,7 +48,7 @@ def test_shares_and_differences_are_clubsandwichs():
 def test_with_two_categories_the_f_law_is_clubsandwichs_htz():
     counts = np.stack([COUNTS[:13, 0], COUNTS[:13, 1:].sum(1)], axis=1)
     test = rp.chi2_test(counts=counts, groups=ARMS[:13])
-    law = stats.f(*sandwich(counts, np.array([6, 7])).f_law(counts.sum(0) / counts.sum()))
+    law = stats.f(*sandwich(counts, np.array([6, 7])).f_df(counts.sum(0) / counts.sum()))
     assert test.statistic / test.lam == pytest.approx(26.239213832797)
     assert law.sf(test.statistic / test.lam) == pytest.approx(0.002539118131)
     np.testing.assert_allclose(abs(test.residuals), np.sqrt(26.239213832797))
@@ -78,7 +78,7 @@ def studentised(counts, members):
 
 
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
-def test_the_pvalue_counts_every_deal_or_samples_them(monkeypatch):
+def test_the_pvalue_counts_every_permutation_or_samples_them(monkeypatch):
     counts, first = COUNTS[6:], np.arange(12) < 7
     ratios = [
         studentised(counts, np.isin(np.arange(12), x)) for x in itertools.combinations(range(12), 7)
@@ -86,7 +86,7 @@ def test_the_pvalue_counts_every_deal_or_samples_them(monkeypatch):
     exact = np.mean(np.array(ratios) >= studentised(counts, first) * (1 - 1e-9))
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
     assert (test.pvalue, test.method[:7]) == (pytest.approx(exact), "all 792")
-    monkeypatch.setattr("rpurn_jax._chi2.groups._log_deals", lambda _: 99)
+    monkeypatch.setattr("rpurn_jax._chi2.groups._log_assignments", lambda _: 99)
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
     dealt = int(test.method.split()[0].replace(",", ""))
     assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / dealt)
@@ -114,7 +114,7 @@ def test_a_small_group_that_varies_more_keeps_the_size():
     assert sum(x.pvalue < 0.05 for x in tests) <= stats.binom.ppf(0.999, count, 0.05)
 
 
-def test_a_large_difference_goes_past_the_deals():
+def test_a_large_difference_goes_past_the_permutations():
     counts = np.random.default_rng(0).multinomial(100, [[0.7, 0.3], [0.3, 0.7]] * 40)
     test = rp.chi2_test(counts=counts, groups=[0, 1] * 40)
     assert 1e-24 < test.pvalue < 1e-15
@@ -178,4 +178,4 @@ def test_more_categories_than_clusters_give_the_same_f_law():
     found, pooled = sandwich(counts, np.array([3, 3])), counts.sum(0) / counts.sum()
     whitened = found.influence / np.sqrt(pooled)
     covariance = whitened.T @ whitened
-    assert found.f_law(pooled)[0] == pytest.approx(covariance.trace() ** 2 / (covariance**2).sum())
+    assert found.f_df(pooled)[0] == pytest.approx(covariance.trace() ** 2 / (covariance**2).sum())

@@ -1,3 +1,6 @@
+import json
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ from benchmarks import worlds
 from benchmarks.calibration import TESTS, rejections
 from benchmarks.cells import P4, Cell
 from rpurn_jax._chi2 import whittle
+from rpurn_jax._cli import main
 
 
 def sequences(world, lengths, p0=P4, seed=0):
@@ -150,17 +154,11 @@ def test_a_fit_warns_of_memory_that_the_urn_missed():
         rp.chi2_test(counts=data.counts, lam=rp.fit(data, "partial", num_draws=200))
 
 
-@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
-def test_a_fits_test_reuses_only_the_reading_for_its_own_null(data, partial_fit, monkeypatch):
-    def counted(*arguments):
-        readings.append(1)
-        return real(*arguments)
-
-    readings, real = [], whittle.periodogram
-    monkeypatch.setattr(whittle, "periodogram", counted)
-    rp.chi2_test(data)
-    rp.chi2_test(data, lam=partial_fit)
-    assert len(readings) == 1
-    rp.chi2_test(data, lam=partial_fit, seed=1)
-    rp.chi2_test(data, "uniform", lam=partial_fit, seed=1)
-    assert len(readings) == 3
+def test_an_analysis_reads_the_spectrum_once(partial_fit, monkeypatch, capsys):
+    periodogram = mock.Mock(wraps=whittle.periodogram)
+    monkeypatch.setattr(whittle, "periodogram", periodogram)
+    monkeypatch.setattr(rp, "example_data", lambda _: partial_fit.data)
+    monkeypatch.setattr(rp, "fit", lambda *_, **__: partial_fit)
+    main(["demo", "seattle_rain", "--no-check", "--json"])
+    assert json.loads(capsys.readouterr().out)["urn_test"] is not None
+    assert periodogram.call_count == 1
