@@ -21,11 +21,11 @@ _MOST_LISTED = 12
 
 def inspect(flags: Namespace) -> None:
     options = Options(**reader_options(flags), covariates=flags.covariates)
-    found = (_counts if has_counts(flags) else _sequences)(str(flags.file), options)
+    contents = (_counts if has_counts(flags) else _sequences)(str(flags.file), options)
     record = {
         "columns": [{"name": name, "role": role} for name, role in options.roles],
-        "observations": sum(found["categories"].values()),
-        **found,
+        "observations": sum(contents["categories"].values()),
+        **contents,
         "notes": options.notes,
     }
     show(json.dumps(record, indent=2) if flags.json else _as_screen(record))
@@ -68,7 +68,7 @@ def _as_screen(record: dict[str, Any]) -> str:
     for column in record["columns"]:
         by_role[column["role"]].append(column["name"] or "(no name)")
     first = [
-        f"{printable(name, 30)}: {', '.join(labels)}{', ...' * (sizes[name] > len(labels))}"
+        f"{printable(name, 30)}: {', '.join(labels)}{', ...' if sizes[name] > len(labels) else ''}"
         for name, labels in record["first"].items()
     ]
     sections = {

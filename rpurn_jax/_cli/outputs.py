@@ -29,7 +29,7 @@ def check_outputs(flags: argparse.Namespace) -> None:
 
 def _is_same_file(path: Path, source: Path) -> bool:
     try:
-        found = os.fstat(sys.stdin.fileno()) if source == Path("-") else source.stat()
+        source_stat = os.fstat(sys.stdin.fileno()) if source == Path("-") else source.stat()
     except (OSError, AttributeError):
         return False
-    return os.path.samestat(path.stat(), found)
+    return os.path.samestat(path.stat(), source_stat)

@@ -50,15 +50,15 @@ def items(text: str) -> list[str]:
 
 
 def pairs(text: str) -> dict[str, float]:
-    found: dict[str, float] = {}
+    by_name: dict[str, float] = {}
     for item in items(text) or [""]:
         name, _, value = (part.strip() for part in item.rpartition("="))
         if not name:
             raise ArgumentTypeError(f"expected NAME=NUMBER, got {item!r}.")
-        if name in found:
+        if name in by_name:
             raise ArgumentTypeError(f"{name!r} is given twice.")
-        found[name] = number(value)
-    return found
+        by_name[name] = number(value)
+    return by_name
 
 
 def weights(text: str) -> Weights:

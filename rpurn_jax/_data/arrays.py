@@ -104,7 +104,8 @@ def doubtful_codes(name: str, codes: np.ndarray) -> list[str]:
     if seen[0] and not few:
         return []
     unseen = "code 0 never occurs" if not seen[0] else "most never occur"
-    unseen += f", and only {seen.sum():,} of them do" * bool(few)
+    if few:
+        unseen += f", and only {seen.sum():,} of them do"
     return [
         f"{name} was read as codes of the {len(seen):,} categories 0 to {len(seen) - 1}, but "
         f"{unseen}. If the numbers are labels, or start at 1, pass Sequences.from_arrays({name}). "

@@ -56,14 +56,15 @@ def _in_order(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
     # Stepping through a JAX array would dispatch once for each label.
     labels = list(to_array("groups", groups) if hasattr(groups, "devices") else groups)
     if len(labels) != len(clusters):
-        hint = (
-            " It takes one for each cluster, not for each observation. "
-            "For a column of the data, use read(..., group=...)."
-        )
-        raise ValueError(
+        message = (
             f"groups has {counted(len(labels), 'label')} for {counted(len(clusters), 'cluster')}."
-            + hint * (len(labels) >= 2 * len(clusters))
         )
+        if len(labels) >= 2 * len(clusters):
+            message += (
+                " It takes one for each cluster, not for each observation. "
+                "For a column of the data, use read(..., group=...)."
+            )
+        raise ValueError(message)
     return list(map(_label, labels))
 
 

@@ -94,7 +94,7 @@ def chosen_positions(name: str, labels: Iterable[Any], among: Sequence[Hashable]
 def required_positions(
     labels: Sequence[Hashable], among: Sequence[Hashable], owner: str
 ) -> np.ndarray:
-    found = positions(labels, among)
-    if missing := [label for label, index in zip(labels, found, strict=True) if index < 0]:
+    places = positions(labels, among)
+    if missing := [label for label, index in zip(labels, places, strict=True) if index < 0]:
         raise ValueError(f"{owner} lacks {listed(missing)}. It has {listed(among, 12)}.")
-    return found
+    return places

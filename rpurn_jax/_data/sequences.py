@@ -191,7 +191,9 @@ class Sequences(Ragged):
         return build, (self.codes, self.lengths, self.categories, self.clusters)
 
     def __repr__(self) -> str:
-        shown = [*map(repr, self.categories[:8]), *["..."] * (self.num_colours > 8)]
+        shown = [*map(repr, self.categories[:8])]
+        if self.num_colours > 8:
+            shown.append("...")
         groups = "" if self.groups is None else f"groups={len(set(self.groups))}, "
         return (
             f"Sequences(observations={self.codes.size}, clusters={len(self.clusters)}, {groups}"

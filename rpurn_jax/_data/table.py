@@ -35,8 +35,8 @@ class Table(NamedTuple):
 
     def widened(self, categories: Sequence[Hashable]) -> "Table":
         """Add those of `categories` that are new, with counts of 0."""
-        found = positions(categories, self.categories)
-        new = [label for label, index in zip(categories, found, strict=True) if index < 0]
+        places = positions(categories, self.categories)
+        new = [label for label, index in zip(categories, places, strict=True) if index < 0]
         counts = np.pad(self.counts, ((0, 0), (0, len(new))))
         return Table(counts, self.clusters, (*self.categories, *new))
 

@@ -33,27 +33,27 @@ class Reading(NamedTuple):
 def read_observations(source: Source, options: Options) -> Reading:
     # Bytes, table and layout.
     if options.wide:
-        found = from_wide(*load_rows(source, options), options)
+        observations = from_wide(*load_rows(source, options), options)
     else:
-        found = from_long(load_table(source, options), options)
-    split_cells(found, options)
-    check_categories(found.names["category"], found.category.used())
+        observations = from_long(load_table(source, options), options)
+    split_cells(observations, options)
+    check_categories(observations.names["category"], observations.category.used())
     # Groups are settled early, as the one row that names a cluster's group may be dropped next.
-    fill_groups(found, options)
-    found.handle_empty("category", options)
-    found.handle_empty("cluster", options)
+    fill_groups(observations, options)
+    observations.handle_empty("category", options)
+    observations.handle_empty("cluster", options)
 
     # Order and labels. Sorting waits for the labels, since two spellings may name one cluster.
-    times = read_times(found, options)
-    labels, clusters = label_observations(found, options)
-    rows, ties = arrange(found, clusters.codes, times, options)
-    kept = {x: read_covariate(x, y, options).iloc[rows] for x, y in found.covariates.items()}
+    times = read_times(observations, options)
+    labels, clusters = label_observations(observations, options)
+    rows, ties = arrange(observations, clusters.codes, times, options)
+    kept = {x: read_covariate(x, y, options).iloc[rows] for x, y in observations.covariates.items()}
     return Reading(
         labels.codes[rows],
         np.bincount(clusters.codes),
         labels.texts,
         clusters.texts,
-        groups_of(found, clusters),
+        groups_of(observations, clusters),
         options.notes,
         ties,
         kept or None,

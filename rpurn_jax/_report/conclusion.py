@@ -52,7 +52,8 @@ def conclude(test: Chi2Result) -> Conclusion:
         f"{'rejects' if rejected else 'does not reject'} the hypothesis that "
         f"{printable(test.null)}."
     )
-    verdict += " That does not prove it true." * (not rejected)
+    if not rejected:
+        verdict += " That does not prove it true."
     pearson = "Pearson's usual test takes them all as independent, and gives "
     pearson += p_value(test.pearson_pvalue)
     if pearson_rejected and not rejected:
@@ -102,8 +103,8 @@ def _clearest_difference(test: Chi2Result) -> str:
     expected = test.expected.iat[row, column]
     name = test.clusters.index[row]
     # A lone cluster with no name of its own is called 0, or "all".
-    where = f" in {printable(name, 32)}" * (shape[0] > 1 or name not in (0, "all"))
-    picked = " As the clearest of many, it is likely to be overstated." * (gaps.size > _MANY)
+    where = f" in {printable(name, 32)}" if shape[0] > 1 or name not in (0, "all") else ""
+    picked = " As the clearest of many, it is likely to be overstated." if gaps.size > _MANY else ""
     return (
         f"The clearest difference is {_points(share - expected)[1:]} percentage points: the share "
         f"of '{printable(test.expected.columns[column], 32)}'{where} is {_percent(share)} "

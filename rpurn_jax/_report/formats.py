@@ -72,18 +72,20 @@ def _parameters(fit: Fit, level: float) -> dict[str, Any]:
         return {label: next(rows) for label in fit.data.categories}
 
     rows, colours = records(memory_estimates(fit, level)), list(range(fit.data.num_colours))
-    found: dict[str, Any] = {}
+    parameters: dict[str, Any] = {}
     for name in SCALARS:
         by_memory = "memory" in fit.posterior[name].dims
-        found[name] = [next(rows) for _ in range(fit.memories)] if by_memory else next(rows)
+        parameters[name] = [next(rows) for _ in range(fit.memories)] if by_memory else next(rows)
     shares, effects = (f(fit, level, colours) for f in (p0_estimates, coefficient_estimates))
-    found["p0"] = None if shares is None else by_category(records(shares))
+    parameters["p0"] = None if shares is None else by_category(records(shares))
     if (centred := p0_estimates(fit, level, colours, "_centred")) is not None:
-        found["p0_centred"] = by_category(records(centred))
+        parameters["p0_centred"] = by_category(records(centred))
     if effects is not None:
         rows = records(effects)
-        found["coefficient"] = {str(x): by_category(rows) for x in fit.posterior["term"].values}
-    return found
+        parameters["coefficient"] = {
+            str(x): by_category(rows) for x in fit.posterior["term"].values
+        }
+    return parameters
 
 
 def _test(test: Chi2Result) -> dict[str, Any]:

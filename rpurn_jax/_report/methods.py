@@ -13,13 +13,14 @@ def methods_paragraph(findings: Findings) -> str:
     assert test.pvalue is not None
     sequences = f"{len(sizes):,} sequences, which we treated as independent"
     sequences = sequences if len(sizes) > 1 else "one sequence"
-    sequences += ", and those of an earlier period" * findings.has_earlier
+    if findings.has_earlier:
+        sequences += ", and those of an earlier period"
     level, (lower, upper) = f"{100 * test.level:g}%", test.lam_interval
     estimate = f"{number(test.lam)} ({level} interval {number(lower)} to {number(upper)})"
     lam = f"{estimate}, {test.lam_source}" if upper > lower else f"fixed at {number(test.lam)}"
     if test.groups is None:
         source, intervals = "Aletti and Crimaldi, arXiv:1906.10951", "Wilson's, widened by lambda"
-        averaged = ", averaged over the posterior of lambda" * (upper > lower)
+        averaged = ", averaged over the posterior of lambda" if upper > lower else ""
     else:
         source, intervals, averaged = "Rao and Scott's design effect", "cluster-robust (CR2)", ""
     return (

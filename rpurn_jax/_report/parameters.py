@@ -65,7 +65,9 @@ def describe_memory(fit: Fit, level: float, colours: list[int]) -> list[Block]:
         if name != "gamma"
     )
     own = _by_cluster(fit)
-    medians = [f"Each cluster has its own {', '.join(own)}: these are their medians."] * bool(own)
+    medians = (
+        [f"Each cluster has its own {', '.join(own)}: these are their medians."] if own else []
+    )
     blocks: list[Block] = [
         "Memory: the urn is a model in which each observation makes its own category likelier, by "
         f"a weight alpha that shrinks by beta each step. Estimates: {figures}. "

@@ -33,8 +33,12 @@ def as_screen(findings: Findings) -> str:
     answer: list[Block] = []
     methods: list[Block] = []
     if test.pvalue is not None:
-        found = conclude(test)
-        answer = [found.headline, f"{found.size} {found.verdict}", found.comparison]
+        conclusion = conclude(test)
+        answer = [
+            conclusion.headline,
+            f"{conclusion.size} {conclusion.verdict}",
+            conclusion.comparison,
+        ]
         # The answer has stated the null, and the paragraph on methods states lambda.
         details = details[2:]
         methods = [f"For a methods section: {methods_paragraph(findings)}"]

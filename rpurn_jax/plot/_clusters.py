@@ -44,9 +44,10 @@ def clusters(test: Chi2Result) -> Figure:
 
     pearson, corrected = _thresholds(test, table)
     simulated = test.pvalue is not None and test.method != CHI_SQUARED
+    proviso = ", for large counts" if simulated else ""
     for values, colour, width, name in (
         (pearson, style.GREY, 1, f"Pearson's threshold, {level}"),
-        (corrected, "black", 2, f"corrected threshold, {level}" + ", for large counts" * simulated),
+        (corrected, "black", 2, f"corrected threshold, {level}{proviso}"),
     ):
         lines = ax.vlines(values, rows - 0.5, rows + 0.5, colour, lw=width, rasterized=not named)
         lines.set(capstyle="projecting", label=name)
@@ -61,7 +62,7 @@ def clusters(test: Chi2Result) -> Figure:
     if edge < 300:
         ax.set_xticks([x for x in (0, 1, 2, 5, 10, 20, 50, 100, 200) if x <= edge])
     style.plain_numbers(ax.xaxis)
-    ax.set_xlabel("Pearson's statistic" + " (infinite at the right edge)" * (not finite.all()))
+    ax.set_xlabel("Pearson's statistic" + ("" if finite.all() else " (infinite at the right edge)"))
     if named:
         style.label_rows(ax, table.index)
         ax.grid(axis="y", color="0.93")

@@ -113,7 +113,7 @@ def _draw(ax: Axes, grid: pd.Series, bands: np.ndarray, has_levels: bool) -> Non
             ax.plot(grid, mean, linestyle=_DASHES[i], color=_COLOURS[i])
     if has_levels:
         labels = [printable(f"{x:g}" if isinstance(x, float) else x, 14) for x in grid]
-        turned = 90 * (sum(map(len, labels)) > 30)
+        turned = 90 if sum(map(len, labels)) > 30 else 0
         ax.set_xticks(range(len(grid)), labels, rotation=turned, **style.AS_TEXT)
     else:
         ax.margins(x=0)

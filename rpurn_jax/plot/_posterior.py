@@ -37,7 +37,9 @@ def posterior(fit: Fit) -> Figure:
     source = fit._prior_source
     prior = source if isinstance(source, xr.Dataset) else shared_prior(source, fit.data)
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
-    heights = [1.7] * (fit.memories + 1) + [0.7 + 0.2 * len(colours)] * (fit.pooling != "none")
+    heights = [1.7] * (fit.memories + 1)
+    if fit.pooling != "none":
+        heights.append(0.7 + 0.2 * len(colours))
     figure = style.new_figure(0.4 + sum(heights))
     # Each row lays itself out, so that long labels in one do not narrow the others.
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
@@ -53,7 +55,8 @@ def posterior(fit: Fit) -> Figure:
 
 def _compare(ax: Axes, name: str, prior: xr.DataArray, posterior: xr.DataArray) -> None:
     title = _NAMES[name] + (f"[{int(posterior['memory'])}]" if "memory" in posterior.coords else "")
-    title += " of all clusters" * ("cluster" in posterior.dims)
+    if "cluster" in posterior.dims:
+        title += " of all clusters"
     before, after = (x[np.isfinite(x)] for x in (prior.to_numpy(), posterior.to_numpy()))
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
@@ -100,7 +103,8 @@ def _histogram(draws: np.ndarray, logarithmic: bool, tail: float) -> tuple[np.nd
 
 def _shares(ax: Axes, fit: Fit, prior: xr.Dataset, colours: np.ndarray) -> None:
     name, rows = "p0_mean" if fit.pooling == "partial" else "p0", np.arange(len(colours))
-    name += "_centred" * (centred := f"{name}_centred" in fit.posterior)
+    if centred := f"{name}_centred" in fit.posterior:
+        name += "_centred"
     for draws, colour, width in ((prior, "0.85", 9), (fit.posterior, style.BLUE, 3)):
         lower, median, upper = np.quantile(draws[name].to_numpy()[..., colours], _INTERVAL, (0, 1))
         ax.hlines(rows, lower, upper, color=colour, lw=width)
@@ -108,5 +112,5 @@ def _shares(ax: Axes, fit: Fit, prior: xr.Dataset, colours: np.ndarray) -> None:
     ax.set_xlim(left=0)
     style.label_rows(ax, [fit.data.categories[colour] for colour in colours])
     some = f", for the {len(colours)} commonest" if len(colours) < fit.data.num_colours else ""
-    where = " at the covariates' means" * centred
+    where = " at the covariates' means" if centred else ""
     style.set_title(ax, f"the common p0{where}: 95% intervals{some}")

@@ -51,8 +51,8 @@ def dotted_dates(texts: list[str]) -> np.ndarray | None:
     """Return sort keys if every text could be a date such as 2024.10, 10.2024 or 31.01."""
     for pattern in _DOTTED:
         if all(map(pattern.fullmatch, texts)):
-            found = (match for match in map(pattern.fullmatch, texts) if match)
-            return np.array([100 * int(match["major"]) + int(match["minor"]) for match in found])
+            matches = (match for match in map(pattern.fullmatch, texts) if match)
+            return np.array([100 * int(match["major"]) + int(match["minor"]) for match in matches])
     return None
 
 

@@ -32,11 +32,11 @@ def measure(column: pd.Series, name: str, options: Options) -> Quantities | None
     used = np.bincount(cells.codes, minlength=len(cells.texts)) > 0
     texts = np.array([fold(text) for text in cells.texts], object)
     known = used & np.array([bool(text) and not is_mark(text) for text in texts])
-    if (found := _from_text(texts[known].tolist(), name, options)) is None:
+    if (parsed := _from_text(texts[known].tolist(), name, options)) is None:
         return None
     values = np.full(len(texts), np.nan)
-    values[known] = found.values
-    return Quantities(values[cells.codes], found.kind)
+    values[known] = parsed.values
+    return Quantities(values[cells.codes], parsed.kind)
 
 
 def _seconds(times: pd.Series) -> np.ndarray:

@@ -137,9 +137,10 @@ def _unreadable(
         )
     failed = min(not_number, np.asarray(not_date.all(axis=0)), key=np.sum)
     setting = f" under {option('date_order', options.date_order)}" if options.date_order else ""
-    return (
+    message = (
         f"{quoted(name)} must hold only numbers or only dates to give the order{setting}, but has "
         f"{cell(failed)}. Correct it, or leave out {option('order')} to keep the rows' order."
-    ) + f" If that row belongs to the header, pass {option('header_rows')}." * bool(
-        failed.sum() <= 2 and rows[failed].max() <= 3 < len(rows)
     )
+    if failed.sum() <= 2 and rows[failed].max() <= 3 < len(rows):
+        message += f" If that row belongs to the header, pass {option('header_rows')}."
+    return message

@@ -32,17 +32,17 @@ def read_covariate(name: str, column: pd.Series, options: Options) -> pd.Series:
     texts = [text for text in map(fold, cells.used()) if text and not is_mark(text)]
     # Months such as "2024-01" stay levels, as a formula would want them.
     as_levels = texts and all(map(looks_like_month, texts))
-    if not as_levels and (found := measure(column, name, options)) is not None:
-        if found.kind == "numbers":
-            return pd.Series(found.values)
+    if not as_levels and (measured := measure(column, name, options)) is not None:
+        if measured.kind == "numbers":
+            return pd.Series(measured.values)
         options.note(f"The covariate {quoted(name)} is counted in days since 1970 began.")
-        return pd.Series(found.values / DAY)
+        return pd.Series(measured.values / DAY)
     _check_levels(texts, name, options)
     return _levels(cells, ~cells.where(is_blank), name, options)
 
 
 def _since(times: pd.Series) -> str:
-    return " since 1970 began" * (times.dtype.kind == "M")
+    return " since 1970 began" if times.dtype.kind == "M" else ""
 
 
 def _check_levels(texts: list[str], name: str, options: Options) -> None:

@@ -10,23 +10,23 @@ from rpurn_jax._read.layout.observations import Observations, note_dropped, two_
 from rpurn_jax._read.options import Options
 
 
-def fill_groups(found: Observations, options: Options) -> None:
+def fill_groups(observations: Observations, options: Options) -> None:
     """Give each row its cluster's group, and drop the clusters that have none."""
-    if found.cluster is None or found.group is None:
+    if observations.cluster is None or observations.group is None:
         return
-    found.handle_empty("cluster", options)
+    observations.handle_empty("cluster", options)
     # The clusters' labels get their notes later, from the rows that are left.
-    cluster = to_labels(found.cluster, found.names["cluster"], options.quiet())
-    groups = settle_groups(cluster, found.group, found.names["group"], options)
-    found.group = groups.take(cluster.codes)
-    found.drop(found.group.codes < 0)
+    cluster = to_labels(observations.cluster, observations.names["cluster"], options.quiet())
+    groups = settle_groups(cluster, observations.group, observations.names["group"], options)
+    observations.group = groups.take(cluster.codes)
+    observations.drop(observations.group.codes < 0)
 
 
-def groups_of(found: Observations, cluster: Coded) -> list[str] | None:
+def groups_of(observations: Observations, cluster: Coded) -> list[str] | None:
     """Return the group of each of the final cluster labels."""
-    if found.group is None:
+    if observations.group is None:
         return None
-    codes, labels = _one_group_each(cluster, found.group, found.names["group"])
+    codes, labels = _one_group_each(cluster, observations.group, observations.names["group"])
     return [labels[code] for code in codes]
 
 

@@ -22,21 +22,23 @@ _ROUNDED = re.compile(r"\d([.,]\d{1,5})?[eE]\+[12]\d")
 _CONTROL = re.compile(r"[\x00-\x1f]")
 
 
-def label_observations(found: Observations, options: Options) -> tuple[Coded, Coded]:
+def label_observations(observations: Observations, options: Options) -> tuple[Coded, Coded]:
     """Return each observation's category and its cluster."""
-    name = found.names["category"]
-    category = to_labels(found.category, name, options, options.categories, found.levels)
+    name = observations.names["category"]
+    category = to_labels(
+        observations.category, name, options, options.categories, observations.levels
+    )
     if options.categories is None:
-        seen = category.used() if found.levels else category.texts
-        check_categories(name, seen, len(found.rows))
+        seen = category.used() if observations.levels else category.texts
+        check_categories(name, seen, len(observations.rows))
         note_doubtful(seen, name, options, sentinels=True)
         if unseen := sorted(set(category.texts) - set(seen)):
             options.note(unseen_levels(quoted(name), unseen))
-    cluster = Coded(np.zeros(len(found.rows), np.int8), [ONLY_CLUSTER])
-    if found.cluster is not None:
-        cluster = to_labels(found.cluster, found.names["cluster"], options)
-        note_doubtful(cluster.texts, found.names["cluster"], options)
-        _note_rounded(found.cluster, found.names["cluster"], options)
+    cluster = Coded(np.zeros(len(observations.rows), np.int8), [ONLY_CLUSTER])
+    if observations.cluster is not None:
+        cluster = to_labels(observations.cluster, observations.names["cluster"], options)
+        note_doubtful(cluster.texts, observations.names["cluster"], options)
+        _note_rounded(observations.cluster, observations.names["cluster"], options)
     check_counts(len(cluster.texts), len(category.texts), ASK_COLUMNS)
     return category, cluster
 
@@ -157,12 +159,13 @@ def _match(texts: list[str], given: list[str], name: str, decimal: str) -> list[
         alike[fold(_plain_number(label, decimal))].append(label)
     matches = [[text] if text in exact else alike[fold(text)] for text in texts]
     if unknown := [text for text, match in zip(texts, matches, strict=True) if len(match) != 1]:
-        raise ValueError(
+        message = (
             f"{quoted(name)} holds {listed(unknown)}, not among {option('categories')}: "
             f"{listed(given, 20)}."
-            + f" If that marks a missing value, pass {option('missing_marks')}."
-            * bool(set(unknown) & set(suspected_marks([*given, *unknown], sentinels=True)))
         )
+        if set(unknown) & set(suspected_marks([*given, *unknown], sentinels=True)):
+            message += f" If that marks a missing value, pass {option('missing_marks')}."
+        raise ValueError(message)
     return [match[0] for match in matches]
 
 

@@ -28,19 +28,21 @@ class Status(NamedTuple):
     stops: NDArray[np.bool_]
 
 
-def find_status(found: Observations, unused: list[pd.Series], options: Options) -> Status | None:
+def find_status(
+    observations: Observations, unused: list[pd.Series], options: Options
+) -> Status | None:
     """Return the starts and the stops, if a column marks them and the stops are to be left out."""
     if options.stops == "keep":
         return None
     for column in filter(_may_be_status, unused):
-        cells = encode(column.loc[found.rows])
+        cells = encode(column.loc[observations.rows])
         starts, stops = _saying(_START, cells), _saying(_STOP, cells)
         if not starts.any() or not stops.any():
             continue
         name, word = quoted(column.name), cells.texts[cells.codes[stops.argmax()]]
-        paired = _alternate(_spell_keys(found)[starts | stops], stops[starts | stops])
+        paired = _alternate(_spell_keys(observations)[starts | stops], stops[starts | stops])
         # One start and one end for each cluster may as well be a measurement before and after.
-        clusters = 1 if found.cluster is None else len(found.cluster.used())
+        clusters = 1 if observations.cluster is None else len(observations.cluster.used())
         if options.stops is None and not (
             paired and (stops.sum() > clusters or fold(word) == "stop")
         ):
@@ -71,10 +73,14 @@ def _saying(kind: re.Pattern[str], status: Coded) -> NDArray[np.bool_]:
     return status.where(lambda text: bool(kind.fullmatch(fold(text))))
 
 
-def _spell_keys(found: Observations) -> np.ndarray:
+def _spell_keys(observations: Observations) -> np.ndarray:
     """Return a number that is the same for the rows of one category in one cluster."""
-    keys = found.category.folded().astype(np.int64)
-    return keys if found.cluster is None else keys + (keys.max() + 1) * found.cluster.folded()
+    keys = observations.category.folded().astype(np.int64)
+    return (
+        keys
+        if observations.cluster is None
+        else keys + (keys.max() + 1) * observations.cluster.folded()
+    )
 
 
 def _alternate(keys: np.ndarray, stops: NDArray[np.bool_]) -> bool:
@@ -84,9 +90,9 @@ def _alternate(keys: np.ndarray, stops: NDArray[np.bool_]) -> bool:
     return bool(len(changes) >= 0.9 * stops.sum() and changes.mean() >= _ALTERNATING_SHARE)
 
 
-def stop_times(found: Observations, times: np.ndarray, status: Status) -> np.ndarray:
+def stop_times(observations: Observations, times: np.ndarray, status: Status) -> np.ndarray:
     """Return for each start the time of its stop, or NaN; and for any other row its own."""
-    keys, rows = _spell_keys(found), np.flatnonzero(status.starts | status.stops)
+    keys, rows = _spell_keys(observations), np.flatnonzero(status.starts | status.stops)
     rows = rows[np.argsort(keys[rows], kind="stable")]
     if status.stops[rows[np.append(True, np.diff(keys[rows]) != 0)]].mean() > 0.5:
         # The newest row comes first.

@@ -27,7 +27,7 @@ _MOST_TO_WEIGH = 4
 
 def from_long(table: pd.DataFrame, options: Options) -> Observations:
     if table.empty:
-        header = f" below the header {listed(list(table.columns))}" * bool(table.shape[1])
+        header = f" below the header {listed(list(table.columns))}" if table.shape[1] else ""
         raise ValueError(f"There are no observations{header}.")
     if len(table) == 1 and table.shape[1] > 3 and options.category is None:
         raise ValueError(
@@ -49,7 +49,7 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
     roles = dict.fromkeys(kept.values(), "covariate") | {i: x for x, i in positions.items()}
     options.roles = [(name, roles.get(i, NOT_USED)) for i, name in enumerate(table.columns)]
     lists = lists_in(columns["category"])
-    found = Observations(
+    observations = Observations(
         rows=table.index,
         names={role: str(column.name) for role, column in columns.items()},
         category=encode(columns["category"]) if lists is None else lists[0],
@@ -61,14 +61,14 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         covariates={name: table.iloc[:, position] for name, position in kept.items()},
     )
     if "order" not in columns:
-        found.unused_times = next(filter(_may_hold_times, unused), None)
+        observations.unused_times = next(filter(_may_hold_times, unused), None)
     if table.shape[1] > 1:
-        found.drop(_filler(table, found.category, positions["category"], options))
-    found.blank_marks(options)
-    read_spells(found, table, unused, options)
+        observations.drop(_filler(table, observations.category, positions["category"], options))
+    observations.blank_marks(options)
+    read_spells(observations, table, unused, options)
     if lists is not None:
-        spread(found, lists[1], options)
-    return found
+        spread(observations, lists[1], options)
+    return observations
 
 
 def _note_counts(columns: dict[str, pd.Series], unused: list[pd.Series], options: Options) -> None:
@@ -146,7 +146,8 @@ def _choose_columns(table: pd.DataFrame, options: Options, covariates: set[int])
         )
     choices = ", ".join(option(role, names[i]) for role, i in sorted(guessed.items()))
     unused = [names[i] for i in free if i not in guessed.values()]
-    options.note(f"Guessed {choices}." + f" Not used: {listed(unused)}." * bool(unused))
+    not_used = f" Not used: {listed(unused)}." if unused else ""
+    options.note(f"Guessed {choices}.{not_used}")
     return named | guessed
 
 

@@ -23,52 +23,61 @@ def lists_in(column: pd.Series) -> tuple[Coded, list[list[str]]] | None:
     if not _is_list(first) or not all(map(_is_list, column.dropna())):
         return None
     paths = [list(map(cell_text, cell)) if _is_list(cell) else [] for cell in column]
-    return Coded(np.arange(len(paths)), ["a list" * bool(path) for path in paths]), paths
+    return Coded(np.arange(len(paths)), ["a list" if path else "" for path in paths]), paths
 
 
 def _is_list(cell: object) -> bool:
     return isinstance(cell, list | np.ndarray) and np.ndim(cell[:0]) == 1
 
 
-def split_cells(found: Observations, options: Options) -> None:
+def split_cells(observations: Observations, options: Options) -> None:
     """Split the cells at the separator; or with none given, say if there seems to be one."""
     if options.separator is not None:
-        spread(found, [split(x, options.separator) for x in found.category.texts], options)
-    elif options.categories is None and not found.levels:
-        separator = likely_separator(found.category.texts, len(found.rows))
+        spread(
+            observations,
+            [split(x, options.separator) for x in observations.category.texts],
+            options,
+        )
+    elif options.categories is None and not observations.levels:
+        separator = likely_separator(observations.category.texts, len(observations.rows))
         if separator is not None:
-            example = next(x for x in found.category.texts if len(split(x, separator)) > 1)
+            example = next(x for x in observations.category.texts if len(split(x, separator)) > 1)
+            name = observations.names["category"]
             options.note(
-                f"Each cell of {quoted(found.names['category'])}, such as {quoted(example)}, was "
+                f"Each cell of {quoted(name)}, such as {quoted(example)}, was "
                 f"read as one label. {ask_separator(separator)}"
             )
 
 
-def spread(found: Observations, paths: list[list[str]], options: Options) -> None:
+def spread(observations: Observations, paths: list[list[str]], options: Options) -> None:
     """Put in place of each text of the categories the labels of its path."""
-    if found.cluster is None and found.order is None:
-        found.cluster = Coded(
-            np.arange(len(found.rows)), [*map(str, range(1, len(found.rows) + 1))]
+    if observations.cluster is None and observations.order is None:
+        observations.cluster = Coded(
+            np.arange(len(observations.rows)), [*map(str, range(1, len(observations.rows) + 1))]
         )
-        found.names["cluster"] = "row"
+        observations.names["cluster"] = "row"
         options.note(f"Each row was read as a cluster. To join rows, pass {option('cluster')}.")
     paths = [path or [""] for path in paths]
     sizes = np.array(list(map(len, paths)))
     labels = encode(objects(itertools.chain.from_iterable(paths)))
-    cells = found.category.codes
-    found.repeat(sizes[cells])
+    cells = observations.category.codes
+    observations.repeat(sizes[cells])
     places = np.repeat((np.cumsum(sizes) - sizes)[cells], sizes[cells]) + places_within(
         sizes[cells]
     )
-    found.category, found.levels = labels.take(places), ()
-    _expand_runs(found, options)
-    found.category = blanked(found.category, options.missing_marks)
+    observations.category, observations.levels = labels.take(places), ()
+    _expand_runs(observations, options)
+    observations.category = blanked(observations.category, options.missing_marks)
 
 
-def _expand_runs(found: Observations, options: Options) -> None:
-    runs = {text: _RUN.fullmatch(text) for text in found.category.used() if text}
+def _expand_runs(observations: Observations, options: Options) -> None:
+    runs = {text: _RUN.fullmatch(text) for text in observations.category.used() if text}
     if runs and all(runs.values()):
-        matches = [runs.get(text) for text in found.category.texts]
-        found.repeat(np.array([int(x[2]) if x else 1 for x in matches])[found.category.codes])
-        found.category = Coded(found.category.codes, [x[1] if x else "" for x in matches])
+        matches = [runs.get(text) for text in observations.category.texts]
+        observations.repeat(
+            np.array([int(x[2]) if x else 1 for x in matches])[observations.category.codes]
+        )
+        observations.category = Coded(
+            observations.category.codes, [x[1] if x else "" for x in matches]
+        )
         options.note(f"Labels such as {quoted(next(iter(runs)))} were read as runs of one state.")

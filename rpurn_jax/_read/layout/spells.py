@@ -31,38 +31,46 @@ _NEVER = 1000 * 365 * DAY
 
 
 def read_spells(
-    found: Observations, table: pd.DataFrame, unused: list[pd.Series], options: Options
+    observations: Observations, table: pd.DataFrame, unused: list[pd.Series], options: Options
 ) -> None:
     """Expand spells into steps where that was asked for, and otherwise point them out."""
-    if (status := find_status(found, unused, options)) is not None:
+    if (status := find_status(observations, unused, options)) is not None:
         stops = status.stops
-        if options.step_length is None or found.end is not None:
-            found.drop(stops)
+        if options.step_length is None or observations.end is not None:
+            observations.drop(stops)
         else:
-            times, kind = _measured(_begins(found), found.names["order"], options)
-            ends = stop_times(found, times, status)[~stops]
-            found.drop(stops)
-            _expand(found, times[~stops], ends, kind, options, exact_ends=True)
+            times, kind = _measured(_begins(observations), observations.names["order"], options)
+            ends = stop_times(observations, times, status)[~stops]
+            observations.drop(stops)
+            _expand(observations, times[~stops], ends, kind, options, exact_ends=True)
             return
     if options.duration is not None:
-        _expand_durations(found, options)
+        _expand_durations(observations, options)
     elif options.end is not None:
         # Read as one column, both have their dates read the same way.
-        both = pd.concat([_begins(found), found.end], ignore_index=True)
-        times, kind = _measured(both, f"{found.names['order']} and {found.names['end']}", options)
-        _expand(found, times[: len(found.rows)], times[len(found.rows) :], kind, options)
+        both = pd.concat([_begins(observations), observations.end], ignore_index=True)
+        times, kind = _measured(
+            both, f"{observations.names['order']} and {observations.names['end']}", options
+        )
+        _expand(
+            observations,
+            times[: len(observations.rows)],
+            times[len(observations.rows) :],
+            kind,
+            options,
+        )
     elif options.step_length is not None:
         raise ValueError(
             f"{option('step_length')} needs spells: pass {option('end')} or {option('duration')}."
         )
     elif status is None:
-        _note_durations(found, table, options)
+        _note_durations(observations, table, options)
 
 
-def _begins(found: Observations) -> pd.Series:
-    if found.order is None:
+def _begins(observations: Observations) -> pd.Series:
+    if observations.order is None:
         raise ValueError(f"Pass the column in which each spell begins as {option('order')}.")
-    return found.order
+    return observations.order
 
 
 def _measured(column: pd.Series, name: str, options: Options) -> Quantities:
@@ -77,7 +85,7 @@ def _measured(column: pd.Series, name: str, options: Options) -> Quantities:
 
 
 def _expand(
-    found: Observations,
+    observations: Observations,
     begins: np.ndarray,
     ends: np.ndarray,
     kind: str,
@@ -85,19 +93,21 @@ def _expand(
     exact_ends: bool = False,
 ) -> None:
     """Repeat each row once for each multiple of the step that lies within its spell."""
-    found.names.setdefault("end", "stop")
+    observations.names.setdefault("end", "stop")
     if kind == "numbers" and (dates := packed_dates(np.append(begins, ends))) is not None:
         options.note(f"The likes of {np.nanmin(begins):.0f} were read as dates.")
         (begins, ends), kind = np.split(dates, 2), "times"
     if kind == "times":
         ends = np.where(ends > _NEVER, np.nan, ends)
-    found.handle_empty("end", options, unknown := np.isnan(begins + ends))
+    observations.handle_empty("end", options, unknown := np.isnan(begins + ends))
     begins, ends = begins[~unknown], ends[~unknown]
     if kind == "times" and min(begins.min(), ends.min()) >= 0 and begins.max() < DAY:
         # These are clock times, and a spell may run past midnight.
-        begins, ends = _unrolled(found, begins, ends + DAY * (ends < begins))
+        begins, ends = _unrolled(observations, begins, ends + DAY * (ends < begins))
     if (backward := ends < begins).any():
-        raise ValueError(f"The spell in row {found.rows[backward.argmax()]} ends before it begins.")
+        raise ValueError(
+            f"The spell in row {observations.rows[backward.argmax()]} ends before it begins."
+        )
     if kind == "numbers" and may_be_clock_times(begins, ends):
         options.note(
             f"The likes of {ends.max():.0f} were read as plain numbers. If they are hours and "
@@ -105,7 +115,7 @@ def _expand(
         )
     unit = natural_step(begins, ends, kind)
     gaps = _gaps(
-        found, *(x if unit is None else in_steps(x, kind, unit) // 1 for x in (begins, ends))
+        observations, *(x if unit is None else in_steps(x, kind, unit) // 1 for x in (begins, ends))
     )
     # Where the next spell begins at this one's end, that moment cannot belong to both.
     inclusive = unit is not None and not exact_ends and (gaps == 0).sum() <= (gaps == 1).sum()
@@ -114,56 +124,62 @@ def _expand(
         for x in (begins, one_unit_after(ends, unit) if inclusive else ends)
     )
     ending = "with both ends included" if inclusive else "each up to but not including its end"
-    _repeat(found, last - first, ending, options)
+    _repeat(observations, last - first, ending, options)
     if apart := int((gaps > inclusive).sum()):
         options.note(f"Left out the time between spells, in {counted(apart, 'gap')}.")
     if shared := int((gaps < inclusive).sum()):
         options.note(f"Spells overlap in {counted(shared, 'place')}, and each was counted in full.")
 
 
-def _unrolled(found: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _unrolled(observations: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Add a day to the spells that follow one which has run past midnight."""
-    clusters = np.zeros(len(begins)) if found.cluster is None else found.cluster.folded()
+    clusters = (
+        np.zeros(len(begins)) if observations.cluster is None else observations.cluster.folded()
+    )
     crossed = pd.Series(ends >= DAY)
     days = crossed.groupby(clusters).cumsum() - crossed
     return np.stack([begins, ends]) + DAY * days.to_numpy()
 
 
-def _gaps(found: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _gaps(observations: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Return the time from each spell's end to the beginning of the next in its cluster."""
-    clusters = np.zeros(len(begins)) if found.cluster is None else found.cluster.folded()
+    clusters = (
+        np.zeros(len(begins)) if observations.cluster is None else observations.cluster.folded()
+    )
     rows = np.lexsort((begins, clusters))
     return (begins[rows[1:]] - ends[rows[:-1]])[np.diff(clusters[rows]) == 0].round(_DECIMALS)
 
 
-def _expand_durations(found: Observations, options: Options) -> None:
-    name = found.names["end"] = found.names["duration"]
-    lengths, kind = _measured(found.end, name, options)
-    found.handle_empty("end", options, unknown := np.isnan(lengths))
+def _expand_durations(observations: Observations, options: Options) -> None:
+    name = observations.names["end"] = observations.names["duration"]
+    lengths, kind = _measured(observations.end, name, options)
+    observations.handle_empty("end", options, unknown := np.isnan(lengths))
     if ((lengths := lengths[~unknown]) < 0).any():
-        raise ValueError(f"{quoted(name)} is negative in row {found.rows[lengths.argmin()]}.")
+        raise ValueError(
+            f"{quoted(name)} is negative in row {observations.rows[lengths.argmin()]}."
+        )
     whole = 1 if kind == "numbers" and not (lengths % 1).any() else None
     steps = in_steps(lengths, kind, options.step_length or whole).round(_DECIMALS)
-    rounded = ", to the nearest step" * bool((steps % 1).any())
-    _repeat(found, np.floor(steps + 0.5), f"by {quoted(name)}{rounded}", options)
+    rounded = ", to the nearest step" if (steps % 1).any() else ""
+    _repeat(observations, np.floor(steps + 0.5), f"by {quoted(name)}{rounded}", options)
 
 
-def _repeat(found: Observations, steps: np.ndarray, how: str, options: Options) -> None:
+def _repeat(observations: Observations, steps: np.ndarray, how: str, options: Options) -> None:
     if not steps.any():
         raise ValueError(f"No spell lasts a step. Pass a shorter {option('step_length')}.")
-    found.repeat(steps)
-    short = int((steps == 0).sum())
-    options.note(
-        f"Expanded {counted(len(steps), 'spell')} into {counted(len(found.rows), 'step')}, {how}."
-        + f" Left out {counted(short, 'spell')} too short to hold a step." * bool(short)
-    )
+    observations.repeat(steps)
+    spells, expanded = counted(len(steps), "spell"), counted(len(observations.rows), "step")
+    note = f"Expanded {spells} into {expanded}, {how}."
+    if short := int((steps == 0).sum()):
+        note += f" Left out {counted(short, 'spell')} too short to hold a step."
+    options.note(note)
 
 
-def _note_durations(found: Observations, table: pd.DataFrame, options: Options) -> None:
+def _note_durations(observations: Observations, table: pd.DataFrame, options: Options) -> None:
     """Point out a column that says how long each row's spell lasts."""
-    names, order = list(table.columns), found.names.get("order")
+    names, order = list(table.columns), observations.names.get("order")
     begins = [x for x in (order, *names) if x and is_usual_name(x.replace(".", " "), "begin")]
-    others = [x for x in names if x not in (*found.names.values(), *begins[:1])]
+    others = [x for x in names if x not in (*observations.names.values(), *begins[:1])]
     named = [
         (role, name)
         for role in (("end", "duration") if begins else ("duration",))
@@ -171,7 +187,7 @@ def _note_durations(found: Observations, table: pd.DataFrame, options: Options) 
         if is_usual_name(name.replace(".", " "), role) and _is_measured(table[name], options)
     ]
     # A survey has a start and an end too, but its answers repeat, and spells of one state do not.
-    if named and order not in begins and not _always_changes(found):
+    if named and order not in begins and not _always_changes(observations):
         named = []
     if not named and order is not None:
         beside = table.iloc[:HEAD_ROWS, names.index(order) :].iloc[:, :2]
@@ -195,10 +211,12 @@ def _is_measured(column: pd.Series, options: Options) -> bool:
         return True
 
 
-def _always_changes(found: Observations) -> bool:
+def _always_changes(observations: Observations) -> bool:
     head = slice(HEAD_ROWS)
-    inside = True if found.cluster is None else np.diff(found.cluster.codes[head]) == 0
-    repeats = (np.diff(found.category.codes[head]) == 0) & inside
+    inside = (
+        True if observations.cluster is None else np.diff(observations.cluster.codes[head]) == 0
+    )
+    repeats = (np.diff(observations.category.codes[head]) == 0) & inside
     return bool(np.any(inside) and repeats.sum() <= 0.1 * len(repeats))
 
 

@@ -24,7 +24,7 @@ _FEWEST_ROWS_TO_JUDGE = 3
 def named_steps(names: Row, wanted: Iterable[str], role: str) -> np.ndarray:
     """Return the columns for each name, range "first:last", pattern "t*" or stem "crop"."""
     keys = list(map(name_key, names))
-    known, found = set(keys), []
+    known, chosen = set(keys), []
     for item in wanted:
         key = name_key(item)
         ranges = [(key[: x.start()], key[x.end() :]) for x in re.finditer(r"\s*:\s*", key)]
@@ -40,8 +40,8 @@ def named_steps(names: Row, wanted: Iterable[str], role: str) -> np.ndarray:
             columns = [i for i, x in enumerate(names) if stem and stem_of(x) == stem]
             columns = columns or [i for i, x in enumerate(keys) if x.startswith(f"{key} ")]
         # With nothing found, this names the columns that there are.
-        found += list(columns) or [find_column(names, item, role)]
-    return np.array(list(dict.fromkeys(found)))
+        chosen += list(columns) or [find_column(names, item, role)]
+    return np.array(list(dict.fromkeys(chosen)))
 
 
 def guess_steps(names: Row, free: np.ndarray, grid: Grid, cluster: int | None) -> np.ndarray:

@@ -40,14 +40,14 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
     used = {i: "covariate" for columns in covariates.values() for i in columns}
     used |= dict.fromkeys(steps.tolist(), "step") | {i: role for role, i in roles.items()}
     options.roles = [(name, used.get(i, NOT_USED)) for i, name in enumerate(names)]
-    found = _observations(names, grid, steps, roles, covariates, options)
-    found.blank_marks(options)
-    if "cluster" in roles and found.cluster is not None:
-        last = found.cluster.texts[found.cluster.codes[-1]]
-        if is_total(last) and found.rows[0] != found.rows[-1]:
+    observations = _observations(names, grid, steps, roles, covariates, options)
+    observations.blank_marks(options)
+    if "cluster" in roles and observations.cluster is not None:
+        last = observations.cluster.texts[observations.cluster.codes[-1]]
+        if is_total(last) and observations.rows[0] != observations.rows[-1]:
             options.note(f"Skipped the last row, {quoted(last)}.")
-            found.drop(found.rows == found.rows[-1])
-    return found
+            observations.drop(observations.rows == observations.rows[-1])
+    return observations
 
 
 def _step_columns(
@@ -170,7 +170,7 @@ def _cluster_column(
     filled = grid.filled & np.append(free, False)[np.minimum(grid.column, len(free))]
     cells, column, first_step = grid.cells.take(filled), grid.column[filled], int(steps.min())
     leading = sorted(range(first_step), key=lambda i: not names[i])
-    for position in [*leading, *[first_step] * (not options.steps)]:
+    for position in leading if options.steps else [*leading, first_step]:
         own = cells.codes[column == position]
         repeats = len(np.unique(own)) < len(own)
         # Names that start anew in each group repeat, and must not pass for observations.

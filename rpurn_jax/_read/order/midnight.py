@@ -71,11 +71,10 @@ def past_midnight(
         days[rows[1:]] = direction * np.cumsum(midnights)
         return seconds + DAY * days
     if is_sure:
-        moved = (changes < 0).any() and (changes > 0).any()
-        options.note(
-            f"{quoted(name)} has times but no dates: all were taken as one day."
-            + f" That moved rows. {ask}" * bool(moved)
-        )
+        note = f"{quoted(name)} has times but no dates: all were taken as one day."
+        if (changes < 0).any() and (changes > 0).any():
+            note += f" That moved rows. {ask}"
+        options.note(note)
     return None
 
 
@@ -102,12 +101,12 @@ def _clock(column: pd.Series, may_be: bool, options: Options) -> tuple[np.ndarra
     if getattr(column.dtype, "ordered", False) or not (is_sure or (may_be and is_number)):
         return None, False
     try:
-        found = measure(column, "", options.quiet())
+        measured = measure(column, "", options.quiet())
     except ValueError:
-        found = None
-    if found is None or np.isnan(values := found.values).any():
+        measured = None
+    if measured is None or np.isnan(values := measured.values).any():
         return None, False
-    if found.kind == "times":
+    if measured.kind == "times":
         day = values.min() // DAY
         one_day = values.max() // DAY == day and (values % DAY).any()
         return (values - day * DAY, is_sure) if one_day or len(values) == 1 else (None, False)

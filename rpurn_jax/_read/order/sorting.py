@@ -20,14 +20,14 @@ _NEWEST_FIRST_SHARE = 0.9
 _NOTABLE_TIE_SHARE = 0.1
 
 
-def read_times(found: Observations, options: Options) -> np.ndarray | None:
+def read_times(observations: Observations, options: Options) -> np.ndarray | None:
     """Return a sort key for each observation, dropping those that have none."""
-    if found.order is None:
+    if observations.order is None:
         return None
-    keys, known = time_keys(found.order, found.names["order"], options)
-    found.handle_empty("order", options, ~known)
+    keys, known = time_keys(observations.order, observations.names["order"], options)
+    observations.handle_empty("order", options, ~known)
     keys = keys if known.all() else keys[known]
-    _note_sentinel(found.order, keys, found.names["order"], options)
+    _note_sentinel(observations.order, keys, observations.names["order"], options)
     return keys
 
 
@@ -44,29 +44,35 @@ def _note_sentinel(column: pd.Series, keys: np.ndarray, name: str, options: Opti
 
 
 def arrange(
-    found: Observations, clusters: np.ndarray, keys: np.ndarray | None, options: Options
+    observations: Observations, clusters: np.ndarray, keys: np.ndarray | None, options: Options
 ) -> tuple[NDArray[np.intp], NDArray[np.bool_] | None]:
     """Return the rows by cluster and time, and which of them tie with the one before."""
-    _note_disorder(found, clusters, options)
-    if found.order is None or keys is None:
+    _note_disorder(observations, clusters, options)
+    if observations.order is None or keys is None:
         if options.day_start is not None:
             raise ValueError(f"{option('day_start')} needs the clock times, as {option('order')}.")
         rows = np.argsort(clusters, kind="stable")
         return (_reversed_within(rows, clusters[rows]) if options.reverse else rows), None
-    if not found.expanded:
-        return _sorted(found, found.order, clusters, keys, options)
+    if not observations.expanded:
+        return _sorted(observations, observations.order, clusters, keys, options)
     # The observations that one row has given stay together, in their own order, and do not tie.
-    firsts = np.flatnonzero(np.append(True, np.diff(found.rows) != 0))
-    rows, ties = _sorted(found, found.order.iloc[firsts], clusters[firsts], keys[firsts], options)
+    firsts = np.flatnonzero(np.append(True, np.diff(observations.rows) != 0))
+    rows, ties = _sorted(
+        observations, observations.order.iloc[firsts], clusters[firsts], keys[firsts], options
+    )
     sizes = np.diff(firsts, append=len(keys))[rows]
     places = places_within(sizes)
     return np.repeat(firsts[rows], sizes) + places, np.repeat(ties, sizes) & (places == 0)
 
 
 def _sorted(
-    found: Observations, column: pd.Series, clusters: np.ndarray, keys: np.ndarray, options: Options
+    observations: Observations,
+    column: pd.Series,
+    clusters: np.ndarray,
+    keys: np.ndarray,
+    options: Options,
 ) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    name, rows = found.names["order"], np.argsort(clusters, kind="stable")
+    name, rows = observations.names["order"], np.argsort(clusters, kind="stable")
     grouped = clusters[rows]
     inside = grouped[1:] == grouped[:-1]
     times = keys[rows]
@@ -98,7 +104,7 @@ def _sorted(
         options.note(
             f"{ties.mean():.0%} of observations have the same {quoted(name)} as the one before. "
             "Their order is taken from the rows, and the results depend on it."
-            f"{hint * (found.cluster is None)}"
+            f"{hint if observations.cluster is None else ''}"
         )
     return rows, ties
 
@@ -118,11 +124,14 @@ def _rounded(tied: pd.Series) -> str | None:
     return f"{values[0]:E}" if is_rounded else None
 
 
-def _note_disorder(found: Observations, clusters: np.ndarray, options: Options) -> None:
+def _note_disorder(observations: Observations, clusters: np.ndarray, options: Options) -> None:
     """Say so if a column that was not asked for shows that the rows are not in time order."""
-    if found.unused_times is None:
+    if observations.unused_times is None:
         return
-    column, name = found.unused_times.iloc[:_ROWS_CHECKED_FOR_ORDER], str(found.unused_times.name)
+    column, name = (
+        observations.unused_times.iloc[:_ROWS_CHECKED_FOR_ORDER],
+        str(observations.unused_times.name),
+    )
     try:
         keys, known = time_keys(column, name, options.quiet())
     except ValueError:
@@ -135,7 +144,7 @@ def _note_disorder(found: Observations, clusters: np.ndarray, options: Options) 
         options.note(
             f"The rows were not sorted, but {quoted(name)} suggests that they are not in time "
             f"order. Pass {option('order', name)} to sort by it"
-            f"{hint * (found.cluster is None)}."
+            f"{hint if observations.cluster is None else ''}."
         )
 
 

@@ -201,18 +201,18 @@ def _detect_delimiter(sample: str, options: Options) -> str:
             return 0, 0, 0
         rows = [row for row in rows if row]
         split = [row for row in rows if len(row) > 1]
-        found = max(names_found(split, options), default=0)
+        num_named = max(names_found(split, options), default=0)
         widths = Counter(map(len, split))
         total = max(len(rows), 1)
-        return found, len(split) / total, max(widths.values(), default=0) / total
+        return num_named, len(split) / total, max(widths.values(), default=0) / total
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     # The separator may part the columns too, with quotes around each sequence, if names say so.
     if options.separator in scores and not scores[options.separator][0]:
         del scores[options.separator]
     best = max(scores, key=scores.__getitem__)
-    found, share, _ = scores[best]
-    if found or share >= 0.5 or (share and options.wide):
+    num_named, share, _ = scores[best]
+    if num_named or share >= 0.5 or (share and options.wide):
         return best
     # Spaces are common inside labels, so only two names of columns, or quotes, vouch for them.
     quoted_words = any(map(_QUOTED_WORDS.fullmatch, sample.split("\n", 2)[:2]))

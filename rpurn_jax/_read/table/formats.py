@@ -87,15 +87,15 @@ def _excel_value(value: Any) -> Any:
 
 
 def _find_sheet(names: list[str], wanted: str) -> str:
-    found = [name for name in names if name == wanted]
-    found += [name for name in names if name_key(name) == name_key(wanted)]
-    found += [name for number, name in enumerate(names, 1) if str(number) == wanted]
-    if not found:
+    matches = [name for name in names if name == wanted]
+    matches += [name for name in names if name_key(name) == name_key(wanted)]
+    matches += [name for number, name in enumerate(names, 1) if str(number) == wanted]
+    if not matches:
         raise ValueError(
             f"There is no sheet {quoted(wanted)}. Pass as {option('sheet')} one of "
             f"{listed(names, 30)}, or its number counting from 1."
         )
-    return found[0]
+    return matches[0]
 
 
 def _has_columns(sheet: Any, options: Options) -> bool:

@@ -159,27 +159,27 @@ def column_names(header: Row | None, width: int) -> Row:
 
 
 def find_column(names: Sequence[str], wanted: str, role: str) -> int:
-    found = [i for i, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
-    if len(found) > 1:
-        raise ValueError(f"{len(found)} columns are named {quoted(wanted)}. Rename all but one.")
-    if not found:
-        hint = f" If those are several, pass {option('delimiter')}." * (len(names) == 1)
+    matches = [i for i, name in enumerate(names) if name == wanted]
+    matches = matches or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
+    if len(matches) > 1:
+        raise ValueError(f"{len(matches)} columns are named {quoted(wanted)}. Rename all but one.")
+    if not matches:
+        hint = f" If those are several, pass {option('delimiter')}." if len(names) == 1 else ""
         raise ValueError(
             f"There is no column {quoted(wanted)} for {option(role)}. "
             f"The columns are {listed(names, 30)}.{hint}"
         )
-    return found[0]
+    return matches[0]
 
 
 def named_columns(names: Sequence[str], options: Options) -> dict[str, int]:
     """Return the position of each column that the caller named, by its role."""
     asked = {role: getattr(options, role) for role in ROLES}
-    found = {role: find_column(names, x, role) for role, x in asked.items() if x is not None}
-    if len(set(found.values())) < len(found):
-        roles = " and ".join(option(role) for role in found)
+    by_role = {role: find_column(names, x, role) for role, x in asked.items() if x is not None}
+    if len(set(by_role.values())) < len(by_role):
+        roles = " and ".join(option(role) for role in by_role)
         raise ValueError(f"{roles} must name different columns.")
-    return found
+    return by_role
 
 
 def check_columns(columns: int) -> None:
