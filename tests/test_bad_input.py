@@ -22,6 +22,24 @@ SPECIAL_URNS = {
 NAMES = [x for x in FUNCTIONS if x not in ("read", "example_data", "Sequences.from_arrays")]
 
 
+def names(message, argument):
+    """Whether the argument is the message's subject, or is spelt as a keyword in it."""
+    subject = rf"^(For |The |(A|The) name in )?{argument}[ ,\[]"
+    return bool(re.search(rf"{subject}|\b{argument}=", message))
+
+
+def test_a_passing_mention_does_not_name_an_argument():
+    assert names("f must be a function.", "f")
+    assert names("Give either data or counts=.", "counts")
+    for message, argument in (
+        ("fit must be a function of the draws.", "f"),
+        ("The data's covariates are none.", "data"),
+        ("urn_a must be an urn.", "urn"),
+        ("Pass num_draws=.", "draws"),
+    ):
+        assert not names(message, argument)
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_junk_is_refused(name, data, complete_fit):
     urn = SPECIAL_URNS.get(name, rp.Urn(0.6, 0.7, [0.5, 0.3, 0.2]))
@@ -47,13 +65,15 @@ def test_junk_is_refused(name, data, complete_fit):
     # As elsewhere in Python, anything will do for a flag.
     flags = [x for x in defaults if isinstance(defaults[x], bool) or x == "by_cluster"]
     for argument in defaults.keys() - {"self", *flags}:
+        # Beside data, any counts at all would be refused.
+        others = {"lam": 1} if (name, argument) == ("chi2_test", "counts") else arguments
         for value in JUNK:
             try:
-                function(**arguments | {argument: value})
+                function(**others | {argument: value})
                 escaped.append((argument, value, "accepted"))
             except FileNotFoundError:
                 assert (argument, value) == ("path", "junk")
             except Exception as error:
-                if not (isinstance(error, ValueError) and re.search(argument, str(error))):
+                if not (isinstance(error, ValueError) and names(str(error), argument)):
                     escaped.append((argument, value, repr(error)))
     assert escaped == []

@@ -58,32 +58,57 @@ def test_every_public_name_is_in_the_reference():
     assert set(re.findall(r"^   ([\w.]+)$", page, re.MULTILINE)) == names
 
 
-def test_imports_run_one_way():
-    package = Path(rp.__file__).parent
-    for path in package.rglob("*.py"):
-        rank = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+@pytest.fixture(scope="module")
+def imports():
+    """Each (importer, imported) pair of modules, as tuples of names, wherever the statement stands.
+
+    The package's own are given without its name, so its top module is ("__init__",).
+    """
+    package, pairs = Path(rp.__file__).parent, set()
+    modules = {
+        path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")
+    }
+
+    def own(parts):
+        return next((x for x in (parts, (*parts, "__init__")) if x in modules), None)
+
+    for importer, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rpurn_jax"):
-                layers = node.module.split(".")[1:2] or [x.name for x in node.names]
-                layers = [x if x in LAYERS else "plot" for x in layers]  # any public name
-                assert all(LAYERS.index(x) <= rank for x in layers), (path, node.module)
-            elif isinstance(node, ast.Import) and "rpurn_jax" in [x.name for x in node.names]:
-                assert rank >= LAYERS.index("_report"), path
+            if isinstance(node, ast.Import):
+                targets = [(x.name, "") for x in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                targets = [(node.module, x.name) for x in node.names]
+            else:
+                continue
+            for module, name in targets:
+                top, *parts = module.split(".")
+                if top == "rpurn_jax":
+                    pairs.add((importer, own((*parts, name)) or own(tuple(parts))))
+                else:
+                    pairs.add((importer, (top, *parts)))
+    return pairs
 
 
-def test_the_samplers_know_nothing_of_urns():
-    for path in (Path(rp.__file__).parent / "_sampling").glob("*.py"):
-        text = path.read_text("utf-8").split('"""', 2)[2]
-        assert not re.findall(r"\b(?:urn|alpha|beta|p0|b0|_data|_core\.(?!randomness))\b", text), (
-            path
-        )
+def test_imports_run_one_way(imports):
+    # The top module loads its names lazily, so the command and its report may use them.
+    rank = {name: i for i, name in enumerate(LAYERS)}
+    needed = rank | {"__init__": rank["_report"]}
+    assert {importer[0] for importer, _ in imports} <= set(LAYERS)
+    assert not [(a, b) for a, b in imports if b[0] in LAYERS and needed[b[0]] > rank[a[0]]]
 
 
-def test_numpyro_is_entered_by_its_top_module():
+def test_the_samplers_know_nothing_of_urns(imports):
+    allowed = {"_sampling", *LAYERS[: LAYERS.index("_core")]}
+    used = {b for a, b in imports if a[0] == "_sampling" and b[0] in LAYERS}
+    assert used
+    assert {x for x in used if x[0] not in allowed} <= {("_core", "randomness")}
+
+
+def test_numpyro_is_entered_by_its_top_module(imports):
     # ArviZ 1.3 leaves NumPyro to load lazily. If a submodule's import then sets that off, the
     # submodule is loaded twice, and NumPyro breaks for the rest of the process.
-    for path in Path(rp.__file__).parent.rglob("*.py"):
-        assert not re.findall(r"(?:from|import) numpyro\.", path.read_text("utf-8")), path
+    assert {b for _, b in imports if b[0] == "numpyro"} == {("numpyro",)}
 
 
 @pytest.mark.slow

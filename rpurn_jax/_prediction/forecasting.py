@@ -77,7 +77,7 @@ def forecast(
 def _future_design(fit: Fit, covariates: CovariatesLike | None, horizon: int) -> Design | None:
     if fit._design is None or fit.data.covariates is None:
         if covariates is not None:
-            raise ValueError("The fit has no formula, so covariates would change nothing.")
+            raise ValueError("The fit has no formula, so covariates= would change nothing.")
         return None
     count = len(fit.data.lengths)
     rows = f"a row for each of the horizon={horizon} steps ahead"

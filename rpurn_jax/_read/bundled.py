@@ -52,7 +52,7 @@ def example_file(name: str) -> Path:
         ['year,date,weather', '2012,2012-01-01,dry']
     """
     if not isinstance(name, str) or name not in EXAMPLES:
-        raise ValueError(f"No example has the name {name!r}. The examples are {list(EXAMPLES)}.")
+        raise ValueError(f"name must be one of the examples, {list(EXAMPLES)}, got {name!r}.")
     return Path(__file__).with_name("examples") / f"{name}.csv"
 
 
