@@ -10,7 +10,7 @@ are alike in every way, and stays close to right if they only have the same shar
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -219,7 +219,7 @@ def _permutation_test(
         return int((ratios >= observed * (1 - 1e-9) - 1e-12).sum())
 
     if _log_assignments(num_clusters) <= np.log(most):
-        orders = np.array(list(_every_assignment(range(len(counts)), num_clusters.tolist())))
+        orders = _every_assignment(num_clusters)
         beyond = sum(reaching(orders[i : i + chunk]) for i in range(0, len(orders), chunk))
         return beyond, len(orders), True
     rng, beyond, tried = np.random.default_rng(seed), 0, 0
@@ -229,15 +229,17 @@ def _permutation_test(
     return beyond, tried, False
 
 
-def _every_assignment(
-    clusters: range | list[int], num_clusters: list[int]
-) -> Iterator[tuple[int, ...]]:
+def _every_assignment(num_clusters: np.ndarray) -> np.ndarray:
+    """Return an order of the clusters for each way to fill the groups, one after another."""
+    total, first = num_clusters.sum(), num_clusters[0]
     if len(num_clusters) == 1:
-        yield tuple(clusters)
-        return
-    for first in itertools.combinations(clusters, num_clusters[0]):
-        rest = sorted({*clusters} - {*first})
-        yield from (first + others for others in _every_assignment(rest, num_clusters[1:]))
+        return np.arange(total)[None]
+    chosen = np.array(list(itertools.combinations(range(total), first)))
+    left = np.ones((len(chosen), total), bool)
+    np.put_along_axis(left, chosen, False, axis=1)
+    rest = left.nonzero()[1].reshape(len(chosen), -1)
+    later = _every_assignment(num_clusters[1:])
+    return np.hstack([chosen.repeat(len(later), 0), rest[:, later].reshape(-1, total - first)])
 
 
 def _log_assignments(num_clusters: np.ndarray) -> float:

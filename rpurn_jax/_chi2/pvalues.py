@@ -64,8 +64,10 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
         overall = _rao_scott(overall, df, effects.of_categories * effects.of_clusters)
         pvalue = min(weights @ small.overall_tail(overall), 1)
 
+    mean_lam = lam.mean()
+
     def excess(critical: float) -> float:
-        return weights @ chi2_tail(critical * lam.mean() / means, 1) - (1 - level)
+        return weights @ chi2_tail(critical * mean_lam / means, 1) - (1 - level)
 
     lower, upper = source.quantiles([(1 - level) / 2, (1 + level) / 2])
     critical = optimize.brentq(excess, 0, 1e15)

@@ -161,7 +161,7 @@ def posterior(
     if bands.squares.any():
         shares = _fitted_shares(bands, phi, dispersion, rng)
     else:
-        shares = _on_grid(*_terms(rng.random((_DRAWS, 2, _TERMS))))
+        shares = _on_grid(*_terms(_uniform(rng, (2, _TERMS), _DRAWS)))
     spectra = Spectra(phi, shares, np.ones(len(shares)))
     # This part of the prior comes last, so that the draws reach further into the upper tail.
     weights = np.maximum(spectra.mean_lam(lengths), 1) ** _LAMBDA_POWER
@@ -180,7 +180,7 @@ def _fitted_shares(
 
     def log_likelihood(cube: np.ndarray) -> np.ndarray:
         places, shares = _terms(cube)
-        expected = np.einsum("dt,dtb->db", shares, variances[places])
+        expected = (shares.T[:, None] @ variances.take(places.T, 0))[:, 0]
         # The scale is integrated out, under a flat prior on its logarithm.
         return -(np.log(expected) @ df + df.sum() * np.log((1 / expected) @ (df * observed))) / 2
 
@@ -203,27 +203,26 @@ def _grid(length: int) -> np.ndarray:
 
 
 def _terms(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Turn uniform times and shares into the prior's: each term's place on the grid, and share."""
-    times, uniforms = cube[:, 0], cube[:, 1]
-    places, shares = np.zeros((len(cube), 1 + _TERMS), int), np.empty((len(cube), 1 + _TERMS))
-    places[:, 1] = 1 + np.where(
-        times[:, 0] < _ALTERNATES,
-        _TIMES + times[:, 0] / _ALTERNATES * _ALTERNATING_TIMES,
-        (times[:, 0] - _ALTERNATES) / (1 - _ALTERNATES) * _TIMES,
+    """Turn uniform times and shares into the prior's: each term's place on the grid, and share.
+
+    Both have shape (terms, draws), with white noise as the first term.
+    """
+    times, uniforms = cube
+    first = np.where(
+        times[0] < _ALTERNATES,
+        _TIMES + times[0] / _ALTERNATES * _ALTERNATING_TIMES,
+        (times[0] - _ALTERNATES) / (1 - _ALTERNATES) * _TIMES,
     )
-    places[:, 2:] = 1 + times[:, 1:] ** _LATER_TIME_POWER * _TIMES
-    later = np.maximum(1 - (1 - uniforms[:, 1:]) / _LATER_PRESENT, 0) ** _LATER_SHARE_POWER
-    shares[:, 0], shares[:, 1], shares[:, 2:] = (
-        1 - uniforms[:, 0],
-        uniforms[:, 0],
-        later / (1 - later),
-    )
-    return places, shares / shares.sum(1, keepdims=True)
+    places = np.array([0 * first, 1 + first, *(1 + times[1:] ** _LATER_TIME_POWER * _TIMES)])
+    later = np.maximum(1 - (1 - uniforms[1:]) / _LATER_PRESENT, 0) ** _LATER_SHARE_POWER
+    shares = np.array([1 - uniforms[0], uniforms[0], *(later / (1 - later))])
+    return places.astype(int), shares / shares.sum(0)
 
 
 def _on_grid(places: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    spread = np.zeros((len(places), 1 + _TIMES + _ALTERNATING_TIMES))
-    np.add.at(spread, (np.arange(len(places))[:, None], places), shares)
+    spread = np.zeros((places.shape[1], 1 + _TIMES + _ALTERNATING_TIMES))
+    for place, share in zip(places, shares, strict=True):
+        spread[np.arange(len(spread)), place] += share
     return spread
 
 
@@ -245,15 +244,16 @@ def tempered_smc(
 ) -> np.ndarray:
     """Return draws from the posterior, under a uniform prior on a cube.
 
-    A particle has the given shape, (parameters, terms).
+    A particle has the given shape, (parameters, terms). The particles lie along a last axis, where
+    NumPy's loops over them are long.
     """
-    cube = rng.random((_DRAWS, *shape))
+    cube = _uniform(rng, shape, _DRAWS)
     values, remaining = log_likelihood(cube), 1.0
     while remaining > 0:
         step, weights = _next_temperature_step(values, remaining)
         remaining -= step
         chosen = np.searchsorted(weights.cumsum(), (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
-        cube, values = cube[chosen], values[chosen]
+        cube, values = cube.take(chosen, -1), values[chosen]
         for _ in range(_MOVES):
             cube, values = _metropolis_move(log_likelihood, 1 - remaining, cube, values, rng)
     kept = []
@@ -261,7 +261,11 @@ def tempered_smc(
         for _ in range(_MOVES_BETWEEN_DRAWS):
             cube, values = _metropolis_move(log_likelihood, 1.0, cube, values, rng)
         kept.append(cube)
-    return np.concatenate(kept)
+    return np.concatenate(kept, -1)
+
+
+def _uniform(rng: np.random.Generator, shape: tuple[int, int], count: int) -> np.ndarray:
+    return rng.random((count, *shape)).transpose(1, 2, 0)
 
 
 def _next_temperature_step(values: np.ndarray, most: float) -> tuple[float, np.ndarray]:
@@ -280,16 +284,15 @@ def _metropolis_move(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make a Metropolis move: redraw a term, or step along the difference of two particles."""
-    count, _, terms = cube.shape
-    kind, size = rng.random((2, count, 1, 1))
-    one_term = np.arange(terms)[None, None] == rng.integers(terms, size=(count, 1, 1))
-    one, other = cube[rng.integers(count, size=(2, count))]
+    parameters, terms, count = cube.shape
+    kind, size = rng.random((2, count))
+    one_term = np.arange(terms)[:, None] == rng.integers(terms, size=count)
+    one, other = (cube.take(x, -1) for x in rng.integers(count, size=(2, count)))
     stepped = cube + 0.05**size * (one - other) * (one_term | (kind > 0.75))
-    proposed = np.where(kind < 0.4, np.where(one_term, rng.random(cube.shape), cube), stepped)
-    inside = ((proposed >= 0) & (proposed < 1)).all((1, 2), keepdims=True)
-    proposed = np.where(inside, proposed, cube)
-    proposed_values = log_likelihood(proposed)
-    accepted = rng.standard_exponential(count) > temperature * (values - proposed_values)
-    return np.where(accepted[:, None, None], proposed, cube), np.where(
-        accepted, proposed_values, values
-    )
+    redrawn = np.where(one_term, _uniform(rng, (parameters, terms), count), cube)
+    proposed = np.where(kind < 0.4, redrawn, stepped)
+    inside = ((proposed >= 0) & (proposed < 1)).all((0, 1))
+    proposed_values = values.copy()
+    proposed_values[inside] = log_likelihood(proposed.compress(inside, -1))
+    accepted = inside & (rng.standard_exponential(count) > temperature * (values - proposed_values))
+    return np.where(accepted, proposed, cube), np.where(accepted, proposed_values, values)

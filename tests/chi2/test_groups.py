@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import rpurn_jax as rp
-from rpurn_jax._chi2.groups import sandwich
+from rpurn_jax._chi2.groups import _every_assignment, sandwich
 
 # The reference values come from groups_reference.R, with survey 4.1.1 and clubSandwich 0.5.8.
 COUNTS = np.array([
@@ -90,6 +90,13 @@ def test_the_pvalue_counts_every_permutation_or_samples_them(monkeypatch):
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
     dealt = int(test.method.split()[0].replace(",", ""))
     assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / dealt)
+
+
+def test_three_groups_are_filled_in_every_way_once():
+    expected = {
+        (*sorted(x[:2]), *sorted(x[2:5]), *sorted(x[5:])) for x in itertools.permutations(range(7))
+    }
+    assert sorted(map(tuple, _every_assignment(np.array([2, 3, 2])))) == sorted(expected)
 
 
 @pytest.mark.slow

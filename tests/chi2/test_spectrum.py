@@ -1,6 +1,7 @@
 import json
 from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,12 +47,14 @@ def test_the_cosines_hold_all_the_variation_inside_clusters(monkeypatch):
 def test_tempering_finds_a_known_posterior():
     a, b = np.array([[300, 2, 1], [5, 40, 1]]), np.array([[700, 30, 1], [1, 40, 1]])
     draws = whittle.tempered_smc(
-        lambda x: stats.beta.logpdf(x, a, b).sum((1, 2)), (2, 3), np.random.default_rng(0)
+        lambda x: stats.beta.logpdf(np.moveaxis(x, -1, 0), a, b).sum((1, 2)),
+        (2, 3),
+        np.random.default_rng(0),
     )
     # The draws are worth about 400 independent ones.
     law = stats.beta(a, b)
-    assert (abs(draws.mean(0) - law.mean()) < 4 * law.std() / 20).all()
-    np.testing.assert_allclose(draws.std(0), law.std(), rtol=4 / 20)
+    assert (abs(draws.mean(-1) - law.mean()) < 4 * law.std() / 20).all()
+    np.testing.assert_allclose(draws.std(-1), law.std(), rtol=4 / 20)
 
 
 @pytest.mark.parametrize(
@@ -103,11 +106,13 @@ def test_sticky_categories_and_clusters_get_their_own_lambda():
 
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 @pytest.mark.filterwarnings("ignore::rpurn_jax.IdentifiabilityWarning")
-def test_it_compiles_nothing_and_follows_the_seed(data, compilations):
+def test_it_needs_no_device_and_follows_the_seed(data):
     short = rp.Sequences.from_arrays([x[:12] for x in data.to_arrays()])
-    for x in (data, short):
-        assert rp.chi2_test(x).pvalue == rp.chi2_test(x).pvalue != rp.chi2_test(x, seed=1).pvalue
-    assert compilations == []
+    # So it compiles nothing. Unlike a count, the guard also sees code that was compiled earlier.
+    with jax.transfer_guard("disallow_explicit"):
+        for x in (data, short):
+            first, again, other = (rp.chi2_test(x, seed=seed).pvalue for seed in (0, 0, 1))
+            assert first == again != other
     assert "spectrum" in rp.chi2_test(data, finite=True).lam_source
 
 
