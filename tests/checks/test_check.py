@@ -83,11 +83,12 @@ def test_the_advice_stays_within_the_limit_on_memories(partial_fit):
     assert advice(5) == "For a season or a trend, try covariates in formula= (--formula)."
 
 
-def test_only_the_refit_compiles(data, partial_fit, monkeypatch, compilations):
+def test_only_the_refit_compiles(data, partial_fit, monkeypatch):
     monkeypatch.setattr("rpurn_jax._checks.scores.quick_fit", lambda *_, whole: partial_fit)
-    rp.chi2_test(data, lam=partial_fit)
-    rp.check(partial_fit)
-    assert compilations == []
+    # Unlike a count of compilations, the guard also sees code that was compiled earlier.
+    with jax.transfer_guard("disallow_explicit"):
+        rp.chi2_test(data, lam=partial_fit)
+        rp.check(partial_fit)
 
 
 def test_the_polya_rival_is_the_best_dirichlet_multinomial():

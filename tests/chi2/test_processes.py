@@ -14,12 +14,12 @@ from tests.chi2 import two_processes
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")]
 
 
-def in_two_processes(fit, folder, which):
+def in_two_processes(fit, folder):
     (folder / "fit").write_bytes(pickle.dumps(dataclasses.replace(fit, _prior_source=None)))
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     workers = [
-        subprocess.Popen([sys.executable, two_processes.__file__, address, str(n), folder, which])
+        subprocess.Popen([sys.executable, two_processes.__file__, address, str(n), folder])
         for n in range(2)
     ]
     try:
@@ -41,8 +41,9 @@ def assert_same(found, expected):
             assert getattr(found, name) == value, name
 
 
-def test_two_processes_agree_with_one_and_fail_together(partial_fit, tmp_path):
-    both = in_two_processes(partial_fit, tmp_path, "all")
+def test_two_processes_agree_with_one_and_fail_together(data, partial_fit, tmp_path):
+    # One test, since starting the processes costs more than most of what they are asked.
+    both = in_two_processes(partial_fit, tmp_path)
     for name, arguments in two_processes.cases(partial_fit, [0, 1, 2, 3]).items():
         expected = rp.chi2_test(**arguments)
         for found in both:
@@ -61,9 +62,7 @@ def test_two_processes_agree_with_one_and_fail_together(partial_fit, tmp_path):
         assert all(words in found[f"wrong {name}"] for found in both), name
     assert both[0]["wrong late"].startswith("Process 1 stopped with ValueError")
 
-
-def test_two_processes_fit_lambda_together(data, partial_fit, tmp_path):
-    first, second = (x["quick fit"] for x in in_two_processes(partial_fit, tmp_path, "quick fit"))
+    first, second = (x["quick fit"] for x in both)
     assert_same(first, second)
     expected = rp.chi2_test(data, lam=partial_fit)
     # The interval spans about 4 standard deviations, and the 512 draws are worth at least 128.

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rpurn_jax as rp
+from benchmarks import worlds
 from benchmarks.cells import CELLS, known_lambda, trial
 from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._sampling import metropolis
@@ -104,13 +105,23 @@ def test_complete_pooling_warns(data, complete_fit):
 
 
 @pytest.mark.slow
-def test_the_quick_fit_is_deterministic_and_compiles_once(data, partial_fit, compilations):
-    first = rp.chi2_test(data, lam="fit")
-    assert first.lam == pytest.approx(rp.chi2_test(data, lam=partial_fit).lam, rel=0.05)
+def test_the_quick_fit_agrees_with_a_full_one(data, partial_fit):
+    quick, full = (rp.chi2_test(data, lam=lam) for lam in ("fit", partial_fit))
+    assert quick.lam == pytest.approx(full.lam, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+def test_the_quick_fit_is_deterministic_and_compiles_once(data, compilations):
+    # No other test has 13 categories, so none can have compiled for them.
+    paths = worlds.urn(0.6, 0.7)(np.random.default_rng(0), np.full((4, 13), 1 / 13), 500)
+    paths = [path[:n] for path, n in zip(paths, data.lengths, strict=True)]
+    first = rp.chi2_test(paths, lam="fit")
+    assert compilations
     compilations.clear()
-    assert rp.chi2_test(data, lam="fit").pvalue == first.pvalue
-    assert rp.chi2_test(data, lam="fit", seed=1).pvalue != first.pvalue
-    rp.chi2_test(rp.Sequences.from_arrays([x[7:] for x in data.to_arrays()]), lam="fit")
+    assert rp.chi2_test(paths, lam="fit").pvalue == first.pvalue
+    assert rp.chi2_test(paths, lam="fit", seed=1).pvalue != first.pvalue
+    rp.chi2_test([x[7:] for x in paths], lam="fit")
     assert compilations == []
 
 

@@ -85,7 +85,7 @@ def outcome(arguments, mesh):
 
 
 if __name__ == "__main__":
-    address, number, folder, which = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]), sys.argv[4]
+    address, number, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
     jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(
         address,
@@ -101,7 +101,6 @@ if __name__ == "__main__":
     # The mistakes come first, to show that they leave the processes in step.
     calls = {f"wrong {name}": x for name, x in mistakes(fit, rows, number).items()}
     calls |= cases(fit, rows)
-    if which == "quick fit":
-        calls = {which: {"data": part(fit.data, rows), "lam": "fit"}}
-    found = {name: outcome(arguments, mesh) for name, arguments in calls.items()}
-    (folder / str(number)).write_bytes(pickle.dumps(found))
+    calls["quick fit"] = {"data": part(fit.data, rows), "lam": "fit"}
+    outcomes = {name: outcome(arguments, mesh) for name, arguments in calls.items()}
+    (folder / str(number)).write_bytes(pickle.dumps(outcomes))

@@ -10,11 +10,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 from scipy import optimize, signal
 
 import rpurn_jax as rp
+from benchmarks import worlds
 from rpurn_jax._mle.derivatives import derivatives, in_lanes
 
 P0, SHAPE = [0.5, 0.3, 0.2], (2, 301)
 one = functools.partial(rp.estimate, num_colours=3)
 many = jax.jit(jax.vmap(one))
+# Halves the compilation, for code that runs once and is not there to measure rounding.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def simulated(urn, seed=0, shape=SHAPE):
@@ -69,7 +72,8 @@ def assert_agrees(found, expected, rounding=1e-3):
 
 @pytest.mark.parametrize("beta", [0, 0.7, 1])
 def test_derivatives_are_those_of_the_likelihood(x64, beta):
-    draws, p0 = simulated(rp.Urn(0.5, 0.7, P0), shape=(3, 71)), np.array([0.4, 0.35, 0.25])
+    draws = worlds.urn(0.5, 0.7)(np.random.default_rng(0), np.array([P0] * 3), 71)
+    p0 = np.array([0.4, 0.35, 0.25])
     onehot = draws[..., None] == np.arange(3)
 
     def log_likelihood(x):
@@ -161,7 +165,7 @@ def test_clusters_too_short_to_tell_beta(draws):
 def test_a_search_cut_short_is_flagged(cases, monkeypatch):
     monkeypatch.setattr("rpurn_jax._mle.newton._MOST_STEPS", 0)
     # A shape of its own, so that no other test meets this compiled code.
-    assert not one(cases[4, 0.95][:, :299]).converged
+    assert not jax.jit(one, compiler_options=UNOPTIMISED)(cases[4, 0.95][:, :299]).converged
 
 
 def test_a_code_out_of_range_is_an_error_or_spoils_only_its_own_data_set(stacked):
@@ -199,7 +203,7 @@ def test_data_sets_stay_on_their_devices(stacked, how):
     if how == "shard_map":
         study = jax.shard_map(study, mesh=mesh, in_specs=split, out_specs=split)
     with jax.transfer_guard("disallow"):
-        found = jax.jit(study)(draws)
+        found = jax.jit(study, compiler_options=UNOPTIMISED)(draws)
     assert [x.data.shape for x in found.urn.b0.addressable_shards] == [(len(stacked) // 3, 3)] * 3
     expected = many(stacked)
     for index in range(len(stacked) - 1):

@@ -62,7 +62,8 @@ def test_sample_size_has_the_slope_of_its_curve():
     def size(alpha):
         return theory.sample_size(rp.Urn(alpha, 0.9, P0), ALTERNATIVES[0])
 
-    at = jax.jit(jax.value_and_grad(size))
+    # Nearly all the time would go on optimising code that runs four times.
+    at = jax.jit(jax.value_and_grad(size), compiler_options={"xla_backend_optimization_level": 0})
     secant = (at(0.32)[0] - at(0.28)[0]) / 0.04
     assert_allclose(at(0.3)[1], secant, rtol=0.005)
     assert np.isnan(at(-1.0)[0])
