@@ -1,16 +1,29 @@
-"""The posterior of a spectrum that is white noise plus up to three AR(1) terms.
+"""The periodogram of sequences of categories, and the posterior of their spectrum.
 
-The likelihood is Whittle's: each cosine coefficient is Gaussian, with the variance that the
-spectrum gives it. docs/calibration.md gives the reasons for the constants of the prior.
+Divide each category's indicator by the root of its share, and take the orthonormal DCT-II along a
+cluster of length N. Coefficient 0 is what Pearson's statistic tests. Coefficient j >= 1, at the
+frequency pi j / N, does not depend on the cluster's mean, so a real difference cannot pass for
+memory.
+
+The spectrum is white noise plus up to three AR(1) terms. The likelihood is Whittle's: each
+coefficient is Gaussian, with the variance that the spectrum gives it. Tempered sequential Monte
+Carlo draws from the posterior. docs/calibration.md gives the reasons for the prior's constants.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import fft, special
 
-from rpurn_jax._chi2 import tempering
-from rpurn_jax._chi2.cosines import Periodogram
+from rpurn_jax._core.ragged import Ragged
 
+# The periodogram.
+_CHUNK_VALUES = 4_000_000
+_BAND_RATIO = 1.05
+
+# The prior, and how far a bin is trusted.
 _SHORTEST_TIME = 0.3
 _LONGEST_SHARE, _LONGEST_AT_LEAST = 0.5, 80
 _ALTERNATES = 0.1
@@ -19,9 +32,78 @@ _LATER_TIME_POWER, _LATER_SHARE_POWER = 0.5, 3
 _LAMBDA_POWER = -1.25
 _BIN_DF, _BIN_DF_PER_TESTED = 400, 20
 
+# The mixture, its grid of times, and the width of a bin.
 _TERMS = 3
 _TIMES, _ALTERNATING_TIMES = 96, 24
 _BIN_RATIO = 1.3
+
+# Sequential Monte Carlo.
+_DRAWS = 4000
+_PARTICLES = 500
+_MOVES, _MOVES_BETWEEN_DRAWS = 12, 3
+
+LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+
+class Periodogram(NamedTuple):
+    """The squared coefficients, summed over the clusters of one length in narrow bands of j.
+
+    Attributes:
+        length, middle, width: (bands,), the clusters' length, the middle j and the number of j.
+        squares: (bands,), the sum of the squared coefficients.
+        df: (bands,), the number of directions that they span.
+        slow: (clusters, J, k), the coefficients 1 to J, or 0 where a cluster has none.
+    """
+
+    length: np.ndarray
+    middle: np.ndarray
+    width: np.ndarray
+    squares: np.ndarray
+    df: np.ndarray
+    slow: np.ndarray
+
+
+def periodogram(data: Ragged, shares: np.ndarray, num_slow: int) -> Periodogram:
+    """Transform each cluster, whitened by its row of `shares`. Keep `num_slow` coefficients."""
+    weights = np.divide(1, np.sqrt(shares), out=np.zeros(shares.shape), where=shares > 0)
+    directions = (shares > 0).sum(1) - 1
+    slow = np.zeros((len(shares), num_slow, shares.shape[1]))
+    bands = [np.empty((5, 0))]
+    by_length = np.argsort(data.lengths, kind="stable")
+    for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
+        if not directions[rows].any() or (length := int(data.lengths[rows[0]])) == 1:
+            continue
+        codes = data.codes[data.starts[rows, None] + np.arange(length)]
+        squares, slowest = _transform(codes, weights[rows], num_slow)
+        slow[rows, : length - 1] = slowest
+        edges = _band_edges(length)
+        width = np.diff(edges)
+        middle, sums = edges[:-1] + (width - 1) / 2, np.add.reduceat(squares, edges[:-1])
+        df = width * directions[rows].sum()
+        bands.append(np.stack([np.full(len(width), length), middle, width, sums, df]))
+    return Periodogram._make([*np.concatenate(bands, axis=1), slow])
+
+
+def _transform(codes: np.ndarray, weights: np.ndarray, num_slow: int) -> tuple[np.ndarray, ...]:
+    """Return the summed squares at each j, and the slow coefficients, of equally long clusters."""
+    (count, length), k = codes.shape, weights.shape[1]
+    squares, slow = np.zeros(length), np.zeros((count, min(num_slow, length - 1), k))
+    seen = iter(np.flatnonzero(np.bincount(codes.ravel())))
+    while colours := list(itertools.islice(seen, max(_CHUNK_VALUES // codes.size, 1))):
+        indicators = codes[:, None] == np.array(colours, codes.dtype)[:, None]
+        # Without its first value, a constant sequence has coefficients of exactly 0.
+        series = np.subtract(indicators, indicators[..., :1], dtype=float)
+        series *= weights[:, colours, None]
+        coefficients = fft.dct(series, norm="ortho", overwrite_x=True)
+        squares += np.einsum("lij,lij->j", coefficients, coefficients)
+        slow[..., colours] = coefficients[..., 1 : num_slow + 1].mT
+    return squares, slow
+
+
+def _band_edges(length: int) -> np.ndarray:
+    """Cut 1 <= j < length into bands: one j each at first, and then ever wider."""
+    starts = _BAND_RATIO ** np.arange(np.log(length) / np.log(_BAND_RATIO))
+    return np.unique(np.append(starts.astype(int), length))
 
 
 class Spectra(NamedTuple):
@@ -69,14 +151,17 @@ def variance_of_cosine(
 
 
 def posterior(
-    bands: Periodogram, lengths: np.ndarray, unevenness: float, rng: np.random.Generator
+    bands: Periodogram, lengths: np.ndarray, dispersion: float, rng: np.random.Generator
 ) -> Spectra:
-    """Draw spectra. If no cluster varies, there is nothing to learn, and they are the prior's."""
+    """Draw spectra. If no cluster varies, there is nothing to learn, and they are the prior's.
+
+    `dispersion` is that of the categories' design effects, which divides the degrees of freedom.
+    """
     phi = _grid(lengths.max())
     if bands.squares.any():
-        shares = _fitted_shares(bands, phi, unevenness, rng)
+        shares = _fitted_shares(bands, phi, dispersion, rng)
     else:
-        shares = _on_grid(*_terms(rng.random((tempering.DRAWS, 2, _TERMS))))
+        shares = _on_grid(*_terms(_uniform(rng, (2, _TERMS), _DRAWS)))
     spectra = Spectra(phi, shares, np.ones(len(shares)))
     # This part of the prior comes last, so that the draws reach further into the upper tail.
     weights = np.maximum(spectra.mean_lam(lengths), 1) ** _LAMBDA_POWER
@@ -84,22 +169,22 @@ def posterior(
 
 
 def _fitted_shares(
-    bands: Periodogram, phi: np.ndarray, unevenness: float, rng: np.random.Generator
+    bands: Periodogram, phi: np.ndarray, dispersion: float, rng: np.random.Generator
 ) -> np.ndarray:
     variances, observed, df = _bins(bands, phi)
     first = bands.middle == 1
     tested = bands.df[first].sum()
     # No real spectrum is exactly of this form, and the fast cosines are so many that they would
     # bend it to their own detail. So no bin is trusted far beyond what the test can use.
-    df = 1 / (unevenness / df + 1 / max(_BIN_DF, _BIN_DF_PER_TESTED * tested))
+    df = 1 / (dispersion / df + 1 / max(_BIN_DF, _BIN_DF_PER_TESTED * tested))
 
     def log_likelihood(cube: np.ndarray) -> np.ndarray:
         places, shares = _terms(cube)
-        expected = np.einsum("dt,dtb->db", shares, variances[places])
+        expected = (shares.T[:, None] @ variances.take(places.T, 0))[:, 0]
         # The scale is integrated out, under a flat prior on its logarithm.
         return -(np.log(expected) @ df + df.sum() * np.log((1 / expected) @ (df * observed))) / 2
 
-    shares = _on_grid(*_terms(tempering.sample(log_likelihood, (2, _TERMS), rng)))
+    shares = _on_grid(*_terms(tempered_smc(log_likelihood, (2, _TERMS), rng)))
     scale = (1 / (shares @ variances)) @ (df * observed) / rng.chisquare(df.sum(), len(shares))
     # Lambda is relative to an observation's variance: what was seen inside the clusters, and
     # what the spectrum would put into their means.
@@ -118,27 +203,26 @@ def _grid(length: int) -> np.ndarray:
 
 
 def _terms(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Turn uniform times and shares into the prior's: each term's place on the grid, and share."""
-    times, uniforms = cube[:, 0], cube[:, 1]
-    places, shares = np.zeros((len(cube), 1 + _TERMS), int), np.empty((len(cube), 1 + _TERMS))
-    places[:, 1] = 1 + np.where(
-        times[:, 0] < _ALTERNATES,
-        _TIMES + times[:, 0] / _ALTERNATES * _ALTERNATING_TIMES,
-        (times[:, 0] - _ALTERNATES) / (1 - _ALTERNATES) * _TIMES,
+    """Turn uniform times and shares into the prior's: each term's place on the grid, and share.
+
+    Both have shape (terms, draws), with white noise as the first term.
+    """
+    times, uniforms = cube
+    first = np.where(
+        times[0] < _ALTERNATES,
+        _TIMES + times[0] / _ALTERNATES * _ALTERNATING_TIMES,
+        (times[0] - _ALTERNATES) / (1 - _ALTERNATES) * _TIMES,
     )
-    places[:, 2:] = 1 + times[:, 1:] ** _LATER_TIME_POWER * _TIMES
-    later = np.maximum(1 - (1 - uniforms[:, 1:]) / _LATER_PRESENT, 0) ** _LATER_SHARE_POWER
-    shares[:, 0], shares[:, 1], shares[:, 2:] = (
-        1 - uniforms[:, 0],
-        uniforms[:, 0],
-        later / (1 - later),
-    )
-    return places, shares / shares.sum(1, keepdims=True)
+    places = np.array([0 * first, 1 + first, *(1 + times[1:] ** _LATER_TIME_POWER * _TIMES)])
+    later = np.maximum(1 - (1 - uniforms[1:]) / _LATER_PRESENT, 0) ** _LATER_SHARE_POWER
+    shares = np.array([1 - uniforms[0], uniforms[0], *(later / (1 - later))])
+    return places.astype(int), shares / shares.sum(0)
 
 
 def _on_grid(places: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    spread = np.zeros((len(places), 1 + _TIMES + _ALTERNATING_TIMES))
-    np.add.at(spread, (np.arange(len(places))[:, None], places), shares)
+    spread = np.zeros((places.shape[1], 1 + _TIMES + _ALTERNATING_TIMES))
+    for place, share in zip(places, shares, strict=True):
+        spread[np.arange(len(spread)), place] += share
     return spread
 
 
@@ -153,3 +237,62 @@ def _bins(bands: Periodogram, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         for x in phi
     ]
     return np.array(variances) / df, np.bincount(bins, bands.squares) / df, df
+
+
+def tempered_smc(
+    log_likelihood: LogLikelihood, shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    """Return draws from the posterior, under a uniform prior on a cube.
+
+    A particle has the given shape, (parameters, terms). The particles lie along a last axis, where
+    NumPy's loops over them are long.
+    """
+    cube = _uniform(rng, shape, _DRAWS)
+    values, remaining = log_likelihood(cube), 1.0
+    while remaining > 0:
+        step, weights = _next_temperature_step(values, remaining)
+        remaining -= step
+        chosen = np.searchsorted(weights.cumsum(), (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
+        cube, values = cube.take(chosen, -1), values[chosen]
+        for _ in range(_MOVES):
+            cube, values = _metropolis_move(log_likelihood, 1 - remaining, cube, values, rng)
+    kept = []
+    for _ in range(_DRAWS // _PARTICLES):
+        for _ in range(_MOVES_BETWEEN_DRAWS):
+            cube, values = _metropolis_move(log_likelihood, 1.0, cube, values, rng)
+        kept.append(cube)
+    return np.concatenate(kept, -1)
+
+
+def _uniform(rng: np.random.Generator, shape: tuple[int, int], count: int) -> np.ndarray:
+    return rng.random((count, *shape)).transpose(1, 2, 0)
+
+
+def _next_temperature_step(values: np.ndarray, most: float) -> tuple[float, np.ndarray]:
+    """Return a rise in temperature that leaves enough effective particles, and their weights."""
+    step = most
+    while 1 / ((weights := special.softmax(step * values)) ** 2).sum() < _PARTICLES / 2:
+        step *= 0.7
+    return step, weights
+
+
+def _metropolis_move(
+    log_likelihood: LogLikelihood,
+    temperature: float,
+    cube: np.ndarray,
+    values: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make a Metropolis move: redraw a term, or step along the difference of two particles."""
+    parameters, terms, count = cube.shape
+    kind, size = rng.random((2, count))
+    one_term = np.arange(terms)[:, None] == rng.integers(terms, size=count)
+    one, other = (cube.take(x, -1) for x in rng.integers(count, size=(2, count)))
+    stepped = cube + 0.05**size * (one - other) * (one_term | (kind > 0.75))
+    redrawn = np.where(one_term, _uniform(rng, (parameters, terms), count), cube)
+    proposed = np.where(kind < 0.4, redrawn, stepped)
+    inside = ((proposed >= 0) & (proposed < 1)).all((0, 1))
+    proposed_values = values.copy()
+    proposed_values[inside] = log_likelihood(proposed.compress(inside, -1))
+    accepted = inside & (rng.standard_exponential(count) > temperature * (values - proposed_values))
+    return np.where(accepted, proposed, cube), np.where(accepted, proposed_values, values)

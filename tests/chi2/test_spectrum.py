@@ -1,3 +1,7 @@
+import json
+from unittest import mock
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +11,8 @@ import rpurn_jax as rp
 from benchmarks import worlds
 from benchmarks.calibration import TESTS, rejections
 from benchmarks.cells import P4, Cell
-from rpurn_jax._chi2 import cosines, tempering, whittle
+from rpurn_jax._chi2 import whittle
+from rpurn_jax._cli import main
 
 
 def sequences(world, lengths, p0=P4, seed=0):
@@ -27,10 +32,10 @@ def test_variances_are_those_of_the_transformed_covariance(phi, length):
 
 
 def test_the_cosines_hold_all_the_variation_inside_clusters(monkeypatch):
-    monkeypatch.setattr(cosines, "_CHUNK_VALUES", 100)
+    monkeypatch.setattr(whittle, "_CHUNK_VALUES", 100)
     data = sequences("stickiness", [300, 1, 5, 300, 2])
     shares = np.random.default_rng(0).dirichlet([5] * 4, 5)
-    bands = cosines.periodogram(data, shares, 3)
+    bands = whittle.periodogram(data, shares, 3)
     inside = data.counts * (1 - data.counts / data.lengths[:, None]) / shares
     assert bands.squares.sum() == pytest.approx(inside.sum())
     assert bands.df.sum() == 3 * (data.lengths - 1).sum()
@@ -41,13 +46,15 @@ def test_the_cosines_hold_all_the_variation_inside_clusters(monkeypatch):
 
 def test_tempering_finds_a_known_posterior():
     a, b = np.array([[300, 2, 1], [5, 40, 1]]), np.array([[700, 30, 1], [1, 40, 1]])
-    draws = tempering.sample(
-        lambda x: stats.beta.logpdf(x, a, b).sum((1, 2)), (2, 3), np.random.default_rng(0)
+    draws = whittle.tempered_smc(
+        lambda x: stats.beta.logpdf(np.moveaxis(x, -1, 0), a, b).sum((1, 2)),
+        (2, 3),
+        np.random.default_rng(0),
     )
     # The draws are worth about 400 independent ones.
     law = stats.beta(a, b)
-    assert (abs(draws.mean(0) - law.mean()) < 4 * law.std() / 20).all()
-    np.testing.assert_allclose(draws.std(0), law.std(), rtol=4 / 20)
+    assert (abs(draws.mean(-1) - law.mean()) < 4 * law.std() / 20).all()
+    np.testing.assert_allclose(draws.std(-1), law.std(), rtol=4 / 20)
 
 
 @pytest.mark.parametrize(
@@ -99,11 +106,13 @@ def test_sticky_categories_and_clusters_get_their_own_lambda():
 
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
 @pytest.mark.filterwarnings("ignore::rpurn_jax.IdentifiabilityWarning")
-def test_it_compiles_nothing_and_follows_the_seed(data, compilations):
+def test_it_needs_no_device_and_follows_the_seed(data):
     short = rp.Sequences.from_arrays([x[:12] for x in data.to_arrays()])
-    for x in (data, short):
-        assert rp.chi2_test(x).pvalue == rp.chi2_test(x).pvalue != rp.chi2_test(x, seed=1).pvalue
-    assert compilations == []
+    # So it compiles nothing. Unlike a count, the guard also sees code that was compiled earlier.
+    with jax.transfer_guard("disallow_explicit"):
+        for x in (data, short):
+            first, again, other = (rp.chi2_test(x, seed=seed).pvalue for seed in (0, 0, 1))
+            assert first == again != other
     assert "spectrum" in rp.chi2_test(data, finite=True).lam_source
 
 
@@ -150,17 +159,11 @@ def test_a_fit_warns_of_memory_that_the_urn_missed():
         rp.chi2_test(counts=data.counts, lam=rp.fit(data, "partial", num_draws=200))
 
 
-@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
-def test_a_fits_test_reuses_only_the_reading_for_its_own_null(data, partial_fit, monkeypatch):
-    def counted(*arguments):
-        readings.append(1)
-        return real(*arguments)
-
-    readings, real = [], cosines.periodogram
-    monkeypatch.setattr(cosines, "periodogram", counted)
-    rp.chi2_test(data)
-    rp.chi2_test(data, lam=partial_fit)
-    assert len(readings) == 1
-    rp.chi2_test(data, lam=partial_fit, seed=1)
-    rp.chi2_test(data, "uniform", lam=partial_fit, seed=1)
-    assert len(readings) == 3
+def test_an_analysis_reads_the_spectrum_once(partial_fit, monkeypatch, capsys):
+    periodogram = mock.Mock(wraps=whittle.periodogram)
+    monkeypatch.setattr(whittle, "periodogram", periodogram)
+    monkeypatch.setattr(rp, "example_data", lambda _: partial_fit.data)
+    monkeypatch.setattr(rp, "fit", lambda *_, **__: partial_fit)
+    main(["demo", "seattle_rain", "--no-check", "--json"])
+    assert json.loads(capsys.readouterr().out)["urn_test"] is not None
+    assert periodogram.call_count == 1
