@@ -25,7 +25,7 @@ WARNINGS = {
     "tutorial.md": {rp.SmallSampleWarning, rp.MisfitWarning},
     "guides/difference.md": {rp.IdentifiabilityWarning, rp.SmallSampleWarning},
     "guides/memory.md": {rp.MisfitWarning},
-    "testing.md": {rp.SmallSampleWarning},
+    "chi2-test.md": {rp.SmallSampleWarning},
 }
 
 
