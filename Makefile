@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist lo
 # Imports are several times slower without compiled bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint docs figures lowest package-check benchmark
+.PHONY: demo quick test lint docs commands figures lowest package-check benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/rpurn demo
@@ -24,6 +24,9 @@ lint: $(VENV)/.installed-lint
 docs: $(VENV)/.installed-docs
 	rm -rf docs/generated build/docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
+commands: $(VENV)/.installed
+	$(BIN)/python docs/_site/commands.py
 
 figures: $(VENV)/.installed
 	$(BIN)/python docs/_site/figures.py

@@ -2,6 +2,7 @@
 
 import operator
 import re
+import runpy
 import shlex
 import warnings
 from pathlib import Path
@@ -65,6 +66,21 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+def test_the_page_of_flags_is_the_parsers():
+    page = runpy.run_path(str(ROOT / "docs" / "_site" / "commands.py"))["page"]()
+    assert (ROOT / "docs" / "commands.md").read_text("utf-8") == page, "Run `make commands`."
+
+
+@pytest.mark.parametrize("command", ["analyze", "fit", "test", "inspect", "simulate", "demo"])
+def test_the_page_of_flags_has_those_of_the_help(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    helped = re.findall(r"(?:^  |, )(--[\w-]+)", capsys.readouterr().out, re.MULTILINE)
+    text = (ROOT / "docs" / "commands.md").read_text("utf-8")
+    section = text.split(f"## rpurn {command}\n")[1].split("\n## ")[0]
+    assert sorted(["--help", *re.findall(r"`(--[\w-]+)", section)]) == sorted(helped)
 
 
 def test_the_paper_leads_to_functions_and_tests_that_exist():
