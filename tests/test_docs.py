@@ -17,9 +17,8 @@ from rpurn_jax._cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
-# Real data gives real doubts.
+# Real data gives real doubts. The README has no entry, since it must show any that it has.
 WARNINGS = {
-    "README.md": {rp.IdentifiabilityWarning},
     "input.md": {rp.InputWarning},
     "layouts.md": {rp.InputWarning},
     "plots.md": {rp.MisfitWarning},
@@ -42,19 +41,46 @@ def as_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=name)
-@pytest.mark.slow
-def test_code_prints_what_the_page_shows(page, capsys):
-    names = {}
-    with warnings.catch_warnings(record=True, action="always", category=rp.RpurnWarning) as caught:
-        for language, code, expected in BLOCK.findall(page.read_text("utf-8")):
+def run(page, capsys):
+    """Run a page's blocks. Return each warning, with the output that its block shows."""
+    names, emitted = {}, []
+    for language, code, expected in BLOCK.findall(page.read_text("utf-8")):
+        with warnings.catch_warnings(record=True, action="always", category=rp.RpurnWarning) as new:
             if language == "python":
                 exec(compile(code, page.name, "exec"), names)
                 assert capsys.readouterr().out == expected
             for line in re.findall(r"^rpurn (.*)", code, re.MULTILINE):
                 assert main(shlex.split(line)) == 0, capsys.readouterr().err
                 capsys.readouterr()
-    assert {x.category for x in caught} == WARNINGS.get(name(page), set())
+        emitted += [(warning.message, expected) for warning in new]
+    return emitted
+
+
+def hidden(emitted):
+    return [x for x, shown in emitted if str(x) not in " ".join(shown.split())]
+
+
+@pytest.mark.slow
+def test_the_readme_prints_what_it_shows_and_hides_no_warning(capsys):
+    assert hidden(run(ROOT / "README.md", capsys)) == []
+
+
+@pytest.mark.parametrize("shown", [False, True])
+def test_a_hidden_warning_is_noticed(shown, tmp_path, capsys):
+    code = "import warnings, rpurn_jax as rp\nwarnings.warn('Beware.', rp.MisfitWarning)\n"
+    ending = "print('Beware.')\n```\n\n```text\nBeware.\n```" if shown else "```"
+    (page := tmp_path / "page.md").write_text(f"```python\n{code}{ending}")
+    assert len(hidden(run(page, capsys))) == (0 if shown else 1)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [x for x in PAGES if name(x) != "README.md" and BLOCK.search(x.read_text("utf-8"))],
+    ids=name,
+)
+@pytest.mark.slow
+def test_code_prints_what_the_page_shows(page, capsys):
+    assert {type(x) for x, _ in run(page, capsys)} == WARNINGS.get(name(page), set())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

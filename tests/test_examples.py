@@ -128,7 +128,8 @@ def test_real_data(example, capsys):
 def test_false_alarms(example):
     names, axes = example()
     pearson, corrected = (len(ax.collections[0].get_offsets()) for ax in axes)
-    assert corrected <= stats.binom.ppf(0.999, names["splits"], 0.05) < names["splits"] / 2 < pearson
+    splits = names["splits"]
+    assert corrected <= stats.binom.ppf(0.999, splits, 0.05) < splits / 2 < pearson
     assert f" {pearson} false alarms" in axes[0].get_title()
 
 
