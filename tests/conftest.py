@@ -1,5 +1,6 @@
 """Strict settings for every test."""
 
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -8,6 +9,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the tests' time is compilation, which workers, subprocesses and later runs thus share.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.abspath(".pytest_cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# LLVM's level 1 compiles a fifth faster or more, and its code is as quick. Level 0 slows the fits.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
 
 import hypothesis
 import jax
@@ -25,6 +28,17 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    # `compilations` empties JAX's caches, which costs least before anything has filled them.
+    items.sort(key=lambda item: "compilations" not in item.fixturenames)
+
+
+def pytest_collection_finish():
+    # Tracing makes many objects, and each full collection would walk every imported module again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
@@ -56,8 +70,15 @@ def partial_fit(data):
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains an entry whenever JAX compiles."""
+def compilations(request, data):
+    """A list that gains an entry whenever JAX compiles, or loads code from the cache on disk.
+
+    Whatever ran earlier, only the code of the fits that the test asks for is compiled already.
+    """
+    poolings = [x for x in ("complete", "partial") if f"{x}_fit" in request.fixturenames]
+    jax.clear_caches()
+    for pooling in poolings:
+        rp.fit(data, pooling)
     events = []
 
     def note(event, *_, **__):
