@@ -9,9 +9,9 @@ from scipy import signal
 
 import rpurn_jax as rp
 from benchmarks.common import print_row
-from rpurn_jax._core.likelihood import log_terms_at, packed_log_likelihood
-from rpurn_jax._core.packing import pack, places
-from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.likelihood import Likelihood
+from rpurn_jax._core.routes import Task
+from rpurn_jax._core.urn import parameters
 
 SHAPES = (1, 10**7), (1000, 10**4)
 MEMORIES = (0.3, 0.9), (0.3, 0.999), (0.001, 0.9999), (0.3, 0.9999)
@@ -21,12 +21,12 @@ def _urn(*fields: jax.Array) -> rp.Urn | rp.MultiscaleUrn:
     return (rp.MultiscaleUrn if fields[0].ndim == fields[2].ndim else rp.Urn)(*fields)
 
 
-def _packed(route: str, fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
-    return packed_log_likelihood(Parameters(*fields, None), pack(data), route)
-
-
-def _terms(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
-    return log_terms_at(Parameters(*fields, None), pack(data), places(data, False), "tuned").sum()
+def _by_task(
+    task: Task, route: str, fields: tuple, draws: jax.Array, data: rp.Sequences
+) -> jax.Array:
+    likelihood = Likelihood.of(data, task)
+    assert likelihood.route == route
+    return likelihood(parameters(_urn(*fields))).sum()
 
 
 def _sequences(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
@@ -45,20 +45,22 @@ def _on_mesh(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
     return rp.log_likelihood(_urn(*fields), data, mesh=jax.make_mesh((jax.device_count(),), ("x",)))
 
 
+_KNOWN = Task(same_b0=True, same_totals=True, in_range=True, starts_empty=True)
 # For each kind of urn, the routes that it is sent through.
 ROUTES: dict[str, dict[str, Callable]] = {
     "plain": {
-        "tuned": functools.partial(_packed, "tuned"),
-        "checked": _sequences,
-        "general": functools.partial(_packed, "general"),
-        "terms one by one": _terms,
+        "fused": functools.partial(_by_task, _KNOWN, "fused"),
+        "fused_if_valid": _sequences,
+        # Only `packed` knows covariates for any urn, and none need be given.
+        "packed": functools.partial(_by_task, Task(inputs=frozenset({"factors"})), "packed"),
+        "terms one by one": functools.partial(_by_task, _KNOWN._replace(by_step=True), "forward"),
         "mesh": _on_mesh,
         "array": _array,
         "log_prob": _log_prob,
     },
-    "with B0": {"checked": _sequences, "array": _array},
-    "two memories": {"checked": _sequences, "array": _array},
-    "by cluster": {"general": _sequences, "array": _array},
+    "with B0": {"fused_if_valid": _sequences, "array": _array},
+    "two memories": {"fused_if_valid": _sequences, "array": _array},
+    "by cluster": {"Sequences": _sequences, "array": _array},
 }
 
 

@@ -7,10 +7,10 @@ A FILE is a CSV whose columns are cluster, order and category, or the name of a 
 
 import argparse
 
-from benchmarks import fits, kernels, precision, scaling, studies, waiting
+from benchmarks import fits, kernels, precision, routes, scaling, studies, waiting
 from benchmarks.common import machine
 
-PARTS = ("sampler", "likelihood", "memories", "fits", "growth", "command", "studies")
+PARTS = ("sampler", "likelihood", "routes", "memories", "fits", "growth", "command", "studies")
 
 
 def main() -> None:
@@ -23,6 +23,9 @@ def main() -> None:
     parser.add_argument("--formula", nargs=2, action="append", default=[], metavar=("FILE", "TEXT"))
     jobs = 'a FILE to analyse, a number of short clusters, or "fit" for ten million observations'
     parser.add_argument("--analyze", nargs="*", default=["10000", "fit"], metavar="JOB", help=jobs)
+    parser.add_argument(
+        "--dtype", choices=("float64", "float32"), default="float64", help="of routes"
+    )
     parser.add_argument("--before", metavar="FOLDER", help="an earlier checkout, to time beside")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each fit or job")
     parser.add_argument("--peer-repeats", type=int, default=3, help="fewer, for slow peers")
@@ -34,6 +37,7 @@ def main() -> None:
     parts = {
         "sampler": kernels.sampler,
         "likelihood": kernels.likelihood,
+        "routes": lambda: routes.compare(options.dtype),
         "memories": kernels.memories,
         "fits": lambda: fits.compare(
             cases, options.stan, options.repeats, options.peer_repeats, options.peer_draws

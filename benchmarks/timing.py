@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-_TURN_SECONDS = 0.5
 
-
-def race(runners: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, float], dict]:
+def race(
+    runners: dict[str, Callable[[], Any]], rounds: int, turn_seconds: float = 0.5
+) -> tuple[dict[str, float], dict]:
     """Return each runner's median seconds, after one run to compile, and its answer.
 
     They take turns, so that a slow spell of the machine falls on all of them. A turn holds many
@@ -20,14 +20,14 @@ def race(runners: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, 
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds):
         for name, run in runners.items():
-            seconds[name].append(_turn(run))
+            seconds[name].append(_turn(run, turn_seconds))
     return {name: float(np.median(x)) for name, x in seconds.items()}, answers
 
 
-def _turn(run: Callable[[], Any]) -> float:
+def _turn(run: Callable[[], Any], seconds: float) -> float:
     jax.block_until_ready(run())
     marks = [time.perf_counter()]
-    while marks[-1] - marks[0] < _TURN_SECONDS:
+    while marks[-1] - marks[0] < seconds:
         jax.block_until_ready(run())
         marks.append(time.perf_counter())
     return float(np.median(np.diff(marks)))

@@ -69,8 +69,16 @@ def _analysis(job: str, folder: Path) -> list[str]:
         urns = rp.Urn(0.3, 0.8, rng.dirichlet(np.linspace(0.5, 4, 10), int(job)))
         draws = np.asarray(rp.simulate(jax.random.key(0), urns, 40))
         write(path, draws, rng.integers(3, 40, len(draws)))
-    cluster, order, category = pd.read_csv(path, nrows=0).columns
-    flags = ["--category", category, "--cluster", cluster, "--order", order, "--json"]
+    # The first columns are the cluster, if there are several, the order and the category.
+    *cluster, order, category = pd.read_csv(path, nrows=0).columns[:3]
+    flags = [
+        "--category",
+        category,
+        "--order",
+        order,
+        "--json",
+        *(f"--cluster={x}" for x in cluster),
+    ]
     return ["-m", "rpurn_jax", "analyze", str(path), *flags]
 
 

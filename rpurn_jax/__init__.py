@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from rpurn_jax._chi2.test import chi2_test as chi2_test
     from rpurn_jax._core.coupling import simulate_coupled as simulate_coupled
     from rpurn_jax._core.likelihood import log_likelihood as log_likelihood
-    from rpurn_jax._core.multiscale import MultiscaleUrn as MultiscaleUrn
-    from rpurn_jax._core.sampler import simulate as simulate
-    from rpurn_jax._core.sampler import simulate_counts as simulate_counts
-    from rpurn_jax._core.scan import predictive_means as predictive_means
+    from rpurn_jax._core.likelihood import predictive_means as predictive_means
+    from rpurn_jax._core.simulate import simulate as simulate
+    from rpurn_jax._core.simulate import simulate_counts as simulate_counts
+    from rpurn_jax._core.urn import MultiscaleUrn as MultiscaleUrn
     from rpurn_jax._core.urn import Urn as Urn
     from rpurn_jax._data.sequences import Sequences as Sequences
     from rpurn_jax._fit.fit import fit as fit
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from rpurn_jax._mle.estimate import estimate as estimate
     from rpurn_jax._mle.mle import MLE as MLE
     from rpurn_jax._mle.mle import fit_mle as fit_mle
-    from rpurn_jax._model.distribution import RescaledPolya as RescaledPolya
+    from rpurn_jax._model.numpyro_model import RescaledPolya as RescaledPolya
     from rpurn_jax._model.numpyro_model import model as model
     from rpurn_jax._prediction.filtering import filtered as filtered
     from rpurn_jax._prediction.forecasting import forecast as forecast
@@ -55,8 +55,8 @@ _HOMES = {
     "Fit": "_fit.result",
     "MLE": "_mle.mle",
     "ModelCheck": "_checks.check",
-    "MultiscaleUrn": "_core.multiscale",
-    "RescaledPolya": "_model.distribution",
+    "MultiscaleUrn": "_core.urn",
+    "RescaledPolya": "_model.numpyro_model",
     "Sensitivity": "_sensitivity.estimate",
     "Sequences": "_data.sequences",
     "Urn": "_core.urn",
@@ -75,12 +75,12 @@ _HOMES = {
     "log_likelihood": "_core.likelihood",
     "model": "_model.numpyro_model",
     "posterior_predictive": "_prediction.replicates",
-    "predictive_means": "_core.scan",
+    "predictive_means": "_core.likelihood",
     "prior_predictive": "_prediction.replicates",
     "read": "_read.read",
     "sensitivity": "_sensitivity.estimate",
-    "simulate": "_core.sampler",
-    "simulate_counts": "_core.sampler",
+    "simulate": "_core.simulate",
+    "simulate_counts": "_core.simulate",
     "simulate_coupled": "_core.coupling",
     "ConvergenceWarning": "_warnings",
     "IdentifiabilityWarning": "_warnings",

@@ -105,6 +105,12 @@ def test_the_samplers_know_nothing_of_urns(imports):
     assert {x for x in used if x[0] not in allowed} <= {("_core", "randomness")}
 
 
+def test_the_model_knows_nothing_of_sampling(imports):
+    used = {b[0] for a, b in imports if a[0] == "_model"}
+    assert "_core" in used
+    assert "_sampling" not in used
+
+
 def test_numpyro_is_entered_by_its_top_module(imports):
     # ArviZ 1.3 leaves NumPyro to load lazily. If a submodule's import then sets that off, the
     # submodule is loaded twice, and NumPyro breaks for the rest of the process.

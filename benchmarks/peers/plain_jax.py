@@ -25,6 +25,28 @@ def simulate(
     return jax.vmap(path)(jax.random.split(key, num_clusters))
 
 
+def scan(
+    alpha: Array,
+    beta: Array,
+    b0: Array,
+    draws: Array,
+    p0: Array | None = None,
+    B0: Array | float = 0,
+) -> Array:
+    """Return the log-likelihood of clusters of one length, by the quickest plain scan that we know.
+
+    alpha and beta broadcast against B, which is (clusters, k), or (memories, clusters, k).
+    """
+
+    def step(B: Array, now: tuple) -> tuple[Array, Array]:
+        drawn = jax.nn.one_hot(now[0], b0.shape[-1], dtype=b0.dtype)
+        weights = (b0 if now[1] is None else b0.sum() * now[1]) + (B.sum(0) if B.ndim > 2 else B)
+        return beta * B + alpha * drawn, (weights * drawn).sum(-1) / weights.sum(-1)
+
+    shape = jnp.broadcast_shapes(alpha.shape, (len(draws), b0.shape[-1]))
+    return jnp.log(lax.scan(step, jnp.full(shape, B0, b0.dtype), (draws.T, p0))[1]).sum()
+
+
 def padded(codes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Return a row for each cluster, filled out with -1."""
     draws = np.full((len(lengths), lengths.max()), -1, np.int32)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rpurn_jax._core.packing import clusters_and_steps
-from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._core.ragged import Ragged, clusters_and_steps
 
 _BATCH_DEGREES = 30
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from rpurn_jax._core.packing import clusters_and_steps
+from rpurn_jax._core.ragged import clusters_and_steps
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.fit import default_model, quick_fit
 from rpurn_jax._fit.result import Fit

@@ -14,10 +14,10 @@ import pandas as pd
 from rpurn_jax import theory
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.processes import LocalShard
-from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
+from rpurn_jax._core.devices import gathered
+from rpurn_jax._core.long_run import long_run
 from rpurn_jax._core.packing import bucket
-from rpurn_jax._core.processes import gathered
-from rpurn_jax._core.urn import Urn, cluster_count
+from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Urn, cluster_count
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import has_labels, required_positions
 from rpurn_jax._data.table import Table

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from rpurn_jax._core.processes import gathered, own_place, spans_processes
+from rpurn_jax._core.devices import gathered, own_place, spans_processes
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed

@@ -15,7 +15,7 @@ from rpurn_jax._chi2.lam import DesignEffects, Source
 from rpurn_jax._chi2.nulls import Null
 from rpurn_jax._chi2.processes import LocalShard
 from rpurn_jax._chi2.small_counts import chi2_tail
-from rpurn_jax._core.processes import gathered
+from rpurn_jax._core.devices import gathered
 from rpurn_jax._core.ragged import Ragged, code_dtype
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.sequences import Sequences

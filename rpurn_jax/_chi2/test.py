@@ -22,9 +22,8 @@ from rpurn_jax._chi2.nulls import Null, choose_null
 from rpurn_jax._chi2.processes import LocalShard, join
 from rpurn_jax._chi2.result import Chi2Result, assemble
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
-from rpurn_jax._core.multiscale import AnyUrn
-from rpurn_jax._core.processes import failing_together, gathered, spans_processes
-from rpurn_jax._core.sharding import check_mesh
+from rpurn_jax._core.devices import check_mesh, failing_together, gathered, spans_processes
+from rpurn_jax._core.urn import AnyUrn
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.groups import group_labels
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences

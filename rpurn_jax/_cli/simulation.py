@@ -15,7 +15,8 @@ from tqdm import tqdm
 from rpurn_jax._cli.flags import MOST_ROWS
 from rpurn_jax._cli.terminal import closed_pipes
 from rpurn_jax._core.randomness import cluster_keys, seeded_key
-from rpurn_jax._core.sampler import draw_paths
+from rpurn_jax._core.simulate import draw
+from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import Urn, parameters
 from rpurn_jax._data.messages import listed
 from rpurn_jax._files import replacing
@@ -69,11 +70,11 @@ def _draws(urn: Urn, seed: int, num_clusters: int, num_steps: int) -> Iterator[n
     """Yield the codes of `rp.simulate` in pieces, cluster after cluster."""
     size = min(max(_BATCH_VALUES // max(num_steps, urn.num_colours), 1), num_clusters)
     key, urns = seeded_key(seed), parameters(urn).broadcast_to((size,))
-    draw = jax.jit(
-        lambda key, urns, first: draw_paths(cluster_keys(key, size, first), urns, num_steps)
+    batch = jax.jit(
+        lambda key, urns, first: draw(cluster_keys(key, size, first), urns, Inputs(), num_steps)
     )
     for first in range(0, num_clusters, size):
-        codes = np.asarray(draw(key, urns, first))[: num_clusters - first].ravel()
+        codes = np.asarray(batch(key, urns, first))[: num_clusters - first].ravel()
         yield from np.split(codes, range(_ROWS_AT_ONCE, len(codes), _ROWS_AT_ONCE))
 
 

@@ -124,6 +124,30 @@ def check_codes(name: str, codes: Any, num_colours: int) -> None:
             )
 
 
+def is_colour(codes: Array, num_colours: int) -> Array:
+    """Return which codes are in range, in their own type, since a cast might wrap round."""
+    return (codes >= 0) & (codes <= min(num_colours - 1, jnp.iinfo(codes.dtype).max))
+
+
+def checked_draws(draws: Any, num_colours: int | None, urn_shape: tuple[int, ...]) -> Array:
+    """Return colour codes of shape (..., steps), with the urn's batch among their leading axes."""
+    if not isinstance(draws, Array):
+        check_unmasked("draws", draws)
+        try:
+            draws = jnp.asarray(draws) if is_traced(draws) else np.array(draws)
+        except ValueError:
+            raise ValueError(
+                "draws has rows of unequal lengths: use Sequences for those."
+            ) from None
+        draws = draws if draws.size else draws.astype(int)
+    if num_colours is not None:
+        check_codes("draws", draws, num_colours)
+    if draws.ndim == 0:
+        raise ValueError("draws must have shape (..., steps), got a single code.")
+    batch_shape = common_batch("draws", draws.shape[:-1], urn_shape)
+    return jnp.broadcast_to(draws, (*batch_shape, draws.shape[-1]))
+
+
 def p0_by_step(p0: Any, num_steps: int, num_colours: int, dtype: DTypeLike) -> Array | None:
     """Return frequencies of shape (..., steps, k), with rows that sum to 1, or None for None."""
     if p0 is None:

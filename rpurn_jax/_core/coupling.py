@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from rpurn_jax._core import step
 from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.devices import check_mesh, over_clusters
 from rpurn_jax._core.ragged import code_dtype
 from rpurn_jax._core.randomness import cluster_keys, threefry_key
-from rpurn_jax._core.sharding import check_mesh, over_clusters
-from rpurn_jax._core.urn import Parameters, Urn, cluster_count, parameters
-from rpurn_jax._core.weights import added_up, dynamics
+from rpurn_jax._core.urn import (
+    Parameters,
+    Urn,
+    check_one_memory,
+    cluster_count,
+    in_one_precision,
+    with_memory_axis,
+)
 
 
 def simulate_coupled(
@@ -44,7 +51,9 @@ def simulate_coupled(
         >>> print(*rp.simulate_coupled(jax.random.key(0), *urns, 8))
         [[1 0 0 0 0 0 1 0]] [[0 0 0 0 0 0 1 0]]
     """
-    a, b = parameters(urn_a, "urn_a"), parameters(urn_b, "urn_b")
+    check_one_memory("urn_a", urn_a)
+    check_one_memory("urn_b", urn_b)
+    a, b = (with_memory_axis(in_one_precision(urn)) for urn in (urn_a, urn_b))
     check_mesh(mesh)
     if urn_a.num_colours != urn_b.num_colours:
         raise ValueError(
@@ -72,23 +81,18 @@ def draw_pairs(
     keys: Array, urns_a: Parameters, urns_b: Parameters, num_steps: int
 ) -> tuple[Array, Array]:
     """Draw one coupled pair of paths for each key, from the urns in the same row."""
-    # The axes are (colour, side, cluster): the processor works on many clusters at once.
-    urns = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), urns_a, urns_b))
-    rule = dynamics(urns)
-    b0, *starts = (jnp.moveaxis(x, -1, 0) for x in (urns.b0, *rule.starts))
-    rule = jax.tree.map(lambda x: x[None], rule)
-    colours = jnp.arange(len(b0), dtype=code_dtype(len(b0)))[:, None, None]
+    urns = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x, -1), urns_a, urns_b))
+    # The last axes are (side, cluster): the processor works on many clusters at once.
+    urns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), urns)
+    colours = jnp.arange(len(urns.b0), dtype=code_dtype(len(urns.b0)))[:, None, None]
 
-    def step(state: tuple, bits: Array) -> tuple[tuple, Array]:
-        memories, scale = state
-        weights = scale * b0 + added_up(memories)
-        uniform = (bits.astype(b0.dtype) + 0.5) * 2.0**-32
-        drawn = _couple(weights / weights.sum(0, keepdims=True), uniform[None], colours)
-        scale = scale * rule.shrink
-        return (rule.advanced(memories, colours == drawn[None], scale), scale), drawn
+    def draw(state: step.State, bits: Array) -> tuple[step.State, Array]:
+        uniform = (bits.astype(urns.b0.dtype) + 0.5) * 2.0**-32
+        drawn = _couple(step.predictive(urns, state, step.Inputs()), uniform[None], colours)
+        return step.reinforced(urns, state, colours == drawn[None]), drawn
 
     bits = jax.vmap(lambda key: jax.random.bits(key, (num_steps,), jnp.uint32), out_axes=1)(keys)
-    draws = lax.scan(step, (tuple(starts), jnp.ones_like(rule.shrink)), bits)[1]
+    draws = lax.scan(draw, step.start(urns), bits)[1]
     return draws[:, 0].T, draws[:, 1].T
 
 

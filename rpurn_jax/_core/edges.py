@@ -1,4 +1,4 @@
-"""Drawing from the urn: a scan over steps, under vmap over clusters.
+"""The fast way to draw from the urn: a scan over steps, under vmap over clusters.
 
 A draw places one uniform among the cumulative weights. The edge above colour j gains alpha just
 when the uniform falls below it, so each edge evolves by itself and no step needs a cumulative sum.
@@ -7,16 +7,20 @@ On an accelerator, one iteration of the loop makes all the steps of a word.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpurn_jax._core.powers import added_up
 from rpurn_jax._core.ragged import code_dtype
 from rpurn_jax._core.randomness import streams_of, uniforms_at
+from rpurn_jax._core.step import split_beta
 from rpurn_jax._core.urn import Parameters
-from rpurn_jax._core.weights import Dynamics, added_up, dynamics
+
+INPUTS = frozenset({"p0"})
 
 _WORD_BITS = 32
 _TOP_BIT = np.uint32(1 << _WORD_BITS - 1)
@@ -24,7 +28,21 @@ _TOP_BIT = np.uint32(1 << _WORD_BITS - 1)
 _BLOCK_DRAWS = 32_768
 
 
-def draw_paths(keys: Array, urns: Parameters, num_steps: int, p0: Array | None = None) -> Array:
+class _Rule(NamedTuple):
+    """`step.reinforced` with an array for each memory, which the compiler fuses better."""
+
+    alphas: tuple[Array, ...]
+    decays: tuple[Array, ...]
+    shrink: Array
+
+    def advanced(self, memories: tuple[Array, ...], drawn: Array, scale: Array) -> tuple:
+        return tuple(
+            decay * B + jnp.where(drawn, scale * alpha, 0)
+            for alpha, decay, B in zip(self.alphas, self.decays, memories, strict=True)
+        )
+
+
+def draw_paths(keys: Array, urns: Parameters, num_steps: int, p0: Array | None) -> Array:
     """Draw one path for each key, from one shared urn or from the urn in the same row."""
     blocks, block_words, word_steps = _sizes(num_steps, len(keys))
     digits = _scan_blocks(keys, urns, num_steps, p0)[1]
@@ -56,12 +74,17 @@ def _scan_blocks(
     shape (clusters or 1, steps, k).
     """
     urns, p0 = lax.stop_gradient((urns, p0))
-    b0, rule = urns.b0, dynamics(urns)
+    b0, (decay, shrink) = urns.b0, (jax.vmap(split_beta) if urns.batch_shape else split_beta)(urns)
+    alphas, decays = (jnp.unstack(x, axis=-1) for x in (urns.alpha, decay))
+    starts = (
+        [jnp.zeros_like(b0)] * len(alphas) if urns.B0 is None else jnp.unstack(urns.B0, axis=-2)
+    )
     # In units of alpha a draw adds exactly 1, so rounding cannot build up when beta is near 1.
-    mass, alpha = added_up(x.sum(-1) for x in (b0, *rule.starts)), added_up(rule.alphas)
+    mass, alpha = added_up(x.sum(-1) for x in (b0, *starts)), added_up(alphas)
     unit = jnp.where(alpha > 1e-20 * mass, alpha, mass)
-    b0_edges, *B_edges = (_running_sum(x.T / unit[None]) for x in (b0, *rule.starts))
-    rule = rule._replace(alphas=tuple(x / unit for x in rule.alphas), starts=())
+    b0_edges, *B_edges = (_running_sum(x.T / unit[None]) for x in (b0, *starts))
+    # The scale grows only where it multiplies zeros.
+    rule = _Rule(tuple(x / unit for x in alphas), decays, jnp.minimum(shrink, 1))
 
     blocks, block_words, word_steps = _sizes(num_steps, len(keys))
     streams, shape = streams_of(keys), (len(b0_edges) - 1, len(keys))
@@ -103,7 +126,7 @@ def _scan_blocks(
 
 def _scan_edge(
     unroll: bool,
-    rule: Dynamics,
+    rule: _Rule,
     b0_total: Array,
     b0_edge: Array,
     varying: Array | None,

@@ -1,4 +1,4 @@
-"""Arranging draws for the likelihood kernel.
+"""Arranging clusters of unequal lengths on the device: in lanes, or padded into an array.
 
 Sorted by colour, cluster and time, all draws form one first-order recurrence. It is cut into
 lanes of equal depth that advance side by side. A lane holds draws of one *cell* only: a colour,
@@ -15,14 +15,16 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rpurn_jax._core.ragged import Ragged
-from rpurn_jax._core.sharding import flat_mesh
+from rpurn_jax._core.devices import flat_mesh, platform_of
+from rpurn_jax._core.ragged import Ragged, clusters_and_steps
 
 # The rows handled at once, and a width at which they stay in a processor's cache.
 BLOCK_ROWS = 16
 _CPU_LANES = 384
 # An accelerator wants as many lanes as it has threads.
 _ACCELERATOR_LANES = 65_536
+# Past so many draws, sweeping the empty slots of a whole takes longer than compiling.
+_MOST_SHARED = 150_000
 
 
 @jax.tree_util.register_dataclass
@@ -75,8 +77,21 @@ def pack(data: Ragged, by_cluster: bool = False, mesh: Mesh | None = None) -> Pa
     return _kept(data, _lanes, by_cluster)
 
 
-def pack_with_rows(data: Ragged, rows: np.ndarray, mesh: Mesh | None = None) -> Packed:
-    """Return the lanes by cluster, with the `rows` that are given in the order of the codes."""
+def lanes_of(
+    data: Ragged,
+    by_cluster: bool,
+    rows: np.ndarray | None = None,
+    mesh: Mesh | None = None,
+    whole: Ragged | None = None,
+) -> Packed:
+    """As `pack`, with any `rows`, which are given in the order of the codes and need `by_cluster`.
+
+    Data that begin the clusters of a small `whole` take its lanes, and so compile nothing new.
+    """
+    if rows is None:
+        if whole is None or len(whole.codes) > _MOST_SHARED or not by_cluster or mesh is not None:
+            return pack(data, by_cluster, mesh)
+        return _shortened(pack(whole, True), data.lengths)
     packed = pack(data, True, mesh)
     with jax.core.eval_context():
         draws = data.starts[np.asarray(packed.cluster)][..., None, :] + np.asarray(packed.steps)
@@ -89,10 +104,47 @@ def places(data: Ragged, by_cluster: bool) -> jax.Array:
     return _kept(data, _places, by_cluster)
 
 
-def clusters_and_steps(data: Ragged) -> tuple[np.ndarray, np.ndarray]:
-    """Return each draw's cluster, and the number of earlier draws in it."""
-    cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
-    return cluster, np.arange(len(cluster)) - data.starts[cluster]
+def _shortened(packed: Packed, lengths: np.ndarray) -> Packed:
+    """Empty lanes by cluster of the draws after each length."""
+    lanes = jax.tree.map(np.asarray, packed)
+    kept = (lanes.gaps >= 0) & (lanes.steps < lengths[lanes.cluster])
+    ended = np.bincount(lengths, minlength=len(lanes.reach) + 1).cumsum()[:-1]
+    emptied = dataclasses.replace(
+        lanes,
+        gaps=np.where(kept, lanes.gaps, np.int32(-1)),
+        spans=lanes.spans * kept.all(0),
+        reach=(len(lengths) - ended).astype(np.int32),
+        num_draws=np.int32(lengths.sum()),
+    )
+    return jax.device_put(emptied)
+
+
+def pad(data: Ragged) -> tuple[jax.Array, jax.Array]:
+    """Return the codes with a row for each cluster, and the mask of those that are draws."""
+    return _kept(data, _padded)
+
+
+def padded_places(data: Ragged) -> jax.Array:
+    """Return where each draw stands in the flattened codes of `pad`."""
+    return _kept(data, _padded_places)
+
+
+def in_rows(data: Ragged, values: np.ndarray) -> np.ndarray:
+    """Give a value for each draw a row for each cluster, filled out with 0."""
+    rows = np.zeros((len(data.lengths), data.lengths.max(initial=0)), values.dtype)
+    rows[np.arange(rows.shape[1]) < data.lengths[:, None]] = values
+    return rows
+
+
+def _padded(data: Ragged) -> tuple[jax.Array, jax.Array]:
+    return jax.device_put(
+        (in_rows(data, data.codes), in_rows(data, np.ones(len(data.codes), bool)))
+    )
+
+
+def _padded_places(data: Ragged) -> jax.Array:
+    clusters, steps = clusters_and_steps(data)
+    return jax.device_put((clusters * data.lengths.max(initial=0) + steps).astype(np.int32))
 
 
 def _kept(data: Ragged, make: Callable[..., Any], *options: Any) -> Any:
@@ -126,12 +178,12 @@ def arrange(
     """
     extent = common or _extent(data, by_cluster)
     sizes = data.counts.T if by_cluster else data.counts.sum(0)[:, None]
-    depth = _depth(extent, _platform(mesh))
-    lanes_of = -(-sizes.ravel() // depth)
+    depth = _depth(extent, platform_of(mesh))
+    lanes_by_cell = -(-sizes.ravel() // depth)
     # The bound depends on the data's size alone. Only large data gain by the true count.
     width = extent.draws // depth + extent.cells
     exact = common is None and width > 8 * _CPU_LANES
-    width = bucket(int(lanes_of.sum()) if exact else width)
+    width = bucket(int(lanes_by_cell.sum()) if exact else width)
 
     order = np.argsort(data.codes, kind="stable")
     steps = np.arange(len(order), dtype=np.int32)
@@ -140,7 +192,7 @@ def arrange(
     gaps = np.diff(steps, prepend=np.int32(0))
     runs = data.counts.T[data.counts.T > 0]
     gaps[np.cumsum(runs) - runs] = 0
-    unfilled = lanes_of * depth - sizes.ravel()
+    unfilled = lanes_by_cell * depth - sizes.ravel()
     slots = np.repeat(np.cumsum(unfilled) - unfilled, sizes.ravel())
     slots += np.arange(len(order))
 
@@ -150,7 +202,7 @@ def arrange(
         return np.ascontiguousarray(flat.reshape(width, depth).T)
 
     cell = np.zeros(width, np.int32)
-    cell[: lanes_of.sum()] = np.repeat(np.arange(sizes.size), lanes_of)
+    cell[: lanes_by_cell.sum()] = np.repeat(np.arange(sizes.size), lanes_by_cell)
     colour, cluster = np.divmod(cell, max(sizes.shape[1], 1))
     span = max(_power_of_two(extent.longest), 128)
     ended = np.cumsum(np.bincount(data.lengths, minlength=span + 1))[:span]
@@ -174,12 +226,6 @@ def arrange(
 def _extent(data: Ragged, by_cluster: bool) -> _Extent:
     cells = data.num_colours * (len(data.lengths) if by_cluster else 1)
     return _Extent(len(data.codes), cells, int(data.lengths.max(initial=1)))
-
-
-def _platform(mesh: Mesh | None) -> str:
-    device = jax.default_device.value if mesh is None else mesh.devices.flat[0]
-    # The default device may be given by the name of its platform.
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def _depth(extent: _Extent, platform: str) -> int:

@@ -5,7 +5,8 @@ a fraction of one float32 rounding in either is enough to spoil it.
 
 `jax.enable_x64` around a function does not suffice: JAX differentiates, batches and lowers the
 function later, outside that context. So the function is hidden in a primitive, each of whose rules
-enters the context for itself.
+enters the context for itself. The primitive can also hold a second function for accelerators,
+which unlike a branch of `lax.platform_dependent` is traced only if it is lowered.
 """
 
 import functools
@@ -19,19 +20,21 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(
+    function: Callable[..., Any], *arguments: Any, off_cpu: Callable[..., Any] | None = None
+) -> Any:
     """Return `function(*arguments)`, computed in float64, in the precision of the arguments.
 
     The function must return only floats, and close over no traced value. Call this under `jit`,
-    since it traces the function each time.
+    since it traces the function each time. `off_cpu` takes its place on any other platform.
     """
-    if not _is_float32(arguments):
-        return function(*arguments)
 
-    def converted(*arguments: Any) -> Any:
-        return jax.tree.map(_narrowed, function(*jax.tree.map(_widened, arguments)))
+    def converted(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *x: jax.tree.map(_narrowed, function(*jax.tree.map(_widened, x)))
 
-    return _call(converted, *arguments)
+    if _is_float32(arguments):
+        return _call(converted, function, off_cpu, *arguments)
+    return _call(lambda f: f, function, off_cpu, *arguments) if off_cpu else function(*arguments)
 
 
 def scalar_in_float64(function: Callable[..., Array], floats: Any, data: Any) -> Array:
@@ -67,59 +70,79 @@ def _narrowed(x: Array) -> Array:
     return jnp.where(jnp.isinf(x), x, jnp.clip(x, -largest, largest)).astype(jnp.float32)
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(
+    transform: Callable, function: Callable, off_cpu: Callable | None, *arguments: Any
+) -> Any:
+    """Apply one transformation to both functions, and bind the primitive."""
+    leaves, structure = jax.tree.flatten(arguments)
     with jax.enable_x64(True):
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = _primitive.bind(*jax.tree.leaves(arguments), jaxpr=jaxpr)
+        jaxpr, shapes = jax.make_jaxpr(transform(function), return_shape=True)(*arguments)
+
+    def flat(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(transform(off_cpu)(*jax.tree.unflatten(structure, leaves)))
+
+    results = _primitive.bind(*leaves, jaxpr=jaxpr, off_cpu=off_cpu and flat)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _evaluate(*arguments: Array, jaxpr: Any) -> list[Array]:
+def _evaluate(*arguments: Array, jaxpr: Any, off_cpu: Any) -> list[Array]:
     with jax.enable_x64(True):
         return jaxpr_as_fun(jaxpr)(*arguments)
 
 
-def _lower(context: Any, *arguments: Any, jaxpr: Any) -> Any:
+def _lower(on_cpu: bool, context: Any, *arguments: Any, jaxpr: Any, off_cpu: Any) -> Any:
+    function = jaxpr_as_fun(jaxpr) if on_cpu or off_cpu is None else off_cpu
     with jax.enable_x64(True):
-        return mlir.lower_fun(jaxpr_as_fun(jaxpr), multiple_results=True)(context, *arguments)
+        return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 
-def _batch(arguments: Sequence[Array], axes: Sequence[int | None], jaxpr: Any) -> tuple:
-    results = _call(jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes)), *arguments)
+def _batch(_: Any, arguments: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple:
+    if all(axis is None for axis in axes):
+        results = _primitive.bind(*arguments, **params)
+        return results, [None] * len(results)
+    results = _transformed(lambda f: jax.vmap(f, tuple(axes)), *arguments, **params)
     return results, [0] * len(results)
 
 
-def _with_fixed(jaxpr: Any, fixed: dict[int, Array]) -> Callable[[dict[int, Array]], list[Array]]:
-    """Return the jaxpr as a function of some of its arguments, given by position."""
-    return lambda free: jaxpr_as_fun(jaxpr)(*(x for _, x in sorted((fixed | free).items())))
-
-
-def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], jaxpr: Any) -> tuple:
-    def push(fixed: dict, changes: dict) -> list[Array]:
-        return jax.jvp(_with_fixed(jaxpr, fixed), ({i: fixed[i] for i in changes},), (changes,))[1]
+def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple:
+    def push(function: Callable, fixed: dict, changes: dict) -> list[Array]:
+        point = {i: fixed[i] for i in changes}
+        return jax.jvp(_with_fixed(function, fixed), (point,), (changes,))[1]
 
     changes = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
-    results = _primitive.bind(*arguments, jaxpr=jaxpr)
-    return results, _call(push, dict(enumerate(arguments)), changes)
+    results = _primitive.bind(*arguments, **params)
+    fixed = dict(enumerate(arguments))
+    return results, _transformed(lambda f: functools.partial(push, f), fixed, changes, **params)
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, jaxpr: Any) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *arguments: Any, **params: Any) -> list[Array | None]:
     linear = {i: x.aval for i, x in enumerate(arguments) if ad.is_undefined_primal(x)}
 
-    def pull(fixed: dict, cotangents: list[Array]) -> dict[int, Array]:
+    def pull(function: Callable, fixed: dict, cotangents: list[Array]) -> dict[int, Array]:
         zeros = {i: ad.zeros_like_aval(aval) for i, aval in linear.items()}
-        return jax.vjp(_with_fixed(jaxpr, fixed), zeros)[1](cotangents)[0]
+        return jax.vjp(_with_fixed(function, fixed), zeros)[1](cotangents)[0]
 
     fixed = {i: x for i, x in enumerate(arguments) if i not in linear}
-    pulled = _call(pull, fixed, [ad.instantiate_zeros(x) for x in cotangents])
+    cotangents = [ad.instantiate_zeros(x) for x in cotangents]
+    pulled = _transformed(lambda f: functools.partial(pull, f), fixed, cotangents, **params)
     return [pulled.get(i) for i in range(len(arguments))]
+
+
+def _transformed(transform: Callable, *arguments: Any, jaxpr: Any, off_cpu: Any) -> Any:
+    return _call(transform, jaxpr_as_fun(jaxpr), off_cpu, *arguments)
+
+
+def _with_fixed(function: Callable, fixed: dict[int, Array]) -> Callable[[dict], list[Array]]:
+    """Return a function of some of the arguments, given by position."""
+    return lambda free: function(*(x for _, x in sorted((fixed | free).items())))
 
 
 _primitive = Primitive("in_float64")
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
-_primitive.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
-mlir.register_lowering(_primitive, _lower)
-batching.primitive_batchers[_primitive] = _batch
+_primitive.def_abstract_eval(lambda *_, jaxpr, off_cpu: jaxpr.out_avals)
+mlir.register_lowering(_primitive, functools.partial(_lower, False))
+mlir.register_lowering(_primitive, functools.partial(_lower, True), platform="cpu")
+batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose

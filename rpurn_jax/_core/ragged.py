@@ -47,5 +47,11 @@ class Ragged:
 
     @functools.cached_property
     def _layouts(self) -> dict[Any, Any]:
-        """The likelihood kernel's arrangements of these draws, each made once."""
+        """The arrangements of these draws on a device, each made once."""
         return {}
+
+
+def clusters_and_steps(data: Ragged) -> tuple[np.ndarray, np.ndarray]:
+    """Return each draw's cluster, and the number of earlier draws in it."""
+    cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    return cluster, np.arange(len(cluster)) - data.starts[cluster]

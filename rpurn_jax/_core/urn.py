@@ -1,9 +1,9 @@
-"""The urn's parameters, and the constants that follow from them."""
+"""The urn's parameters: `Urn` and `MultiscaleUrn` for users, and `Parameters` inside."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,56 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import as_floats, check_non_negative, is_traced
+from rpurn_jax._core.long_run import gamma_and_lam, long_run
 from rpurn_jax._errors import check_type
 
 Floats: TypeAlias = Array | np.ndarray
 
 
+class Parameters(NamedTuple):
+    """Any urn, with m memories and k colours. The leading axes broadcast.
+
+    Only an urn with one memory may have a B0, or a beta above 1.
+
+    Attributes:
+        alpha, beta: (..., m).
+        b0: (..., k).
+        B0: (..., m, k), or None for an urn that starts empty, which saves its work.
+    """
+
+    alpha: Any
+    beta: Any
+    b0: Any
+    B0: Any = None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return _batch_shape(self, _RANKS)
+
+    def each(self, function: Callable[[Any, int], Any]) -> "Parameters":
+        """Apply a function to every field, and to how many of its axes are not the batch's."""
+        pairs = zip(self, _RANKS, strict=True)
+        return Parameters._make(None if x is None else function(x, rank) for x, rank in pairs)
+
+    def broadcast_to(self, batch_shape: tuple[int, ...]) -> "Parameters":
+        return self.each(functools.partial(_with_batch, batch_shape))
+
+    def in_units_of(self, weight: Any) -> "Parameters":
+        """Return the urn with all its balls divided by `weight`, which changes no probability."""
+        return self.each(lambda x, _: x / weight)._replace(beta=self.beta)
+
+
+_RANKS = 1, 1, 1, 2
+
+
 class UrnBase:
     """What every kind of urn has. Each is a frozen dataclass whose fields are its leaves."""
 
+    alpha: Floats
+    beta: Floats
     b0: Floats
+    # How many of each field's axes are not the batch's.
+    _RANKS: ClassVar[tuple[int, ...]]
 
     @property
     def num_colours(self) -> int:
@@ -29,13 +70,24 @@ class UrnBase:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        raise NotImplementedError
+        """The leading axes of the fields, broadcast together."""
+        return _batch_shape(vars(self).values(), self._RANKS)
 
     @property
     def p0(self) -> Array:
         """b0 / |b0|: the long-run frequencies when beta < 1. NaN where b0 = 0."""
-        b0 = in_one_precision(self)[2]
+        b0 = jnp.asarray(in_one_precision(self).b0)
         return b0 / b0.sum(-1, keepdims=True)
+
+    def _each(self, function: Callable[[Any, int], Any]) -> Self:
+        """Apply a function to every field and its rank."""
+        return self.tree_unflatten(None, map(function, vars(self).values(), self._RANKS))
+
+    def _replace(self, **fields: Any) -> Self:
+        return self.tree_unflatten(None, (vars(self) | fields).values())
+
+    def _broadcast_to(self, batch_shape: tuple[int, ...]) -> Self:
+        return self._each(functools.partial(_with_batch, batch_shape))
 
     def _set(self, values: Iterable[Any]) -> None:
         for field, value in zip(dataclasses.fields(self), values, strict=True):  # type: ignore[arg-type]
@@ -77,6 +129,7 @@ class Urn(UrnBase):
     beta: Floats
     b0: Floats
     B0: Floats
+    _RANKS = 0, 0, 1, 1
 
     def __init__(
         self, alpha: ArrayLike, beta: ArrayLike, b0: ArrayLike, B0: ArrayLike | None = None
@@ -85,14 +138,7 @@ class Urn(UrnBase):
         b0 = floats("b0", b0)
         B0 = np.zeros(b0.shape, b0.dtype) if B0 is None else floats("B0", B0)
         self._set((floats("alpha", alpha), floats("beta", beta), b0, B0))
-        _check(self)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of the fields, broadcast together."""
-        return np.broadcast_shapes(
-            self.alpha.shape, self.beta.shape, self.b0.shape[:-1], self.B0.shape[:-1]
-        )
+        _check_urn(self)
 
     @property
     def gamma(self) -> Array:
@@ -105,48 +151,91 @@ class Urn(UrnBase):
         return _gamma_and_lam(self)[1]
 
 
-class Parameters(NamedTuple):
-    """An urn's fields as JAX arrays of one dtype. Where a function allows it, B0 may be None."""
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class MultiscaleUrn(UrnBase):
+    """psi_n = (b0 + sum_j B_jn) / (|b0| + sum_j |B_jn|), where each memory j has its own
+    B_j,n+1 = beta_j B_jn + alpha_j onehot(draw n+1), and starts empty.
 
-    alpha: Array
-    beta: Array
-    b0: Array
-    B0: Any
+    An immutable pytree. As in `Urn`, every field may carry leading axes, the last of which runs
+    over clusters.
+
+    Args:
+        alpha: the balls that each of the m memories adds for a draw, shape (..., m).
+        beta: the factor, from 0 to 1, that rescales each memory at each step, shape (..., m).
+        b0: the permanent balls of each of the k colours, shape (..., k).
+
+    Example:
+        >>> urn = rp.MultiscaleUrn(alpha=[1.5, 0.5], beta=[0.2, 0.9], b0=[1, 2, 3])
+        >>> print(f"{urn.lam:.4f}")
+        4.3665
+    """
+
+    alpha: Floats
+    beta: Floats
+    b0: Floats
+    _RANKS = 1, 1, 1
+
+    def __init__(self, alpha: ArrayLike, beta: ArrayLike, b0: ArrayLike) -> None:
+        floats = functools.partial(as_floats, kinds="iuf")
+        self._set((floats("alpha", alpha), floats("beta", beta), floats("b0", b0)))
+        _check_multiscale(self)
 
     @property
-    def ranks(self) -> tuple[int, ...]:
-        """How many of each field's axes are not the batch's."""
-        return 0, 0, 1, 1
+    def num_memories(self) -> int:
+        """m."""
+        return self.alpha.shape[-1]
 
     @property
-    def memories(self) -> list[tuple[Array, Array]]:
-        """Each memory's alpha and beta."""
-        return [(self.alpha, self.beta)]
-
-    def each(self, function: Callable[[Array, int], Array]) -> Self:
-        """Apply a function to every field and its rank."""
-        pairs = zip(self, self.ranks, strict=True)
-        fields: list[Any] = [None if x is None else function(x, rank) for x, rank in pairs]
-        return type(self)(*fields)
-
-    def broadcast_to(self, batch_shape: tuple[int, ...]) -> Self:
-        return self.each(
-            lambda x, rank: jnp.broadcast_to(x, batch_shape + x.shape[x.ndim - rank :])
-        )
+    def lam(self) -> Array:
+        """The limit of E[Pearson's statistic] / (k - 1). NaN unless every beta < 1."""
+        return _lam(parameters(self).broadcast_to(self.batch_shape))
 
 
-def parameters(urn: Urn, name: str = "urn") -> Parameters:
-    """Return the urn's fields in the caller's precision, not broadcast."""
-    check_type(name, urn, Urn, "an Urn, with one memory")
-    return Parameters(*in_one_precision(urn))
+AnyUrn: TypeAlias = Urn | MultiscaleUrn
+Kind = TypeVar("Kind", bound=UrnBase)
 
 
-def in_one_precision(urn: UrnBase) -> list[Array]:
+def parameters(urn: AnyUrn) -> Parameters:
+    """Return an urn's parameters as JAX arrays in the caller's precision, not broadcast."""
+    check_urn(urn)
+    fields = with_memory_axis(in_one_precision(urn))
+    B0 = getattr(urn, "B0", None)
+    is_empty = isinstance(B0, np.ndarray) and B0.ndim == 1 and not B0.any()
+    return fields._replace(B0=None) if is_empty else fields
+
+
+def with_memory_axis(urn: AnyUrn) -> Parameters:
+    """Return an urn's parameters, in whatever kind of array they are."""
+    if isinstance(urn, MultiscaleUrn):
+        return Parameters(urn.alpha, urn.beta, urn.b0)
+    return Parameters(urn.alpha[..., None], urn.beta[..., None], urn.b0, urn.B0[..., None, :])
+
+
+def as_urn(fields: Parameters) -> Any:
+    """Return the `Urn` of one memory, or the `MultiscaleUrn` of several, unchecked."""
+    alpha, beta, b0, B0 = fields
+    if beta.shape[-1] > 1:
+        return MultiscaleUrn.tree_unflatten(None, (alpha, beta, b0))
+    start = np.zeros(b0.shape[-1], b0.dtype) if B0 is None else B0[..., 0, :]
+    return Urn.tree_unflatten(None, (alpha[..., 0], beta[..., 0], b0, start))
+
+
+def in_one_precision(urn: Kind) -> Kind:
+    """Return the urn with JAX arrays of one dtype for its fields."""
     # JAX remembers the precision in which it first saw a NumPy array, so it gets a copy.
     fields = [x if isinstance(x, Array) else np.array(x) for x in jax.tree.leaves(urn)]
     widest = max((x.dtype for x in fields), key=lambda dtype: dtype.itemsize)
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if widest.itemsize == 8 else np.float32)
-    return [jnp.asarray(x, dtype) for x in fields]
+    return urn.tree_unflatten(None, [jnp.asarray(x, dtype) for x in fields])
+
+
+def check_urn(urn: object) -> None:
+    check_type("urn", urn, Urn | MultiscaleUrn, "an Urn or a MultiscaleUrn")
+
+
+def check_one_memory(name: str, urn: object) -> None:
+    check_type(name, urn, Urn, "an Urn, with one memory")
 
 
 def cluster_count(urn: UrnBase, num_clusters: int | None) -> int:
@@ -166,21 +255,17 @@ def cluster_count(urn: UrnBase, num_clusters: int | None) -> int:
     return num_clusters
 
 
-def long_run_shares(alpha: Any, beta: Any, b0_total: Any) -> tuple[Any, Any]:
-    """Return w and 1 - w, the shares of the urn that are memory and permanent, for beta < 1."""
-    permanent = (1 - beta) * b0_total
-    return alpha / (alpha + permanent), permanent / (alpha + permanent)
+def _batch_shape(fields: Iterable[Any], ranks: tuple[int, ...]) -> tuple[int, ...]:
+    pairs = zip(fields, ranks, strict=True)
+    return np.broadcast_shapes(*(x.shape[: x.ndim - rank] for x, rank in pairs if x is not None))
 
 
-def gamma_and_lam(alpha: Any, beta: Any, b0_total: Any) -> tuple[Any, Any]:
-    """Return gamma and lambda for beta < 1, in a form that subtracts no nearly equal numbers."""
-    memory, permanent = long_run_shares(alpha, beta, b0_total)
-    gamma = beta + (1 - beta) * memory
-    return gamma, (1 + gamma) / (permanent * ((1 - beta) * memory**2 + permanent * (1 + gamma)))
+def _with_batch(batch_shape: tuple[int, ...], field: Any, rank: int) -> Array:
+    return jnp.broadcast_to(field, batch_shape + field.shape[field.ndim - rank :])
 
 
 def _gamma_and_lam(urn: Urn) -> tuple[Array, Array]:
-    alpha, beta, b0, _ = parameters(urn).broadcast_to(urn.batch_shape)
+    alpha, beta, b0, _ = jax.tree.leaves(in_one_precision(urn)._broadcast_to(urn.batch_shape))
     applies = (beta < 1) & (b0.sum(-1) > 0)
     total = jnp.where(applies, b0.sum(-1), 1)
     gamma, lam = gamma_and_lam(alpha, jnp.where(applies, beta, 0), total)
@@ -189,7 +274,15 @@ def _gamma_and_lam(urn: Urn) -> tuple[Array, Array]:
     return gamma * defined, lam * defined
 
 
-def check_fields(urn: UrnBase) -> None:
+@jax.jit
+def _lam(urn: Parameters) -> Array:
+    applies = (urn.beta < 1).all(-1)
+    lam = long_run(urn.alpha, jnp.where(urn.beta < 1, urn.beta, 0), urn.b0.sum(-1)).lam
+    # A factor, unlike a `where`, makes the gradient NaN too.
+    return lam * jnp.where(applies, 1.0, jnp.nan)
+
+
+def _check_fields(urn: UrnBase) -> None:
     if urn.b0.ndim == 0 or urn.num_colours == 0:
         raise ValueError(f"b0 must hold one weight for each colour, got {urn.b0}.")
     try:
@@ -203,8 +296,8 @@ def check_fields(urn: UrnBase) -> None:
         check_non_negative(name, x)
 
 
-def _check(urn: Urn) -> None:
-    check_fields(urn)
+def _check_urn(urn: Urn) -> None:
+    _check_fields(urn)
     if urn.B0.shape[-1:] != urn.b0.shape[-1:]:
         raise ValueError(
             f"B0 must have one weight for each of b0's {urn.num_colours} colours, "
@@ -221,3 +314,17 @@ def _check(urn: Urn) -> None:
         raise ValueError(
             "The urn is empty after one draw: alpha, beta and b0 are all 0. Make one positive."
         )
+
+
+def _check_multiscale(urn: MultiscaleUrn) -> None:
+    sizes = {x.shape[-1] if x.ndim else 0 for x in (urn.alpha, urn.beta)}
+    if len(sizes) > 1 or sizes == {0}:
+        raise ValueError(
+            "alpha and beta must each have a last axis with a value for every memory, got the "
+            f"shapes {urn.alpha.shape} and {urn.beta.shape}. For one memory, use Urn."
+        )
+    _check_fields(urn)
+    if not is_traced(urn.beta) and (largest := np.max(np.asarray(urn.beta), initial=0)) > 1:
+        raise ValueError(f"A MultiscaleUrn's beta must be at most 1, got {largest:g}.")
+    if not is_traced(urn.b0) and not np.asarray(urn.b0).any(-1).all():
+        raise ValueError("The urn is empty: b0 is all 0, and the memories start empty.")

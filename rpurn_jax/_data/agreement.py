@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from rpurn_jax._core.processes import gathered
+from rpurn_jax._core.devices import gathered
 from rpurn_jax._data.messages import quoted
 
 

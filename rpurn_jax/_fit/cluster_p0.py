@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.sharding import PartitionSpec
 
-from rpurn_jax._core import by_draw, kernel
+from rpurn_jax._core import fused
+from rpurn_jax._core.packed import look_up, moved_totals, permanent_weights
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.urn import Parameters
 
@@ -77,16 +78,16 @@ def _weigh(
     anchor: Array,
     noise: Array,
 ) -> Clusters:
-    memory, filled = by_draw.remembered_weights(urn, packed), packed.gaps >= 0
+    memory, filled = fused.remembered_weights(urn, packed), packed.gaps >= 0
     second, tilt = over_devices(_expansion(jnp.maximum(anchor, 1e-12), memory, packed, factors))
     shape = prior[:, None] + second
     rate = _rates(shape, tilt)
     p0, log_weights = _normalised_gammas(prior, second, rate, *noise)
 
-    own = by_draw.permanent_weights(p0.T, packed, factors)
-    weights = kernel.in_blocks(jnp.where(filled, own + memory, 1))
-    by_lane = kernel.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
-    totals = kernel.log_totals(urn, packed, kernel.memory_lengths(urn.beta, urn.alpha))
+    own = permanent_weights(p0.T, packed, factors)
+    weights = fused.in_blocks(jnp.where(filled, own + memory, 1))
+    by_lane = fused.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
+    totals = fused.log_totals(urn, packed, fused.memory_lengths(urn.beta, urn.alpha))
     start = jnp.where(jnp.arange(len(log_weights)) == 0, -totals, 0)
     log_weights += over_devices(start.at[packed.cluster].add(by_lane))
     return Clusters(log_weights, p0, shape / rate / _over_colours(shape / rate))
@@ -99,17 +100,17 @@ def _expansion(
 
     Both come from the chance that each draw came from b0. Return the power and the tilt.
     """
-    own = by_draw.permanent_weights(anchor.T, packed, factors)
+    own = permanent_weights(anchor.T, packed, factors)
     from_b0 = jnp.where(packed.gaps >= 0, own / (own + memory), 0)
     first, second = (
         jnp.zeros_like(anchor).at[packed.colour, packed.cluster].add(x)
-        for x in kernel.sum_together((from_b0, from_b0**2))
+        for x in fused.sum_together((from_b0, from_b0**2))
     )
     tilt = (first - second) / anchor
     if factors is not None:
         # A colour that the covariates favour also takes more from the others when it grows.
-        scale = from_b0 / by_draw.moved_totals(anchor.T, packed, factors)
-        taken = (by_draw.look_up(factors, packed.rows) * scale[..., None]).sum(0)
+        scale = from_b0 / moved_totals(anchor.T, packed, factors)
+        taken = (look_up(factors, packed.rows) * scale[..., None]).sum(0)
         tilt = tilt.at[:, packed.cluster].add(-taken.T)
     return second, tilt
 

@@ -12,18 +12,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from rpurn_jax._core.beginnings import pack_beginnings
-from rpurn_jax._core.likelihood import packed_log_likelihood
-from rpurn_jax._core.multiscale import MultiscaleParameters
-from rpurn_jax._core.packing import Packed, bucket, pack, pack_with_rows
-from rpurn_jax._core.processes import own_generator, spans_processes, summed
-from rpurn_jax._core.sharding import flat_mesh
+from rpurn_jax._core import fused
+from rpurn_jax._core.devices import flat_mesh, own_generator, spans_processes, summed
+from rpurn_jax._core.likelihood import Likelihood
+from rpurn_jax._core.packing import Packed, bucket, lanes_of
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.cluster_p0 import Clusters, weigh_clusters
-from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.one_urn import OneUrn
+from rpurn_jax._fit.surrogate import OneUrn
+from rpurn_jax._model.covariates import Design, input_table
 from rpurn_jax._model.parameters import (
     PARAMETERS,
     cluster_prior,
@@ -50,8 +48,6 @@ Sizes = tuple[tuple[str, int], ...]
 _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 # A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
-# Past so many draws, sweeping the empty slots of a whole takes longer than compiling.
-_MOST_SHARED = 150_000
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
@@ -84,8 +80,8 @@ class Posterior:
         mesh: Mesh | None = None,
         whole: Sequences | None = None,
     ) -> None:
-        self._whole = whole if whole is not None and len(whole.codes) <= _MOST_SHARED else None
-        self._spec, self._data, self._mesh, self._design = spec, data, mesh, spec.design
+        self._whole, self._rows = whole, None if spec.design is None else spec.design.rows
+        self._spec, self._data, self._mesh = spec, data, mesh
         self._totals = _totals_of_all_processes(spec, data, mesh)
         self._shares = (self._totals + 1.0) / (self._totals + 1.0).sum()
         if (design := spec.design) is not None:
@@ -98,19 +94,19 @@ class Posterior:
         """Return the density of every parameter."""
         # If the clusters are alike, their number is no part of the compiled code.
         counts = self._data.counts if self._spec.clusters_differ else self._totals[None]
-        fixed, packed = jax.device_put((self._spec, counts, self._shares)), self._packed(self._mesh)
-        function = jax.tree_util.Partial(_joint, *fixed, packed)
-        return self._density(function, _block_sizes(draw_urn, *fixed), packed.gaps.size)
+        fixed = jax.device_put((self._spec, counts, self._shares))
+        likelihood = Likelihood.of(self._data, self._spec.task, self._rows, self._mesh, self._whole)
+        function = jax.tree_util.Partial(_joint, *fixed, likelihood)
+        return self._density(function, _block_sizes(draw_urn, *fixed), likelihood.size)
 
     def non_centred(self) -> tuple[LogDensity, ClusterNoise | None]:
         """Return the density of the shared parameters, with the clusters' own p0 as noise."""
         spec = self._spec
         if spec.clusters_differ:
             return self._with_noise()
-        starts_empty = spec.B0 is None and not spec.long_run
-        if spec.memories > 1 or spec.design or spec.route != "tuned" or not starts_empty:
+        if spec.memories > 1 or not OneUrn.serves(spec.task):
             return self.joint(), None
-        (sizes, shared), urn = self._shared, OneUrn(self._data, self._mesh)
+        (sizes, shared), urn = self._shared, OneUrn(self._data, spec.task, self._mesh)
 
         def function(blocks: Blocks) -> Evaluation:
             log_prior, values, *fields = shared(blocks)
@@ -126,6 +122,8 @@ class Posterior:
             return "clusters differ in more than p0"
         if spec.clusters_differ and (spec.beta_above_one or not spec.has_dirichlet_clusters):
             return "with a p0 for each cluster it needs a Dirichlet prior on them, and beta <= 1"
+        if spec.clusters_differ and not spec.task.inputs <= fused.INPUTS:
+            return "with a p0 for each cluster it does not know these inputs by step"
         if spec.pooling != "none" and spec.num_colours > _MOST_COLOURS:
             return f"there are more than {_MOST_COLOURS} categories"
         if spec.design and len(spec.design.terms) * (spec.num_colours - 1) > _MOST_COEFFICIENTS:
@@ -148,19 +146,13 @@ class Posterior:
     def _shared(self) -> tuple[Sizes, Callable[[Blocks], Shared]]:
         return shared_parameters(self._spec, self._shares)
 
-    def _packed(self, mesh: Mesh | None) -> Packed:
-        if self._design is not None:
-            return pack_with_rows(self._data, self._design.rows, mesh)
-        if self._whole is not None and self._spec.clusters_differ and mesh is None:
-            return pack_beginnings(self._whole, self._data.lengths)
-        return pack(self._data, self._spec.clusters_differ, mesh)
-
     def _with_noise(self) -> tuple[LogDensity, ClusterNoise]:
         # Clusters are padded, so that a few more or fewer compile nothing new.
         count, (sizes, shared) = len(self._data.lengths), self._shared
         anchor = np.pad(self._data.counts.T, ((0, 0), (0, bucket(count) - count))) + 0.5
         # A process's own devices weigh its own clusters, and only sums pass between processes.
-        packed = self._packed(self._mesh and flat_mesh(self._mesh).local_mesh)
+        mesh = self._mesh and flat_mesh(self._mesh).local_mesh
+        packed = lanes_of(self._data, True, self._rows, mesh, self._whole)
         fixed = packed, *jax.device_put((self._spec.design, np.arange(anchor.shape[1]) < count))
         in_pairs = anchor.size <= _MOST_CELLS_IN_PAIRS
         capacity = min(max(_CELLS_A_CALL // anchor.size, 1 + in_pairs), CAPACITY)
@@ -280,12 +272,15 @@ def _search_hints(spec: Specification, free: list[str]) -> Hints:
 
 
 def _joint(
-    spec: Specification, counts: Array, shares: Array, packed: Packed, blocks: Mapping[str, Array]
+    spec: Specification,
+    counts: Array,
+    shares: Array,
+    likelihood: Likelihood,
+    blocks: Mapping[str, Array],
 ) -> Evaluation:
     sites = CoordinateSites(lambda name, _: blocks[name], shares, counts)
     urn, coefficient = draw_urn(sites, spec, len(counts))
-    factors = spec.design.factors(coefficient) if spec.design else None
-    log_likelihood = packed_log_likelihood(in_units_of_b0(urn), packed, spec.route, factors)
+    log_likelihood = likelihood(in_units_of_b0(urn), input_table(spec.design, coefficient))
     return Evaluation(sites.log_prior + log_likelihood, sites.values)
 
 
@@ -300,7 +295,7 @@ def _weighed(
     anchor: Array,
     noise: Array,
 ) -> Clusters:
-    urn = (MultiscaleParameters if alpha.ndim else Parameters)(alpha, beta, jnp.ones(()), None)
+    urn = Parameters(jnp.atleast_1d(alpha), jnp.atleast_1d(beta), jnp.ones(()))
     factors = None if design is None else design.factors(coefficient)
     clusters = weigh_clusters(urn, factors, prior, packed, anchor, noise)
     return clusters._replace(log_weights=jnp.where(is_real, clusters.log_weights, 0))

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from rpurn_jax._core.arguments import check_choice, whole_number
-from rpurn_jax._core.packing import clusters_and_steps
+from rpurn_jax._core.ragged import clusters_and_steps
 from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.covariates import Design

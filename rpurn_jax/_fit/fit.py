@@ -8,8 +8,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, whole_number
-from rpurn_jax._core.processes import failing_together, gathered, spans_processes
-from rpurn_jax._core.sharding import check_mesh
+from rpurn_jax._core.devices import check_mesh, failing_together, gathered, spans_processes
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit.density import Posterior

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.arguments import optional_count
-from rpurn_jax._core.multiscale import AnyUrn
+from rpurn_jax._core.urn import AnyUrn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._errors import check_type

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh, use_
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_codes, is_traced, whole_number
+from rpurn_jax._core.devices import check_mesh
 from rpurn_jax._core.ragged import Ragged
-from rpurn_jax._core.sharding import check_mesh
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._errors import ArgumentTypeError, check_unmasked
 from rpurn_jax._mle.derivatives import derivatives, in_lanes

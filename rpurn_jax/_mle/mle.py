@@ -13,15 +13,14 @@ from jax import Array
 from scipy import linalg, optimize, special
 
 from rpurn_jax._core.arguments import check_choice
-from rpurn_jax._core.likelihood import choose_route, packed_log_likelihood
-from rpurn_jax._core.multiscale import AnyUrn, MultiscaleParameters, MultiscaleUrn
-from rpurn_jax._core.packing import Packed, pack, pack_with_rows
-from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax._core.likelihood import Likelihood
+from rpurn_jax._core.routes import Task
+from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._mle.newton import BOUNDARY_GAIN, CONVERGED_GAIN, LARGEST_ALPHA
-from rpurn_jax._model.covariates import Design, empty_cells
+from rpurn_jax._model.covariates import Design, empty_cells, input_names, input_table
 from rpurn_jax._model.specification import checked_structure
 from rpurn_jax._sampling.curvature import central_differences
 from rpurn_jax._warnings import (
@@ -186,7 +185,9 @@ class Surface:
     def __init__(
         self, data: Sequences, by_cluster: bool, memories: int, design: Design | None
     ) -> None:
-        self._packed = pack_with_rows(data, design.rows) if design else pack(data, by_cluster)
+        task = Task(not by_cluster, same_totals=True, in_range=True, starts_empty=True)
+        task = task._replace(inputs=input_names(design))
+        self._likelihood = Likelihood.of(data, task, design.rows if design else None)
         self._by_cluster, self._memories, self._design = by_cluster, memories, design
         self._counts = data.counts if by_cluster else data.counts.sum(0, keepdims=True)
         self.seen = self._counts > 0
@@ -316,7 +317,9 @@ class Surface:
         alpha, beta, coefficient, log_weights = self._split(point)
         p0 = special.softmax(log_weights, 1)
         b0 = np.maximum(p0 if self._by_cluster else p0[0], 1e-100)
-        outputs = _value_and_gradient((alpha, beta, b0, coefficient), self._design, self._packed)
+        outputs = _value_and_gradient(
+            (alpha, beta, b0, coefficient), self._design, self._likelihood
+        )
         value, (by_alpha, by_beta, by_b0, by_coefficient) = jax.tree.map(np.asarray, outputs)
         by_weights = p0 * (by_b0 - (p0 * by_b0).sum(1, keepdims=True))
         by_memory = np.exp(point[: 2 * self._memories]) * np.append(by_alpha, -by_beta)
@@ -326,13 +329,9 @@ class Surface:
 
 @jax.jit
 @jax.value_and_grad
-def _value_and_gradient(values: tuple, design: Design | None, packed: Packed) -> Array:
+def _value_and_gradient(values: tuple, design: Design | None, likelihood: Likelihood) -> Array:
     alpha, beta, b0, coefficient = values
-    urn = MultiscaleParameters(alpha, beta, b0, None)
-    if len(alpha) == 1:
-        urn = Parameters(alpha[0], beta[0], b0, None)  # type: ignore[assignment]
-    route = choose_route(same_totals=True, in_range=True)
-    return packed_log_likelihood(urn, packed, route, design and design.factors(coefficient))
+    return likelihood(Parameters(alpha, beta, b0), input_table(design, coefficient))
 
 
 def _coefficient_basis(design: Design | None, seen: np.ndarray) -> np.ndarray:

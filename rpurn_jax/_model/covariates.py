@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from rpurn_jax._core.step import Inputs
 from rpurn_jax._data.covariates import in_days
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
@@ -62,6 +63,16 @@ class Design:
         new = pd.DataFrame({name: _like(new[name], fitted[name], name in levels) for name in names})
         matrix = _finite(evaluate(self.formula, fitted, new))
         return dataclasses.replace(self, values=matrix.to_numpy(), rows=np.arange(len(matrix)))
+
+
+def input_names(design: Design | None) -> frozenset[str]:
+    """Return the names of the inputs by step that `input_table` gives."""
+    return frozenset(() if design is None else ("factors",))
+
+
+def input_table(design: Design | None, coefficient: Any) -> Inputs:
+    """Return the urn's inputs by step, with a row for each of the design's distinct rows."""
+    return Inputs() if design is None else Inputs(factors=design.factors(coefficient))
 
 
 def design_of(data: Sequences, formula: str) -> Design:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, long_run
-from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam
+from rpurn_jax._core.long_run import gamma_and_lam, long_run
+from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.parameters import PARAMETERS, axes_of, draw_urn
 from rpurn_jax._model.sites import RandomSites

@@ -1,5 +1,6 @@
-"""The NumPyro model."""
+"""The urn in NumPyro: the model behind `fit`, and the law of one path."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,16 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from rpurn_jax._core.likelihood import log_terms_at
-from rpurn_jax._core.multiscale import as_urn, long_run
-from rpurn_jax._core.packing import clusters_and_steps, pack, pack_with_rows, places
-from rpurn_jax._core.sampler import simulate
-from rpurn_jax._core.scan import along_paths, path_log_terms
-from rpurn_jax._core.urn import Parameters, long_run_shares
+from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.devices import platform_of
+from rpurn_jax._core.likelihood import Likelihood
+from rpurn_jax._core.long_run import long_run, long_run_shares
+from rpurn_jax._core.packing import in_rows
+from rpurn_jax._core.paths import by_row, path_log_likelihoods
+from rpurn_jax._core.ragged import clusters_and_steps
+from rpurn_jax._core.randomness import threefry_key
+from rpurn_jax._core.routes import Task
+from rpurn_jax._core.simulate import draw_clusters, simulate
+from rpurn_jax._core.step import Inputs, permanent
+from rpurn_jax._core.summed import terms_with_sum
+from rpurn_jax._core.urn import (
+    AnyUrn,
+    Parameters,
+    Urn,
+    as_urn,
+    in_one_precision,
+    parameters,
+)
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
+from rpurn_jax._model.covariates import input_table
 from rpurn_jax._model.parameters import draw_urn, in_units_of_b0
 from rpurn_jax._model.sites import NumPyroSites
 from rpurn_jax._model.specification import Prior, Specification, specify
@@ -57,16 +74,15 @@ def model(
     data, sites = as_sequences(data), NumPyroSites()
     spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
     fields, coefficient = draw_urn(sites, spec, len(data.lengths))
-    factors = spec.design.factors(coefficient) if spec.design else None
-    law = _Observations(fields, factors, spec, data)
-    urn = as_urn(law.fields)
+    law = _Observations(fields, input_table(spec.design, coefficient), spec, data)
+    urn = as_urn(fields)
     # Where beta can reach 1 there is no long run, and the prior is on the share at beta = 0.
     totals = urn.b0.sum(-1).mean() if spec.shares_totals else urn.b0.sum(-1)
     if memories == 1:
         sites.record("gamma", urn.gamma)
         sites.record("w", long_run_shares(urn.alpha, urn.beta * spec.beta_below_one, totals)[0])
     else:
-        alpha, beta, _, _ = law.fields.broadcast_to(urn.batch_shape)
+        alpha, beta, _, _ = fields.broadcast_to(urn.batch_shape)
         limits = long_run(alpha, beta, jnp.broadcast_to(totals, urn.batch_shape))
         sites.record("gamma", limits.gamma)
         sites.record("w", limits.shares)
@@ -79,6 +95,75 @@ def model(
         sites.record("draws", law.padded(codes, filler=-1))
 
 
+class RescaledPolya(dist.Distribution):
+    """The law of one path: p(draws) is the product of psi_n[draw n + 1].
+
+    The event shape is (num_steps,), and the batch shape is the urn's.
+
+    Args:
+        urn: the parameters, which may be traced.
+        num_steps: the length of a path.
+        validate_args: whether `log_prob` warns of values outside the support, as in NumPyro.
+
+    Example:
+        >>> law = rp.RescaledPolya(rp.Urn(alpha=1, beta=0.5, b0=[1, 1]), num_steps=2)
+        >>> print(law.sample(jax.random.key(0), (5,)).shape, f"{np.exp(law.log_prob([0, 0])):.4f}")
+        (5, 2) 0.3333
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012 (NumPyro's convention)
+    pytree_data_fields = ("urn",)
+    pytree_aux_fields = ("num_steps",)
+
+    def __init__(self, urn: AnyUrn, num_steps: int, *, validate_args: bool | None = None) -> None:
+        fields = parameters(urn)
+        # This leaves a B0 of zeros on the host, where the likelihood can see that it may skip it.
+        self.urn = as_urn(fields) if isinstance(urn, Urn) else in_one_precision(urn)
+        self.num_steps = whole_number("num_steps", num_steps)
+        super().__init__(urn.batch_shape, (self.num_steps,), validate_args=validate_args)
+
+    @dist.constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
+        """Paths of codes from 0 to k - 1."""
+        return dist.constraints.independent(
+            dist.constraints.integer_interval(0, self.urn.num_colours - 1), 1
+        )
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw paths, shape sample_shape + batch_shape + (num_steps,)."""
+        shape = (*sample_shape, *self.urn.batch_shape)
+        count = math.prod(shape)
+        rows = self.urn._broadcast_to(shape)._each(
+            lambda x, _: x.reshape(count, *x.shape[len(shape) :])
+        )
+        return simulate(key, rows, self.num_steps, count).reshape(*shape, self.num_steps)
+
+    def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
+        """Return each path's exact log-probability, which is -inf outside the support."""
+        if np.shape(value)[-1:] != self.event_shape:
+            raise ValueError(
+                f"value must end in an axis of num_steps = {self.num_steps}, "
+                f"got shape {np.shape(value)}."
+            )
+        value = jnp.asarray(value)
+        if self._validate_args:
+            # A narrow type cannot hold k, which the support compares it with.
+            self._validate_sample(value.astype(int) if value.dtype.kind in "iub" else value)
+        if value.dtype.kind not in "iu":
+            is_code = (value == jnp.floor(value)) & (abs(value) < self.urn.num_colours)
+            value = jnp.where(is_code, value, -1).astype(int)
+        return path_log_likelihoods(self.urn, value, check_values=False)
+
+
+@jax.jit
+def _observed_terms(terms: Likelihood, total: Likelihood, urn: Parameters, table: Inputs) -> Array:
+    return terms_with_sum(Partial(_at, terms), Partial(_at, total), (urn, table))
+
+
+def _at(likelihood: Likelihood, point: tuple[Parameters, Inputs]) -> Array:
+    return likelihood(*point)
+
+
 class _Observations(dist.Distribution):
     """The observations of clusters as long as the data's, end to end.
 
@@ -86,14 +171,14 @@ class _Observations(dist.Distribution):
     each is conditional on those before it, and the terms add up to the likelihood.
     """
 
-    pytree_data_fields = ("fields", "factors")
-    pytree_aux_fields = ("data", "route", "by_cluster", "design")
+    pytree_data_fields = ("fields", "table")
+    pytree_aux_fields = ("data", "task", "design")
 
     def __init__(
-        self, fields: Parameters, factors: Array | None, spec: Specification, data: Sequences
+        self, fields: Parameters, table: Inputs, spec: Specification, data: Sequences
     ) -> None:
-        self.fields, self.factors, self.data, self.design = fields, factors, data, spec.design
-        self.route, self.by_cluster = spec.route, spec.clusters_differ or factors is not None
+        self.fields, self.table, self.data, self.design = fields, table, data, spec.design
+        self.task = spec.task
         super().__init__(data.codes.shape)
 
     @dist.constraints.dependent_property(is_discrete=True, event_dim=0)
@@ -104,7 +189,7 @@ class _Observations(dist.Distribution):
         count, longest = len(self.data.lengths), int(self.data.lengths.max())
 
         def one(key: Array) -> Array:
-            paths = simulate(key, as_urn(self.fields), longest, count, p0=self._p0_by_step())
+            paths = draw_clusters(threefry_key(key), self.fields, self._inputs(), longest, count)
             return paths[clusters_and_steps(self.data)]
 
         if not sample_shape:
@@ -114,22 +199,30 @@ class _Observations(dist.Distribution):
         )
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        data, design = self.data, self.design
+        data, urn = self.data, in_units_of_b0(self.fields)
         if value is data.codes:
-            packed = pack_with_rows(data, design.rows) if design else pack(data, self.by_cluster)
-            urn, slots = in_units_of_b0(self.fields), places(data, self.by_cluster)
-            return log_terms_at(urn, packed, slots, self.route, self.factors)
-        # A handler has put other codes in the data's place, and they may be traced.
-        urn, draws = as_urn(self.fields), self.padded(value, 0)
-        terms = along_paths(path_log_terms, urn, draws, p0=self._p0_by_step())
-        return terms[..., *clusters_and_steps(data)]
+            rows = None if self.design is None else self.design.rows
+            terms, total = (
+                Likelihood.of(data, self.task._replace(by_step=x), rows) for x in (True, False)
+            )
+            return _observed_terms(terms, total, urn, self.table)
 
-    def _p0_by_step(self) -> Array | None:
-        if self.design is None or self.factors is None:
-            return None
-        factors = self.factors[self.padded(self.design.rows, 0)]
-        weights = jnp.atleast_2d(self.fields.b0)[:, None] * factors
-        return weights / weights.sum(-1, keepdims=True)
+        # A handler has put other codes in the data's place, and they may be traced.
+        @functools.partial(jnp.vectorize, signature="(c,n)->(c,n)")
+        def by_step(codes: Array) -> Array:
+            task = Task(by_step=True, platform=platform_of(None))
+            return by_row(urn, self._inputs()._replace(codes=codes), task)
+
+        return by_step(self.padded(value, 0))[..., *clusters_and_steps(data)]
+
+    def _inputs(self) -> Inputs:
+        """Return the inputs with a row for each cluster, and with p0 in place of its factors."""
+        if self.design is None:
+            return Inputs()
+        rows = in_rows(self.data, self.design.rows)
+        inputs = jax.tree.map(lambda x: x[rows], self.table)
+        p0 = permanent(jnp.atleast_2d(self.fields.b0)[:, None], inputs)
+        return inputs._replace(p0=p0, factors=None)
 
     def padded(self, codes: Any, filler: int) -> Array:
         shape = (*np.shape(codes)[:-1], len(self.data.lengths), self.data.lengths.max())

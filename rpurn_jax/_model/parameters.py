@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from rpurn_jax._core.multiscale import MultiscaleParameters
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.laws import Beta, Concentration, Dirichlet, Law, ScaledOdds, ZeroSumNormal
@@ -203,14 +202,15 @@ def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> tuple[Para
     elif spec.B0 is not None:
         B0 = sites.constant(spec.B0)
         B0 = sites.record("B0", B0.swapaxes(0, -2) if spec.B0.ndim > 1 else B0)
-    kind = Parameters if spec.memories == 1 else MultiscaleParameters
-    return kind(alpha, beta, _scaled(p0, total), B0), population.coefficient
+    if spec.memories == 1:
+        alpha, beta = alpha[..., None], beta[..., None]
+    urn = Parameters(alpha, beta, _scaled(p0, total), None if B0 is None else B0[..., None, :])
+    return urn, population.coefficient
 
 
 def in_units_of_b0(urn: Parameters) -> Parameters:
-    """Return the same urn with |b0| = 1, so that the user's scale cannot strain the kernel."""
-    total = urn.b0.sum(-1).mean()
-    return urn.each(lambda x, _: x / total)._replace(beta=urn.beta)
+    """Return the same urn with |b0| = 1, so that the user's scale cannot strain a kernel."""
+    return urn.in_units_of(urn.b0.sum(-1).mean())
 
 
 def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from rpurn_jax._core.packing import clusters_and_steps
+from rpurn_jax._core.host import Totals, decay_rate, of_clusters
+from rpurn_jax._core.ragged import clusters_and_steps
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.single_draws import Draw, Totals, decay_rate, of_clusters
+from rpurn_jax._model.single_draws import Draw
 
 _MOST_OBSERVATIONS = 2_000_000_000
 # A block's arrays stay in a processor's cache.
@@ -47,8 +48,8 @@ def replicated_codes(
     size = _BLOCK if design is None else min(_BLOCK, _BLOCK_CELLS // data.num_colours)
     for draw in draws:
         codes, totals = np.zeros_like(data.codes), Totals(draw.urn, int(data.lengths.max()))
-        b0 = np.asarray(draw.urn.b0)
-        edges = [_edges(np.asarray(x)) for x in (b0, totals.B0) if x is not None]
+        b0 = draw.urn.b0
+        edges = [_edges(x) for x in (b0, totals.B0) if x is not None]
         factors = design.factors(draw.coefficient) if design else np.ones(())
         for first in range(0, len(codes), size):
             block = slice(first, first + size)

@@ -15,11 +15,11 @@ from rpurn_jax._core.arguments import (
     check_non_negative,
     whole_number,
 )
-from rpurn_jax._core.likelihood import Route, choose_route
+from rpurn_jax._core.routes import Task
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
-from rpurn_jax._model.covariates import Design, check_rank, design_of
+from rpurn_jax._model.covariates import Design, check_rank, design_of, input_names
 from rpurn_jax._model.parameters import PARAMETERS, axes_of
 
 # A distribution, or a value that fixes the parameter: for b0 and p0, in order or by category.
@@ -83,9 +83,15 @@ class Specification:
         return self.pooling != "complete" or not self.shares_totals
 
     @property
-    def route(self) -> Route:
-        in_range = self.b0_positive and not self.beta_above_one
-        return choose_route(same_totals=self.shares_totals, in_range=in_range)
+    def task(self) -> Task:
+        """What the model says of its likelihood."""
+        return Task(
+            same_b0=not self.clusters_differ,
+            same_totals=self.shares_totals,
+            in_range=self.b0_positive and not self.beta_above_one,
+            starts_empty=self.B0 is None and not self.long_run,
+            inputs=input_names(self.design),
+        )
 
     @property
     def has_dirichlet_clusters(self) -> bool:

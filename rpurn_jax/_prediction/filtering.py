@@ -9,9 +9,8 @@ import xarray as xr
 from jax import Array
 
 from rpurn_jax._core.arguments import optional_count, whole_number
-from rpurn_jax._core.multiscale import any_parameters
 from rpurn_jax._core.packing import bucket
-from rpurn_jax._core.scan import path_means
+from rpurn_jax._core.step import Inputs, filter_path
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._data.messages import listed
@@ -72,14 +71,14 @@ def filtered(
     merged[colours] = np.arange(len(colours))
     codes = merged[data.to_arrays()[row]]
     merging = np.eye(len(colours) + 1)[merged]
-    padding, psi = np.arange(bucket(len(codes))) % length, []
+    padding, psi = np.arange(bucket(len(codes) + 1)) % length, []
     with jax.enable_x64(True):
         padded = jax.device_put(codes[padding])
         for draw in draws:
-            alpha, beta, *balls = (x[row % len(x)] for x in jax.tree.leaves(draw.urn))
-            urn = draw.urn.tree_unflatten(None, (alpha, beta, *(x @ merging for x in balls)))
+            urn = draw.urn.each(lambda x, _: np.array(x[row % len(x)]))
+            urn = urn._replace(b0=urn.b0 @ merging, B0=None if urn.B0 is None else urn.B0 @ merging)
             p0 = design and draw.p0(design, row, data.starts[row] + padding) @ merging
-            means = _thinned_means(any_parameters(urn), padded, p0, every)
+            means = _thinned_means(urn, Inputs(padded, p0=p0), every)
             psi.append(np.array(means)[: len(steps), :-1])
     names = coordinate(data.categories)[colours]
     result = band_dataset(band(np.array(psi), level), step=steps, category=names)
@@ -89,5 +88,5 @@ def filtered(
 
 
 @functools.partial(jax.jit, static_argnames="every")
-def _thinned_means(urn: Parameters, codes: Array, p0: Array | None, every: int) -> Array:
-    return path_means(urn, codes, p0)[::every]
+def _thinned_means(urn: Parameters, inputs: Inputs, every: int) -> Array:
+    return filter_path(urn, inputs)[1][::every]

@@ -4,11 +4,10 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.arguments import optional_count, whole_number
-from rpurn_jax._core.multiscale import AnyUrn
-from rpurn_jax._core.packing import clusters_and_steps
+from rpurn_jax._core.host import final_urn
+from rpurn_jax._core.ragged import clusters_and_steps
 from rpurn_jax._data.covariates import CovariatesLike, as_covariates
 from rpurn_jax._data.messages import listed
-from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import coordinate
@@ -52,19 +51,21 @@ def forecast(
     cluster, steps = clusters_and_steps(data)
     ages = data.lengths[cluster] - 1 - steps
     draws = single_draws(fit.posterior, optional_count("num_draws", num_draws))
-    states = [_final_state(draw.urn, data, cluster, ages) for draw in draws]
+    states = [final_urn(draw.urn, data, cluster, ages) for draw in draws]
+    # The axes are (draw, cluster, memory, category).
     alpha, beta, b0, B = map(np.array, zip(*states, strict=True))
+    alpha, beta, b0 = alpha[..., None], beta[..., None], b0[:, :, None]
     bands = []
     for ahead in range(horizon):
         if future is not None:
             rows = (clusters * horizon + ahead) % len(future.rows)
             p0 = np.array([draw.p0(future, clusters, rows) for draw in draws])
-            b0 = b0.sum(-1, keepdims=True) * p0[:, None]
+            b0 = b0.sum(-1, keepdims=True) * p0[:, :, None]
         # The total weight is not random, so the mean of psi obeys the urn's own recursion.
-        weights = b0 + B.sum(1, keepdims=True)
+        weights = b0 + B.sum(2, keepdims=True)
         total = weights.sum(-1, keepdims=True)
         alpha, b0, B, psi = (x / total for x in (alpha, b0, B, weights))
-        bands.append(band(psi[:, 0], level))
+        bands.append(band(psi[:, :, 0], level))
         B = beta * B + alpha * psi
     return band_dataset(
         np.stack(bands, axis=2),
@@ -81,7 +82,8 @@ def _future_design(fit: Fit, covariates: CovariatesLike | None, horizon: int) ->
         return None
     count = len(fit.data.lengths)
     rows = f"a row for each of the horizon={horizon} steps ahead"
-    rows += f", or {count * horizon:,} rows, cluster after cluster" * (count > 1)
+    if count > 1:
+        rows += f", or {count * horizon:,} rows, cluster after cluster"
     if covariates is None:
         names = listed(columns_of(fit._design.formula))
         raise ValueError(
@@ -91,25 +93,3 @@ def _future_design(fit: Fit, covariates: CovariatesLike | None, horizon: int) ->
     if len(future) not in (horizon, count * horizon):
         raise ValueError(f"covariates must have {rows}, got {len(future):,}.")
     return fit._design.on(future, fit.data.covariates)
-
-
-def _final_state(
-    urn: AnyUrn, data: Sequences, cluster: np.ndarray, ages: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Return alpha, beta, b0 and B_N, over (memory, cluster, colour), or with such axes of 1.
-
-    They are divided by beta^N where that grows, as only a single memory can.
-    """
-    count = len(data.lengths)
-    alpha, beta = (np.reshape(x, (len(x), -1)).T * np.ones(count) for x in (urn.alpha, urn.beta))
-    b0, B0 = (np.broadcast_to(x, data.counts.shape) for x in (urn.b0, getattr(urn, "B0", 0)))
-    beta = np.where(alpha + B0.sum(-1) > 0, beta, 0)
-    shift = np.where(beta > 1, data.lengths, 0)
-    cells, parts = (
-        cluster * data.num_colours + data.codes,
-        beta[:, cluster] ** (ages - shift[:, cluster]),
-    )
-    added = np.reshape([np.bincount(cells, x, b0.size) for x in parts], (-1, *b0.shape))
-    B = (beta ** (data.lengths - shift))[..., None] * B0 + alpha[..., None] * added
-    scale = (beta**-shift)[:1, :, None]
-    return alpha[..., None] * scale, beta[..., None], b0 * scale, B

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from rpurn_jax._core.devices import over_clusters
 from rpurn_jax._core.randomness import cluster_keys
-from rpurn_jax._core.sharding import over_clusters
 
 
 class Terms(NamedTuple):

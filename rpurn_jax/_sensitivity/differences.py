@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rpurn_jax._core.coupling import draw_pairs
-from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, with_memory_axis
 from rpurn_jax._sensitivity.averaging import Terms
 from rpurn_jax._sensitivity.score import paths
 from rpurn_jax._sensitivity.statistic import Statistic, to_vector
@@ -29,7 +29,7 @@ def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Te
             low, high = jnp.where(central, at - width, at), at + (pair + 1) * width
             weight = jnp.where(central, 1, 2 - 3 * pair)
             ends = [theta.at[index].set(end) for end in (low, high)]
-            a, b = (f.urn(end).broadcast_to((len(keys),)) for end in ends)
+            a, b = (with_memory_axis(f.urn(end)).broadcast_to((len(keys),)) for end in ends)
             below, above = map(values, draw_pairs(keys, a, b, num_steps), ends)
             return total + weight * (above - below) / (high - low)
 
@@ -54,37 +54,39 @@ def differences_are_blind(f: Statistic, theta: Array, step: float, num_clusters:
 
 
 def _scales(f: Statistic, theta: Array) -> Array:
-    _, beta, b0, _ = urn = f.urn(theta)
+    urn = f.urn(theta)
+    beta, b0 = urn.beta, urn.b0
     scales = _scales_of_law(urn, f.draws.size)
     if f.takes_urn:
         # f may hold lambda or 1 / p0, which have poles at beta = 1 and b0 = 0.
         scales = scales._replace(
-            beta=jnp.where(beta == 1, scales.beta, jnp.minimum(scales.beta, abs(1 - beta))),
+            beta=jnp.where(beta == 1, scales.beta, jnp.minimum(scales.beta, jnp.abs(1 - beta))),
             b0=jnp.where(b0 > 0, b0, scales.b0),
         )
     return to_vector(scales)
 
 
-def _scales_of_law(urn: Parameters, num_steps: int) -> Parameters:
+def _scales_of_law(urn: AnyUrn, num_steps: int) -> AnyUrn:
     """Return, for each parameter, a change that would alter the law of a path markedly.
 
     A parameter near 0 is no guide to that: so small a step would leave every pair identical.
     """
-    alpha, beta, b0, B0 = urn
-    distance = abs(1 - beta)
+    alpha, beta, b0 = urn.alpha, urn.beta, urn.b0
+    distance = jnp.abs(1 - beta)
     rate = jnp.clip(distance, 1 / num_steps, 1)
-    if B0 is None:
+    if isinstance(urn, MultiscaleUrn):
         rare = (b0.sum() + alpha.sum()) / num_steps
         return urn._replace(
             alpha=jnp.maximum(alpha, b0.sum() * rate), beta=rate, b0=jnp.maximum(b0, rare)
         )
+    B0 = urn.B0
     # What the added balls compete with: b0 if they fade, and B0 if they grow.
     lasting = jnp.where(beta < 1, b0.sum(), B0.sum() + b0.sum() * beta**-num_steps)
     rare = (b0.sum() + alpha + jnp.where(beta < 1, 0, B0.sum())) / num_steps
     seed = jnp.minimum((lasting + alpha / rate) / num_steps, (b0 + B0).sum())
     # A heavy B0 is felt through beta |B0|, however small beta is.
     felt = jnp.maximum(beta, (b0.sum() + alpha) / B0.sum())
-    return Parameters(
+    return urn._replace(
         alpha=jnp.maximum(alpha, lasting * rate),
         beta=jnp.minimum(jnp.maximum(rate, distance), felt),
         b0=jnp.maximum(b0, rare),

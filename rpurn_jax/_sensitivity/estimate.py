@@ -11,10 +11,9 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
-from rpurn_jax._core.multiscale import AnyUrn, any_parameters, as_urn
+from rpurn_jax._core.devices import check_mesh
 from rpurn_jax._core.randomness import threefry_key
-from rpurn_jax._core.sharding import check_mesh
-from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.urn import AnyUrn, check_urn, in_one_precision
 from rpurn_jax._sensitivity.averaging import Batches, Estimates, average_terms
 from rpurn_jax._sensitivity.differences import difference_terms, differences_are_blind, resolution
 from rpurn_jax._sensitivity.score import score_is_blind, score_terms
@@ -79,26 +78,26 @@ def sensitivity(
         The second draw repeats the first with probability (1 + alpha) / (2 + alpha).
 
         >>> key, urn = jax.random.key(0), rp.Urn(1, 0.5, [1, 1])
-        >>> found = rp.sensitivity(key, lambda x: x[0] == x[1], urn, 2, 100_000)
-        >>> print(f"{found.value:.2f}, with slope {found.grad.alpha:.2f}")
+        >>> result = rp.sensitivity(key, lambda x: x[0] == x[1], urn, 2, 100_000)
+        >>> print(f"{result.value:.2f}, with slope {result.grad.alpha:.2f}")
         0.67, with slope 0.11
     """
     estimator = Estimator.of(f, urn, num_steps, num_clusters, method, step, batch_size, mesh)
     shape = estimator.f.shape
 
     @jax.jit
-    def run(key: Array, urn: Parameters) -> Sensitivity:
+    def run(key: Array, urn: AnyUrn) -> Sensitivity:
         theta = to_vector(urn)
-        found = estimator.estimate(key, theta)
+        estimates = estimator.estimate(key, theta)
         # Differentiating these estimates would hold the draws fixed.
         factor = pinned(theta.sum())
-        value, value_stderr = (factor * x[:, 0].reshape(shape) for x in found[:2])
+        value, value_stderr = (factor * x[:, 0].reshape(shape) for x in estimates[:2])
         grad, stderr = (
-            as_urn(estimator.f.urn(factor * x.reshape(*shape, len(theta)))) for x in found[2:4]
+            estimator.f.urn(factor * x.reshape(*shape, len(theta))) for x in estimates[2:4]
         )
         return Sensitivity(value, value_stderr, grad, stderr)
 
-    return run(threefry_key(key), any_parameters(urn))
+    return run(threefry_key(key), in_one_precision(urn))
 
 
 class Estimator(NamedTuple):
@@ -121,7 +120,8 @@ class Estimator(NamedTuple):
         batch_size: int | None,
         mesh: Mesh | None,
     ) -> "Estimator":
-        fields = any_parameters(urn)
+        check_urn(urn)
+        fields = in_one_precision(urn)
         if urn.batch_shape:
             raise ValueError(
                 f"urn must be a single urn, but it has the axes {urn.batch_shape}. Use jax.vmap."
@@ -154,15 +154,17 @@ class Estimator(NamedTuple):
         theta = lax.stop_gradient(theta)
         like = jnp.zeros((f.size, len(theta)), theta.dtype)
         if method == "coupled":
-            found = average_terms(partial(difference_terms, f, theta, step), key, batches, like)
-            spread = found.value_stderr * batches.total**0.5
+            estimates = average_terms(partial(difference_terms, f, theta, step), key, batches, like)
+            spread = estimates.value_stderr * batches.total**0.5
             least = resolution(f, theta, step, spread, batches.total)
-            found = found._replace(grad_stderr=jnp.hypot(found.grad_stderr, least))
+            estimates = estimates._replace(grad_stderr=jnp.hypot(estimates.grad_stderr, least))
             blind = differences_are_blind(f, theta, step, batches.total)
         else:
-            found = average_terms(partial(score_terms, f, theta), key, batches, like)
-            blind = score_is_blind(f, theta, found, batches.total)
+            estimates = average_terms(partial(score_terms, f, theta), key, batches, like)
+            blind = score_is_blind(f, theta, estimates, batches.total)
         usable = jnp.where(blind, jnp.nan, 1.0)[None]
-        found = found._replace(grad=found.grad * usable, grad_stderr=found.grad_stderr * usable)
+        estimates = estimates._replace(
+            grad=estimates.grad * usable, grad_stderr=estimates.grad_stderr * usable
+        )
         # Traced parameters have not been checked.
-        return jax.tree.map(lambda x: jnp.where((theta >= 0).all(), x, jnp.nan), found)
+        return jax.tree.map(lambda x: jnp.where((theta >= 0).all(), x, jnp.nan), estimates)

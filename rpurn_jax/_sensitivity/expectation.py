@@ -8,9 +8,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.multiscale import AnyUrn, any_parameters
 from rpurn_jax._core.randomness import threefry_key
-from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.urn import AnyUrn, in_one_precision
 from rpurn_jax._sensitivity.averaging import average_values
 from rpurn_jax._sensitivity.estimate import Estimator
 from rpurn_jax._sensitivity.score import paths
@@ -49,7 +48,7 @@ def expectation(
     statistic = estimator.f
 
     @jax.jit
-    def run(key: Array, urn: Parameters) -> Array:
+    def run(key: Array, urn: AnyUrn) -> Array:
         theta = lax.stop_gradient(to_vector(urn))
 
         def values(keys: Array) -> Array:
@@ -64,7 +63,7 @@ def expectation(
         value += sum(jax.tree.leaves(jax.tree.map(_zero_with_slope, urn, slopes)))
         return _first_order(value, to_vector(urn)).reshape(statistic.shape)
 
-    return run(threefry_key(key), any_parameters(urn))
+    return run(threefry_key(key), in_one_precision(urn))
 
 
 @jax.custom_jvp

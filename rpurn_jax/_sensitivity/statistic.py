@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpurn_jax._core.multiscale import as_urn
-from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.urn import AnyUrn
 from rpurn_jax._errors import ArgumentTypeError
 
 
-def to_vector(urn: Parameters) -> Array:
+def to_vector(urn: AnyUrn) -> Array:
     return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(urn)])
 
 
@@ -31,11 +30,11 @@ class Statistic:
     f: Callable[..., Any]
     takes_urn: bool
     draws: jax.ShapeDtypeStruct
-    like: Parameters
+    like: AnyUrn
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, f: Callable[..., Any], urn: Parameters, num_steps: int) -> "Statistic":
+    def of(cls, f: Callable[..., Any], urn: AnyUrn, num_steps: int) -> "Statistic":
         draws = jax.ShapeDtypeStruct((num_steps,), jnp.int32)
         unshaped = cls(f, _takes_urn(f), draws, jax.eval_shape(lambda: urn), ())
         theta = jax.eval_shape(to_vector, urn)
@@ -47,7 +46,7 @@ class Statistic:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def urn(self, theta: Array) -> Parameters:
+    def urn(self, theta: Array) -> AnyUrn:
         """Split the last axis into the urn's fields."""
         fields = jax.tree.leaves(self.like)
         parts = jnp.split(theta, [*itertools.accumulate(x.size for x in fields[:-1])], axis=-1)
@@ -68,7 +67,7 @@ class Statistic:
     def _call(self, draws: Array, theta: Array) -> Any:
         # Codes are widened, because arithmetic on int8 overflows without a word.
         draws = draws.astype(jnp.int32)
-        result = self.f(draws, as_urn(self.urn(theta))) if self.takes_urn else self.f(draws)
+        result = self.f(draws, self.urn(theta)) if self.takes_urn else self.f(draws)
         array_like = Array, np.ndarray, np.generic, int, float
         if not isinstance(result, array_like) or jnp.iscomplexobj(result):
             raise ArgumentTypeError(f"f must return one real array, got {result!r}. Use jnp.stack.")

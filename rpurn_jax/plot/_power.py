@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from rpurn_jax import theory
 from rpurn_jax._core.arguments import as_floats
-from rpurn_jax._core.multiscale import AnyUrn
-from rpurn_jax._core.urn import Urn
+from rpurn_jax._core.urn import AnyUrn, Urn
 from rpurn_jax._errors import check_type
 from rpurn_jax.plot import _style as style
 

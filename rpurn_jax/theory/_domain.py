@@ -8,8 +8,16 @@ import numpy as np
 from jax import Array
 
 from rpurn_jax._core.arguments import common_batch, is_traced
-from rpurn_jax._core.multiscale import AnyUrn, any_parameters
-from rpurn_jax._core.urn import Parameters, parameters
+from rpurn_jax._core.urn import (
+    AnyUrn,
+    Floats,
+    Kind,
+    MultiscaleUrn,
+    UrnBase,
+    check_one_memory,
+    check_urn,
+    in_one_precision,
+)
 from rpurn_jax._errors import ArgumentTypeError
 
 MAX_STEPS = 2**31 - 1
@@ -25,16 +33,19 @@ def require(holds: Any, message: str) -> Array:
     return jnp.where(holds, 1.0, jnp.nan)
 
 
-def fields(urn: AnyUrn, multiscale: bool = False) -> Parameters:
-    """Return the urn's fields, broadcast to its batch. A traced urn that is invalid gets NaN.
+def fields(urn: Kind, multiscale: bool = False) -> Kind:
+    """Return the urn in JAX arrays, broadcast to its batch. A traced urn that is invalid gets NaN.
 
     A MultiscaleUrn is refused, unless the result holds for `multiscale` urns.
     """
-    values = any_parameters(urn) if multiscale else parameters(urn)  # type: ignore[arg-type]
-    return _broadcast(values, urn.batch_shape)
+    if multiscale:
+        check_urn(urn)
+    else:
+        check_one_memory("urn", urn)
+    return _broadcast(in_one_precision(urn), urn.batch_shape)
 
 
-def ergodic(urn: AnyUrn, name: str, multiscale: bool = False) -> Parameters:
+def ergodic(urn: Kind, name: str, multiscale: bool = False) -> Kind:
     """Return the fields of an urn that forgets its start: beta < 1 and |b0| > 0."""
     values = fields(urn, multiscale)
     forgets = _throughout(values.beta < 1, values) & (values.b0.sum(-1) > 0)
@@ -43,13 +54,13 @@ def ergodic(urn: AnyUrn, name: str, multiscale: bool = False) -> Parameters:
 
 
 @jax.jit
-def times(urn: Parameters, factor: Array) -> Parameters:
+def times(urn: Kind, factor: Array) -> Kind:
     """Multiply every field by a factor from `require`."""
-    return urn.each(lambda x, rank: x * (factor[..., None] if rank else factor))
+    return urn._each(lambda x, rank: x * (factor[..., None] if rank else factor))
 
 
 def with_steps(
-    urn: Parameters, value: Any, minimum: int = 0, name: str = "num_steps"
+    urn: AnyUrn, value: Any, minimum: int = 0, name: str = "num_steps"
 ) -> tuple[Array, Array]:
     """Return step numbers as int32 with the rank of the result, and a factor for that result."""
     message = f"{name} must hold whole numbers from {minimum} to {MAX_STEPS}, got {value!r}."
@@ -73,8 +84,8 @@ def with_rank(x: Any, rank: int) -> Any:
     return x.reshape((1,) * (rank - x.ndim) + x.shape)
 
 
-def with_batch_rank(urn: Parameters, rank: int) -> Parameters:
-    return urn.each(lambda x, own: with_rank(x, rank + own))
+def with_batch_rank(urn: Kind, rank: int) -> Kind:
+    return urn._each(lambda x, own: with_rank(x, rank + own))
 
 
 @jax.custom_jvp
@@ -89,19 +100,21 @@ def _no_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return x, tangents[0] * jnp.where(where, jnp.nan, 1.0)
 
 
-def pinned(x: Array) -> Array:
+def pinned(x: Floats) -> Array:
     """Return 1, as a factor for a result that has no derivative in `x`."""
     return 1 + 0 * no_derivative(x, True)
 
 
 @jax.jit(static_argnums=1)
-def _broadcast(urn: Parameters, batch_shape: tuple[int, ...]) -> Parameters:
-    urn = urn.broadcast_to(batch_shape)
-    holds = [x >= 0 for x in jax.tree.leaves(urn)] + [urn.beta <= 1] * (urn.B0 is None)
+def _broadcast(urn: Kind, batch_shape: tuple[int, ...]) -> Kind:
+    urn = urn._broadcast_to(batch_shape)
+    holds = [x >= 0 for x in jax.tree.leaves(urn)] + [urn.beta <= 1] * isinstance(
+        urn, MultiscaleUrn
+    )
     valid = jnp.stack([_throughout(x, urn) for x in holds]).all(0)
     return times(urn, jnp.where(valid, 1.0, jnp.nan))
 
 
-def _throughout(holds: Array, urn: Parameters) -> Array:
+def _throughout(holds: Any, urn: UrnBase) -> Any:
     """Return whether something holds for every colour or memory of each urn in the batch."""
     return holds.all(-1) if holds.ndim == urn.b0.ndim else holds

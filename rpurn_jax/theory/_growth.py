@@ -8,10 +8,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from rpurn_jax._core.arguments import check_flag, check_probability
-from rpurn_jax._core.scan import checked_draws
-from rpurn_jax._core.urn import Parameters, Urn
-from rpurn_jax._core.weights import geometric_sum, precise_power
+from rpurn_jax._core.arguments import check_flag, check_probability, checked_draws
+from rpurn_jax._core.powers import geometric_sum, precise_power
+from rpurn_jax._core.urn import (
+    Urn,
+)
 from rpurn_jax.theory._domain import (
     fields,
     no_derivative,
@@ -47,7 +48,7 @@ def total_weight(urn: Urn, num_steps: ArrayLike, *, log: bool = False) -> Array:
     check_flag("log", log)
     values = fields(urn)
     steps, factor = with_steps(values, num_steps)
-    alpha, beta, b0, B0 = with_batch_rank(values, steps.ndim)
+    alpha, beta, b0, B0 = jax.tree.leaves(with_batch_rank(values, steps.ndim))
     b0, B0 = b0.sum(-1), B0.sum(-1)
     # With nothing to rescale, beta has no effect, and beta^n must not reach the sum.
     inert = (beta > 1) & (alpha + B0 == 0)
@@ -81,7 +82,9 @@ def psi_limit(urn: Urn, draws: ArrayLike) -> PsiLimit:
     """
     values, draws = _growing(urn, draws)
     signature = "(),(),(k),(k),(n)->(k),()"
-    return PsiLimit(*jnp.vectorize(_psi_limit, signature=signature)(*values, draws))
+    return PsiLimit(
+        *jnp.vectorize(_psi_limit, signature=signature)(*jax.tree.leaves(values), draws)
+    )
 
 
 def psi_limit_interval(
@@ -116,14 +119,14 @@ def psi_limit_interval(
     return jnp.maximum(centre - radius, 0), jnp.minimum(centre + radius, 1)
 
 
-def _growing(urn: Urn, draws: ArrayLike) -> tuple[Parameters, Array]:
+def _growing(urn: Urn, draws: ArrayLike) -> tuple[Urn, Array]:
     values = fields(urn)
     grows = (values.beta > 1) & (values.alpha + values.B0.sum(-1) > 0)
     message = "This limit of psi needs beta > 1, and alpha > 0 or |B0| > 0."
     values = times(values, require(grows, message))
-    draws = checked_draws(urn, draws).astype(jnp.int32)
+    draws = checked_draws(draws, urn.num_colours, urn.batch_shape).astype(jnp.int32)
     known = ((draws >= 0) & (draws < urn.num_colours)).all(-1)
-    values = values.broadcast_to(draws.shape[:-1])
+    values = values._broadcast_to(draws.shape[:-1])
     return times(values, require(known, "draws holds an unknown code.")), draws
 
 

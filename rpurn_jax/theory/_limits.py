@@ -10,9 +10,13 @@ from jax.scipy import stats
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import common_batch, real_array
-from rpurn_jax._core.multiscale import AnyUrn, MultiscaleUrn, as_urn, long_run
-from rpurn_jax._core.urn import Parameters, Urn, gamma_and_lam, long_run_shares
-from rpurn_jax._core.weights import precise_power
+from rpurn_jax._core.long_run import gamma_and_lam, long_run, long_run_shares
+from rpurn_jax._core.powers import precise_power
+from rpurn_jax._core.urn import (
+    AnyUrn,
+    MultiscaleUrn,
+    Urn,
+)
 from rpurn_jax.theory._domain import (
     ergodic,
     fields,
@@ -78,7 +82,7 @@ def lam(urn: AnyUrn) -> Array:
         >>> print(rp.theory.lam(rp.Urn(1, 0.5, [1, 1])))
         3.5
     """
-    return as_urn(ergodic(urn, "lambda", multiscale=True)).lam
+    return ergodic(urn, "lambda", multiscale=True).lam
 
 
 def clt_covariance(urn: Urn) -> Array:
@@ -137,7 +141,7 @@ def autocorrelation(urn: AnyUrn, lags: ArrayLike) -> Array:
     steps, factor = with_steps(values, lags, name="lags")
     if isinstance(urn, MultiscaleUrn):
         return _multiscale_autocorrelation(with_batch_rank(values, steps.ndim), steps) * factor
-    alpha, beta, b0, _ = with_batch_rank(values, steps.ndim)
+    alpha, beta, b0, _ = jax.tree.leaves(with_batch_rank(values, steps.ndim))
     memory, permanent = long_run_shares(alpha, beta, b0.sum(-1))
     first = (1 - beta) * memory * (1 + beta * permanent) / (1 - beta + 2 * beta * permanent)
     rate, gap = gamma_and_lam(alpha, beta, b0.sum(-1))[0], (1 - beta) * permanent
@@ -233,7 +237,7 @@ def linear_chain_covariance(
 
 
 @jax.jit
-def _multiscale_autocorrelation(urn: Parameters, lags: Array) -> Array:
+def _multiscale_autocorrelation(urn: AnyUrn, lags: Array) -> Array:
     """Carry the memories' covariance with a draw forwards, by repeated squaring."""
     law, identity = long_run(urn.alpha, urn.beta, urn.b0.sum(-1)), jnp.eye(urn.beta.shape[-1])
     gain = (1 - urn.beta) * law.shares
@@ -251,7 +255,7 @@ def _multiscale_autocorrelation(urn: Parameters, lags: Array) -> Array:
 
 
 @jax.jit
-def _multinomial_covariance(urn: Parameters) -> Array:
+def _multinomial_covariance(urn: AnyUrn) -> Array:
     p0 = urn.b0 / urn.b0.sum(-1, keepdims=True)
     return cross_covariance(p0, p0)
 

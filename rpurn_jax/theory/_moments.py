@@ -12,8 +12,12 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_flag, is_traced
-from rpurn_jax._core.multiscale import AnyUrn, MultiscaleParameters
-from rpurn_jax._core.urn import Parameters, Urn
+from rpurn_jax._core.urn import (
+    AnyUrn,
+    Floats,
+    MultiscaleUrn,
+    Urn,
+)
 from rpurn_jax.theory._domain import (
     ergodic,
     fields,
@@ -91,7 +95,7 @@ def finite_lam(urn: AnyUrn, num_steps: ArrayLike, *, stationary: bool = False) -
     steps, factor = with_steps(values, num_steps, minimum=1)
     present = values.b0 > 0
     defined = require(present.sum(-1) > 1, "Pearson's statistic needs two colours with b0 > 0.")
-    if start == "any":
+    if start == "any" and isinstance(values, Urn):
         message = "Pearson's statistic is infinite: a colour with b0 = 0 has B0 > 0."
         defined *= require((present | (values.B0 == 0)).all(-1), message)
     return lam_after(times(values, defined), steps, start) * factor
@@ -103,11 +107,11 @@ def start_of(urn: AnyUrn) -> str:
 
 
 @jax.jit(static_argnames="start")
-def lam_after(urn: Parameters, steps: Array, start: str) -> Array:
+def lam_after(urn: AnyUrn, steps: Array, start: str) -> Array:
     """`finite_lam`, for checked arguments."""
     urn = _rescaled(urn, steps.ndim)
     state, _ = _propagate_batch(urn, steps, start)
-    if state.mean is None:
+    if state.mean is None or not isinstance(urn, Urn):
         return state.counts / steps
     present = urn.b0 > 0
     b0, B0 = no_derivative(urn.b0, ~present), no_derivative(urn.B0, ~present)
@@ -124,22 +128,22 @@ def lam_after(urn: Parameters, steps: Array, start: str) -> Array:
 
 
 @jax.jit(static_argnames=("start", "of"))
-def moments_after(urn: Parameters, steps: Array, start: str, of: str) -> Moments:
+def moments_after(urn: AnyUrn, steps: Array, start: str, of: str) -> Moments:
     """The moments `of` "counts" or "psi", for checked arguments."""
     urn = _rescaled(urn, steps.ndim)
     state, inverse = _propagate_batch(urn, steps, start)
-    b0, B0, spread = urn.b0, urn.B0, getattr(state, of)
-    if state.mean is None:
+    b0, spread = urn.b0, getattr(state, of)
+    if state.mean is None or not isinstance(urn, Urn):
         x = jnp.broadcast_to(steps if of == "counts" else 1, spread.shape)
         return Moments(x[..., None] * b0, spread[..., None, None] * cross_covariance(b0, b0))
-    mean = state.mean
+    mean, B0 = state.mean, urn.B0
     x, y = (mean.sum_x, mean.sum_y) if of == "counts" else (mean.z + inverse, mean.y)
     matrices = [cross_covariance(a, b) for a, b in ((b0, b0), (b0, B0), (B0, B0))]
     covariance = (spread[..., None, None, :] * jnp.stack(matrices, -1)).sum(-1)
     return Moments(x[..., None] * b0 + y[..., None] * B0, covariance)
 
 
-def cross_covariance(a: Array, b: Array) -> Array:
+def cross_covariance(a: Floats, b: Floats) -> Array:
     """The symmetric bilinear form that is diag(p) - p p^T when a = b = p, a distribution."""
     diagonal = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=bool), (*a.shape, a.shape[-1]))
     outer = (a[..., :, None] * b[..., None, :] + b[..., :, None] * a[..., None, :]) / 2
@@ -155,12 +159,13 @@ def _checked_moments(urn: Urn, num_steps: ArrayLike, of: str) -> Moments:
     return Moments(mean * factor[..., None], covariance * factor[..., None, None])
 
 
-def _rescaled(urn: Parameters, rank: int) -> Parameters:
+def _rescaled(urn: AnyUrn, rank: int) -> AnyUrn:
     """Return an urn with the same law, a total weight of 1, and `rank` batch axes."""
-    alpha, beta, b0, B0 = urn = with_batch_rank(urn, rank)
-    if isinstance(urn, MultiscaleParameters):
-        total = b0.sum(-1, keepdims=True)
-        return urn._replace(alpha=alpha / total, b0=b0 / total)
+    urn = with_batch_rank(urn, rank)
+    if isinstance(urn, MultiscaleUrn):
+        total = urn.b0.sum(-1, keepdims=True)
+        return urn._replace(alpha=urn.alpha / total, b0=urn.b0 / total)
+    alpha, beta, b0, B0 = jax.tree.leaves(urn)
     # With nothing to rescale, or nothing else, beta has no effect, but beta^n would overflow.
     inert = (alpha == 0) & jnp.where(beta > 1, B0.sum(-1) == 0, b0.sum(-1) == 0) & (beta != 1)
     beta = no_derivative(beta, inert)
@@ -168,10 +173,12 @@ def _rescaled(urn: Parameters, rank: int) -> Parameters:
     b0, B0 = (no_derivative(x, inert[..., None] & (x == 0)) for x in (b0, B0))
     beta = jnp.where(inert, jnp.where(beta > 1, 0.5, 2), beta)
     total = (b0 + B0).sum(-1)
-    return Parameters(alpha / total, beta, b0 / total[..., None], B0 / total[..., None])
+    return urn.tree_unflatten(
+        None, (alpha / total, beta, b0 / total[..., None], B0 / total[..., None])
+    )
 
 
-def _propagate_batch(urn: Parameters, steps: Array, start: str) -> tuple[State, Array]:
+def _propagate_batch(urn: AnyUrn, steps: Array, start: str) -> tuple[State, Array]:
     """Run the recursion once for each urn, however many lengths it is broadcast against."""
     if not steps.size:
         raise ValueError("num_steps must hold at least one length.")
@@ -180,7 +187,7 @@ def _propagate_batch(urn: Parameters, steps: Array, start: str) -> tuple[State, 
     axes = sorted(range(len(shape)), key=lambda axis: batch[axis] == 1)
     lengths = math.prod(size for size, own in zip(shape, batch, strict=True) if own == 1)
     table = jnp.broadcast_to(steps, shape).transpose(axes).reshape(math.prod(batch), lengths)
-    initial = jnp.zeros_like(urn.alpha) if urn.B0 is None else urn.B0.sum(-1)
+    initial = urn.B0.sum(-1) if isinstance(urn, Urn) else jnp.zeros_like(urn.alpha)
     totals = Totals(urn.alpha, urn.beta, urn.b0.sum(-1), initial)
     rows = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), totals)
     states = jax.vmap(lambda x, steps: _propagate(x, steps, start))(rows, table)

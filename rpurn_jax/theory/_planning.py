@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from rpurn_jax._core.arguments import common_batch, real_array, whole_number
-from rpurn_jax._core.multiscale import AnyUrn, any_parameters
-from rpurn_jax._core.urn import Parameters
+from rpurn_jax._core.urn import (
+    AnyUrn,
+    in_one_precision,
+)
 from rpurn_jax.theory._domain import (
     ergodic,
     require,
@@ -95,7 +97,7 @@ def sample_size(
     return size * require(size <= _LONGEST, message)
 
 
-def _hypotheses(urn: AnyUrn, alternative: ArrayLike) -> tuple[Parameters, Parameters]:
+def _hypotheses(urn: AnyUrn, alternative: ArrayLike) -> tuple[AnyUrn, AnyUrn]:
     null = ergodic(urn, "The lambda test", multiscale=True)
     message = "The lambda test needs b0 > 0 for each of two or more colours. Drop the others."
     null = times(null, require((null.b0 > 0).all(-1) & (urn.num_colours > 1), message))
@@ -106,7 +108,7 @@ def _hypotheses(urn: AnyUrn, alternative: ArrayLike) -> tuple[Parameters, Parame
             f"got shape {shares.shape}."
         )
     batch = common_batch("alternative", shares.shape[:-1], null.b0.shape[:-1])
-    truth = null.broadcast_to(batch)
+    truth = null._broadcast_to(batch)
     shares = jnp.broadcast_to(shares.astype(null.b0.dtype), truth.b0.shape)
     valid = (shares >= 0).all(-1) & (jnp.abs(shares.sum(-1) - 1) <= 0.01)
     factor = require(valid, f"alternative must be at least 0 and sum to 1, got {alternative!s}.")
@@ -122,7 +124,7 @@ def _test(urn: AnyUrn, num_clusters: int, level: float) -> tuple[int, float, str
             f"level is the false-alarm rate: a plain number in (0, 0.5], got {level!r}."
         )
     df = count * (urn.num_colours - 1)
-    if df > _MOST_DF_IN_FLOAT32 and any_parameters(urn).b0.dtype == jnp.float32:
+    if df > _MOST_DF_IN_FLOAT32 and in_one_precision(urn).b0.dtype == jnp.float32:
         raise ValueError(
             f"float32 is too coarse for a test on {df:,} degrees of freedom. Enable "
             "jax_enable_x64, and give the urn float64 fields."
@@ -132,7 +134,7 @@ def _test(urn: AnyUrn, num_clusters: int, level: float) -> tuple[int, float, str
 
 @jax.jit(static_argnames="start")
 def _rejection_rate(
-    null: Parameters, truth: Parameters, steps: Array, count: int, critical: float, start: str
+    null: AnyUrn, truth: AnyUrn, steps: Array, count: int, critical: float, start: str
 ) -> Array:
     mean, covariance = moments_after(truth, steps, start, "counts")
     b0 = with_batch_rank(null, steps.ndim).b0
@@ -145,13 +147,13 @@ def _rejection_rate(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _sample_size(null: Parameters, truth: Parameters, target: Array, test: tuple) -> Array:
+def _sample_size(null: AnyUrn, truth: AnyUrn, target: Array, test: tuple) -> Array:
     return _search(null, truth, target, *test)
 
 
 @jax.jit(static_argnames="start")
 def _search(
-    null: Parameters, truth: Parameters, target: Array, count: int, critical: float, start: str
+    null: AnyUrn, truth: AnyUrn, target: Array, count: int, critical: float, start: str
 ) -> Array:
     """Double N until the power is reached, then bisect. Infinity means that it never is."""
 

@@ -19,8 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from rpurn_jax._core.multiscale import long_run
-from rpurn_jax._core.urn import gamma_and_lam, long_run_shares
+from rpurn_jax._core.long_run import gamma_and_lam, long_run, long_run_shares
 
 
 class Totals(NamedTuple):
@@ -29,10 +28,10 @@ class Totals(NamedTuple):
     With several memories, all but |b0| have a value for each.
     """
 
-    alpha: Array
-    beta: Array
-    b0: Array
-    B0: Array
+    alpha: Any
+    beta: Any
+    b0: Any
+    B0: Any
 
 
 class Mean(NamedTuple):
@@ -61,7 +60,7 @@ class State(NamedTuple):
     mean: Mean | None
 
 
-def stationary_spread(alpha: Array, beta: Array, b0_total: Array) -> Array:
+def stationary_spread(alpha: Any, beta: Any, b0_total: Any) -> Array:
     """Return the limit of Cov(psi_n) over diag(p0) - p0 p0^T, for beta < 1."""
     memory, permanent = long_run_shares(alpha, beta, b0_total)
     noise = (1 - beta) * memory**2

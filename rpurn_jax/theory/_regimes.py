@@ -3,14 +3,18 @@
 Each has a derivative of NaN in the parameter that it fixes.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import common_batch, real_array
-from rpurn_jax._core.urn import Parameters, Urn, long_run_shares
-from rpurn_jax._core.weights import geometric_sum, precise_power
+from rpurn_jax._core.long_run import long_run_shares
+from rpurn_jax._core.powers import geometric_sum, precise_power
+from rpurn_jax._core.urn import (
+    Urn,
+)
 from rpurn_jax.theory._domain import (
     fields,
     no_derivative,
@@ -99,7 +103,7 @@ def polya_variance_factor(urn: Urn, num_steps: ArrayLike) -> Array:
     """
     values = _polya(urn)
     steps, factor = with_steps(values, num_steps, minimum=1)
-    alpha, _, b0, B0 = with_batch_rank(values, steps.ndim)
+    alpha, _, b0, B0 = jax.tree.leaves(with_batch_rank(values, steps.ndim))
     return (1 + (steps - 1) * alpha / ((b0 + B0).sum(-1) + alpha)) * factor
 
 
@@ -118,7 +122,7 @@ def independent_limit(urn: Urn) -> Array:
         >>> print(rp.theory.independent_limit(rp.Urn(0, 2, [1, 1], [1, 3])))
         [0.25 0.75]
     """
-    alpha, beta, b0, B0 = fields(urn)
+    alpha, beta, b0, B0 = jax.tree.leaves(fields(urn))
     factor = require(alpha == 0, "The draws are independent only when alpha = 0.") * pinned(alpha)
     lasting = jnp.where((beta < 1)[..., None], b0, B0)
     mixed = (beta == 1) | (lasting.sum(-1) == 0)
@@ -141,13 +145,13 @@ def absorption_probabilities(urn: Urn) -> Array:
         >>> print(rp.theory.absorption_probabilities(rp.Urn(1, 0.5, [0, 0], [1, 3])))
         [0.25 0.75]
     """
-    alpha, beta, b0, B0 = fields(urn)
+    alpha, beta, b0, B0 = jax.tree.leaves(fields(urn))
     absorbs = (b0.sum(-1) == 0) & (beta < 1) & (alpha > 0)
     factor = require(absorbs, "One colour takes over only when b0 = 0, beta < 1 and alpha > 0.")
     return B0 * (factor * pinned(b0.sum(-1)) / B0.sum(-1))[..., None]
 
 
-def _polya(urn: Urn) -> Parameters:
+def _polya(urn: Urn) -> Urn:
     values = fields(urn)
     factor = require(values.beta == 1, "The urn is Pólya's only when beta = 1.")
     return times(values, factor * pinned(values.beta))

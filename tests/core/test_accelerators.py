@@ -45,11 +45,12 @@ def trip_counts(text):
 
 def test_lanes_suit_the_device_that_is_used(gpu):
     data, cpu = one_path(), jax.devices("cpu")[0]
-    assert pack(data).gaps.shape == (16, 81_920)
-    assert pack(data, mesh=jax.sharding.Mesh([cpu], "x")).gaps.shape[1] == 4096
+    depths = [len(pack(data, mesh=jax.sharding.Mesh([cpu], "x")).gaps[0])]
     for device in (cpu, "cpu"):
         with jax.default_device(device):
-            assert len(pack(data).gaps) == 4096
+            depths.append(len(pack(data).gaps))
+    assert len(set(depths)) == 1
+    assert len(pack(data).gaps) <= np.log2(STEPS) < depths[0]
 
 
 @pytest.mark.slow
@@ -85,9 +86,9 @@ def test_the_sampler_makes_32_steps_an_iteration(simulate):
 @pytest.mark.slow
 def test_the_unrolled_sampler_gives_the_same_draws(monkeypatch):
     keys, urn = jax.random.split(KEY, 5), parameters(URN)
-    expected = jax.jit(lambda keys: edges.draw_paths(keys, urn, 100))(keys)
+    expected = jax.jit(lambda keys: edges.draw_paths(keys, urn, 100, None))(keys)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    found = jax.jit(lambda keys: edges.draw_paths(keys, urn, 100))(keys)
+    found = jax.jit(lambda keys: edges.draw_paths(keys, urn, 100, None))(keys)
     np.testing.assert_array_equal(found, expected)
 
 

@@ -8,12 +8,11 @@ from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import rpurn_jax as rp
-from tests.core.stepwise import stepwise_log_likelihood
+from rpurn_jax._core import routes
 from tests.reference import REGIMES, all_paths, exact_log_likelihood, exact_means, exact_probability
 
 DRAWS = [0, 0, 2, 1, 1, 1, 0, 2]
 value_and_grad = jax.jit(jax.value_and_grad(rp.log_likelihood))
-stepwise = jax.jit(jax.value_and_grad(stepwise_log_likelihood))
 hessian = jax.jit(jax.hessian(lambda x, data: rp.log_likelihood(unflat(x), data)))
 
 
@@ -25,7 +24,14 @@ def unflat(x):
     return rp.Urn(x[0], x[1], x[2:5], x[5:])
 
 
-@pytest.fixture(scope="module", params=[np.array, sequences], ids=["array", "kernel"])
+@pytest.fixture(autouse=True)
+def sequences_in_lanes(monkeypatch):
+    """Keep `Sequences` from the route of arrays, which would then be tested twice."""
+    on = routes.Task.on
+    monkeypatch.setattr(routes.Task, "on", lambda *x: on(*x)._replace(padding=100))
+
+
+@pytest.fixture(scope="module", params=[np.array, sequences], ids=["array", "lanes"])
 def form(request):
     return request.param
 
@@ -103,36 +109,32 @@ def long_and_ragged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("beta", [0.0, 0.5, 0.97, 0.9999, 1.0, 1.001])
-def test_both_routes_match_the_scan_across_lanes(x64, long_and_ragged, beta):
-    urn = rp.Urn(0.4, beta, [1, 2, 0.5], [3, 0, 1])
-    parts = [ravel_pytree(stepwise(urn, x))[0] for x in long_and_ragged.to_arrays()]
-    packed = ravel_pytree(value_and_grad(urn, long_and_ragged))[0]
-    np.testing.assert_allclose(packed, sum(parts), rtol=1e-8, atol=1e-7)
-    assert rp.log_likelihood(urn, long_and_ragged) == pytest.approx(float(packed[0]), rel=1e-12)
-    array = ravel_pytree(value_and_grad(urn, long_and_ragged.to_arrays()[0]))[0]
-    np.testing.assert_allclose(array, parts[0], rtol=1e-8, atol=1e-7)
+def test_long_paths_agree_as_an_array_and_in_lanes_with_or_without_a_gradient(x64, long_and_ragged):
+    path = long_and_ragged.to_arrays()[0]
+    data = sequences(path)
+    for beta in (0.0, 0.5, 0.97, 0.9999, 1.0, 1.001):
+        urn = rp.Urn(0.4, beta, [1, 2, 0.5], [3, 0, 1])
+        array, lanes = (ravel_pytree(value_and_grad(urn, x))[0] for x in (path, data))
+        np.testing.assert_allclose(array, lanes, rtol=1e-8, atol=1e-7)
+        for draws in (path, data):
+            assert jax.jit(rp.log_likelihood)(urn, draws) == pytest.approx(
+                float(lanes[0]), rel=1e-12
+            )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "urns",
-    [
-        [rp.Urn(*fields) for fields in REGIMES.values()],
-        [rp.MultiscaleUrn([1.5, 0.5], beta, [1, 2, 3]) for beta in ([0, 1], [0.2, 0.99])],
-    ],
-    ids=["one memory", "two"],
-)
-def test_an_array_with_p0_by_step_matches_the_scan_across_lanes(x64, urns):
-    p0 = np.random.default_rng(0).dirichlet([1, 1, 1], 203)
-    ours, expected = (
-        jax.jit(jax.value_and_grad(lambda urn, p0, x, f=f: f(urn, x, p0=p0), (0, 1)))
-        for f in (rp.log_likelihood, stepwise_log_likelihood)
-    )
-    for urn in urns:
-        arguments = urn, p0, rp.simulate(jax.random.key(0), urn, 203, p0=p0)[0]
-        found, wanted = (ravel_pytree(f(*arguments))[0] for f in (ours, expected))
-        np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-8)
+def test_vmap_and_reverse_mode_twice_give_what_single_calls_do(x64):
+    draws = np.random.default_rng(0).integers(3, size=(2, 5, 9))
+    p0 = np.random.default_rng(1).dirichlet([1, 1, 1], 9)
+
+    def total(beta, draws):
+        return rp.log_likelihood(rp.Urn(0.4, beta, [1, 2, 0.5]), draws, p0=p0)
+
+    betas, slope = np.array([0.0, 0.6, 1.5]), jax.grad(total)
+    crossed = jax.jit(jax.vmap(jax.vmap(slope, (None, 0)), (0, None)))(betas, draws)
+    np.testing.assert_allclose(crossed, [[slope(b, x) for x in draws] for b in betas], rtol=1e-12)
+    curvature = (slope(0.6 + 1e-5, draws[0]) - slope(0.6 - 1e-5, draws[0])) / 2e-5
+    assert jax.jit(jax.grad(slope))(0.6, draws[0]) == pytest.approx(float(curvature), rel=1e-7)
 
 
 def test_no_draws_have_probability_one():
@@ -163,15 +165,47 @@ def test_parameters_by_cluster(x64):
     np.testing.assert_allclose(ravel_pytree(packed)[0], ravel_pytree(scanned)[0], rtol=1e-9)
 
 
+TINY = 2.0**-500
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("urn", [(1, 2, [1, 1, 1], [0, 0, 0]), (1, 0.5, [0, 0, 0], [1, 1, 1])])
+@pytest.mark.parametrize(
+    "urn",
+    [
+        (1, 2, [1, 1, 1], [0, 0, 0]),
+        (1, 0.5, [0, 0, 0], [1, 1, 1]),
+        (0, 0.5, [1, 0, 1], [1, 1, 1]),
+        (1, 0.5, [1, TINY, 0], [1, 1, 1]),
+        (TINY, 0.5, [TINY, 0, 0], [TINY] * 3),
+        (1 / TINY, 2, [1 / TINY] * 3, [0, 0, 0]),
+    ],
+)
 def test_probabilities_too_small_for_a_float(x64, urn):
     draws = [1] + [0] * 1500 + [2, 1, 2]
-    expected = exact_log_likelihood(*urn, draws)
+    expected, slopes = exact_log_likelihood(*urn, draws), []
     for form in (np.array, sequences):
         value, gradient = value_and_grad(rp.Urn(*urn), form(draws))
         assert value == pytest.approx(expected, rel=1e-12)
         assert np.isfinite(ravel_pytree(gradient)[0]).all()
+        slopes.append([gradient.alpha * urn[0], gradient.beta, gradient.B0[0] * urn[3][0]])
+    np.testing.assert_allclose(*slopes, rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_padding_of_a_short_cluster_leaves_no_trace(x64):
+    fields = [0, 1], [0.5, 0.5], [[0, 0], [1, 1]], [[1, 2], [0, 0]]
+    both = value_and_grad(rp.Urn(*fields), sequences([0, 1, 1], [0, 1] * 750, k=2))[1]
+    # With nothing else in the urn, B0 = (1, 2) gives these draws the probability 4 / 27.
+    np.testing.assert_allclose(both.B0[0], [1 - 3 / 3, 2 / 2 - 3 / 3], atol=1e-12)
+    assert both.alpha[0] == pytest.approx(0 - 2 / 3 + 4 / 2 - 6 / 3)
+
+
+def test_narrow_and_huge_codes_do_not_wrap_round(x64):
+    psi = rp.predictive_means(rp.Urn(1, 0.5, np.ones(300)), np.uint8([0]))
+    np.testing.assert_allclose(psi[1], np.append(2, np.ones(299)) / 301)
+    law = rp.RescaledPolya(rp.Urn(1, 0.5, [1, 1]), 3, validate_args=False)
+    for codes in ([0, np.inf, 1], [0, 2**32, 1], np.uint32([0, 2**32 - 1, 1])):
+        assert law.log_prob(np.array(codes)) == -np.inf
 
 
 @pytest.mark.slow

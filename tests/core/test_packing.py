@@ -5,10 +5,11 @@ import pytest
 from hypothesis import strategies
 
 import rpurn_jax as rp
-from rpurn_jax._core.beginnings import pack_beginnings
-from rpurn_jax._core.likelihood import packed_log_likelihood
+from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.packing import arrange, pack
+from rpurn_jax._core.routes import Task
 from rpurn_jax._core.urn import parameters
+from tests.reference import looped_log_terms
 
 
 @hypothesis.given(
@@ -43,12 +44,11 @@ def test_data_of_similar_size_share_their_shapes():
     assert shapes(0, 480) == shapes(1, 500)
 
 
-@pytest.mark.parametrize("route", ["tuned", "general"])
-def test_beginnings_in_the_lanes_of_the_whole_have_their_own_likelihood(x64, data, route):
-    lengths = np.array([400, 1, 450, 77])
-    paths = np.split(data.codes, data.starts[1:])
-    own = rp.Sequences.from_arrays([x[:n] for x, n in zip(paths, lengths, strict=True)], range(3))
-    urn, lanes = rp.Urn(0.6, 0.97, [0.5, 0.3, 0.2]), pack_beginnings(data, lengths)
-    assert jax.tree.map(jax.typeof, lanes) == jax.tree.map(jax.typeof, pack(data, by_cluster=True))
-    found = packed_log_likelihood(parameters(urn), lanes, route)
-    assert found == pytest.approx(float(rp.log_likelihood(urn, own)), rel=1e-12)
+def test_beginnings_in_the_lanes_of_the_whole_have_their_own_likelihood(x64, data):
+    paths = [x[:n] for x, n in zip(data.to_arrays(), [400, 1, 450, 77], strict=True)]
+    own, urn = rp.Sequences.from_arrays(paths, range(3)), rp.Urn(0.6, 0.97, [0.5, 0.3, 0.2])
+    expected = looped_log_terms(own, urn.alpha, urn.beta, urn.b0).sum()
+    for task in (Task(same_totals=True, in_range=True), Task(inputs=frozenset({"factors"}))):
+        ours, whole = Likelihood.of(own, task, whole=data), Likelihood.of(data, task)
+        assert jax.tree.map(jax.typeof, ours) == jax.tree.map(jax.typeof, whole)
+        assert ours(parameters(urn)) == pytest.approx(expected, rel=1e-12)

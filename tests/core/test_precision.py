@@ -14,12 +14,13 @@ from rpurn_jax._core.precision import in_float64, scalar_in_float64
 @pytest.mark.parametrize(
     ("kind", "route"),
     [
-        ("plain", "tuned"),
+        ("plain", "fused"),
         ("plain", "terms one by one"),
         ("plain", "log_prob"),
         ("with B0", "array"),
-        ("two memories", "checked"),
-        ("by cluster", "general"),
+        ("two memories", "fused_if_valid"),
+        ("by cluster", "Sequences"),
+        ("plain", "packed"),
     ],
 )
 def test_a_long_memory_keeps_its_digits(kind, route):

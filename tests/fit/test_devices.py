@@ -11,7 +11,7 @@ import pytest
 from numpyro import handlers
 
 import rpurn_jax as rp
-from rpurn_jax._model import one_urn
+from rpurn_jax._core import routes
 from rpurn_jax._sampling import density
 
 
@@ -52,7 +52,7 @@ def test_a_large_fit_computes_on_the_default_device(data, monkeypatch):
         return outputs
 
     used, real_evaluate = set(), density._evaluate_first
-    monkeypatch.setattr(one_urn, "_HOST_DRAWS", 0)
+    monkeypatch.setattr(routes, "_HOST_DRAWS", 0)
     monkeypatch.setattr(density, "_SMALL_TERMS", 0)
     monkeypatch.setattr(density, "_THREADED_TERMS", 0)
     monkeypatch.setattr(density, "_evaluate_first", evaluate)

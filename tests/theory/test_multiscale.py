@@ -11,7 +11,7 @@ from scipy import stats
 
 import rpurn_jax as rp
 from rpurn_jax import theory
-from rpurn_jax._core.multiscale import long_run
+from rpurn_jax._core.long_run import long_run
 from tests.reference import all_paths, multiscale_probability
 
 KEY, P0 = jax.random.key(0), np.array([0.5, 0.3, 0.2])

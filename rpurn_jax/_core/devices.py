@@ -1,4 +1,4 @@
-"""Exchanging summaries between the processes that a mesh spans.
+"""Spreading clusters over the devices of a mesh, and exchanging summaries between its processes.
 
 Every process must make the same calls in the same order, since each call waits for all of them.
 """
@@ -10,14 +10,52 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rpurn_jax._errors import check_type
 
 T = TypeVar("T")
 
 # Most summaries fit in this many bytes, and so share one compiled exchange.
 _FIRST_BYTES = 2**14
 _SIZE_BYTES = 8
+
+
+def check_mesh(mesh: Mesh | None) -> None:
+    check_type("mesh", mesh, Mesh | None, "a jax.sharding.Mesh")
+
+
+def flat_mesh(mesh: Mesh) -> Mesh:
+    """Return the mesh's devices along one axis, whatever its own axes are."""
+    check_mesh(mesh)
+    return Mesh(np.ravel(mesh.devices), ("clusters",))
+
+
+def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: Any) -> Any:
+    """Apply `function`, whose inputs and outputs all lead with clusters, a share on each device.
+
+    The last cluster is repeated until the count divides evenly.
+    """
+    if mesh is None:
+        return function(*arguments)
+    count = len(jax.tree.leaves(arguments)[0])
+    if count % mesh.size:
+        rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
+        arguments = jax.tree.map(lambda x: jnp.asarray(x)[rows], arguments)
+    split = PartitionSpec("clusters")
+    sharded = jax.shard_map(
+        function, mesh=flat_mesh(mesh), in_specs=split, out_specs=split, check_vma=False
+    )
+    return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(*arguments))
+
+
+def platform_of(mesh: Mesh | None) -> str:
+    """Return the platform of the mesh's devices, or else of the default device."""
+    device = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+    # The default device may be given by the name of its platform.
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def process_numbers(mesh: Mesh | None) -> list[int]:
@@ -45,9 +83,9 @@ def gathered(value: T, mesh: Mesh | None) -> list[T]:
     if mesh is None or not spans_processes(mesh):
         return [value]
     values = _gathered(value, mesh)
-    for number, found in zip(process_numbers(mesh), values, strict=True):
-        if isinstance(found, _Failure):
-            raise _known_to_all(ValueError(f"Process {number} stopped with {found.words}"))
+    for number, received in zip(process_numbers(mesh), values, strict=True):
+        if isinstance(received, _Failure):
+            raise _known_to_all(ValueError(f"Process {number} stopped with {received.words}"))
     return values
 
 

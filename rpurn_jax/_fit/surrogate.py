@@ -6,14 +6,27 @@ With x = b0 / alpha and B0 = 0, it is a sum of functions of beta and one other n
 
 where F_i sums log(x[i] + S) over the draws of colour i, and G sums log(|x| + T) over all draws.
 S is the drawn colour's discounted count, and T that of all colours.
+The modes are located with exact values, which also serve any urn outside the table's box.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
+from jax.sharding import Mesh
 from numpy.polynomial import chebyshev
 from scipy import special
+
+from rpurn_jax._core import host
+from rpurn_jax._core.devices import gathered
+from rpurn_jax._core.likelihood import Likelihood
+from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._core.routes import Task, choose_route
+from rpurn_jax._core.urn import Parameters
+from rpurn_jax._sampling.density import in_batches
+from rpurn_jax._sampling.threads import mapped
 
 # Takes alpha, beta and b0, with a row for each urn.
 LogLikelihood = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -24,6 +37,54 @@ TOLERANCE = 1e-4
 _REACH = 6  # standard deviations either way
 _NODES = (5, 9, 15, 25)
 _CHECKED = 8
+# A table pays if it takes fewer exact values than sampling would.
+_MOST_URNS = 3000
+
+
+class OneUrn:
+    """Starts exact, and after `focus` reads a table wherever that holds."""
+
+    @staticmethod
+    def serves(task: Task) -> bool:
+        """Return whether the likelihood has this form, given that there is one memory."""
+        return task.same_b0 and task.in_range and task.starts_empty and not task.inputs
+
+    def __init__(self, data: Ragged, task: Task, mesh: Mesh | None) -> None:
+        self._data, self._task, self._mesh = data, task, mesh
+        self._log_totals = host.LogTotals(np.concatenate(gathered(data.lengths, mesh)))
+        self._table: Table | None = None
+        on_host = mesh is None and choose_route(task._replace(calls="few").on(data)) == "host"
+        self._exact = host.LogLikelihoods(data) if on_host else self._compiled()
+
+    def __call__(self, alpha: np.ndarray, beta: np.ndarray, b0: np.ndarray) -> np.ndarray:
+        if self._table is None:
+            return self._exact(alpha, beta, b0)
+        values = self._table(alpha, beta, b0)
+        if (outside := np.isnan(values)).any():
+            values[outside] = self._exact(alpha[outside], beta[outside], b0[outside])
+        return values
+
+    def focus(self, *typical: np.ndarray) -> bool:
+        """Prepare for many urns like these, and return whether they now come from a table."""
+        self._table = tabulate(self._in_halves, self._log_totals, typical, _MOST_URNS)
+        if self._table is None:
+            self._exact = self._compiled()
+        return self._table is not None
+
+    def _in_halves(self, *fields: np.ndarray) -> np.ndarray:
+        """Return the exact values, from two threads if they are compiled."""
+        if self._mesh is not None or isinstance(self._exact, host.LogLikelihoods):
+            return self._exact(*fields)
+        halves = list(zip(*(np.array_split(x, 2) for x in fields), strict=True))
+        return np.concatenate(mapped(lambda half: self._exact(*half), halves, in_turn=False))
+
+    def _compiled(self) -> LogLikelihood:
+        likelihood = Likelihood.of(self._data, self._task, mesh=self._mesh)
+        return in_batches(jax.tree_util.Partial(_in_units_of_b0, likelihood))
+
+
+def _in_units_of_b0(likelihood: Likelihood, alpha: Array, beta: Array, b0: Array) -> Array:
+    return likelihood(Parameters(alpha[None], beta[None], b0).in_units_of(b0.sum()))
 
 
 class Table(NamedTuple):
@@ -43,9 +104,9 @@ class Table(NamedTuple):
         places = (_coordinates(alpha, beta, b0) - self.centre) / self.reach
         inside = (abs(places) <= 1).all(1)
         basis = chebyshev.chebvander(places[inside].T, self.coefficients.shape[-1] - 1)
-        found = np.full(len(alpha), np.nan)
-        found[inside] = np.einsum("cun,cun->u", basis[0] @ self.coefficients, basis[1:])
-        return found
+        values = np.full(len(alpha), np.nan)
+        values[inside] = np.einsum("cun,cun->u", basis[0] @ self.coefficients, basis[1:])
+        return values
 
 
 def tabulate(

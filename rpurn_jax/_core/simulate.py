@@ -1,7 +1,6 @@
-"""Simulating the urn: the public functions, and the checks of their arguments."""
+"""Simulating the urn, by its own scan or by the accelerator in `edges`."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,13 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
+from rpurn_jax._core import edges, step
 from rpurn_jax._core.arguments import is_traced, p0_by_step, whole_number
-from rpurn_jax._core.edges import draw_counts, draw_paths
-from rpurn_jax._core.multiscale import AnyUrn, any_parameters
-from rpurn_jax._core.randomness import cluster_keys, threefry_key
-from rpurn_jax._core.sharding import check_mesh, over_clusters
-from rpurn_jax._core.urn import Parameters, cluster_count
+from rpurn_jax._core.devices import check_mesh, over_clusters
+from rpurn_jax._core.ragged import code_dtype
+from rpurn_jax._core.randomness import cluster_keys, streams_of, threefry_key, uniforms_at
+from rpurn_jax._core.step import Inputs
+from rpurn_jax._core.urn import AnyUrn, Parameters, cluster_count, parameters
 
 
 def simulate(
@@ -49,7 +49,7 @@ def simulate(
         >>> print(rp.simulate(jax.random.key(0), rp.Urn(1, 0.5, [1, 1]), 8))
         [[0 0 0 1 0 0 0 0]]
     """
-    return _simulate(draw_paths, key, urn, num_steps, num_clusters, mesh, p0)
+    return _simulate(key, urn, num_steps, num_clusters, mesh, p0, counts=False)
 
 
 def simulate_counts(
@@ -73,19 +73,36 @@ def simulate_counts(
         >>> print(rp.simulate_counts(jax.random.key(0), rp.Urn(1, 0.5, [1, 1]), 8))
         [[7 1]]
     """
-    return _simulate(draw_counts, key, urn, num_steps, num_clusters, mesh, p0)
+    return _simulate(key, urn, num_steps, num_clusters, mesh, p0, counts=True)
+
+
+def draw(
+    keys: Array, urns: Parameters, inputs: Inputs, num_steps: int, counts: bool = False
+) -> Array:
+    """Return a path for each key, or its counts, from one urn or from the urn in the same row.
+
+    The inputs have the axes (clusters or 1, steps). Both routes place the same uniform numbers.
+    """
+    if inputs.given <= edges.INPUTS:
+        return (edges.draw_counts if counts else edges.draw_paths)(keys, urns, num_steps, inputs.p0)
+    k, rows = urns.b0.shape[-1], (len(keys),)
+    uniforms = uniforms_at(streams_of(keys), jnp.arange(num_steps), urns.b0.dtype).T
+    paths = jax.vmap(step.draw_path)(urns.broadcast_to(rows), inputs.with_rows(*rows), uniforms)
+    if counts:
+        return jax.vmap(functools.partial(jnp.bincount, length=k))(paths).astype(jnp.int32)
+    return paths.astype(code_dtype(k))
 
 
 def _simulate(
-    draw: Callable,
     key: Array,
     urn: AnyUrn,
     num_steps: int,
     num_clusters: int | None,
     mesh: Mesh | None,
     p0: ArrayLike | None,
+    counts: bool,
 ) -> Array:
-    fields = any_parameters(urn)
+    fields = parameters(urn)
     check_mesh(mesh)
     num_steps = whole_number("num_steps", num_steps)
     if num_clusters is not None:
@@ -104,26 +121,26 @@ def _simulate(
         if varying.shape[:-2] != (num_clusters,):
             raise ValueError(f"p0 has shape {varying.shape}, for {num_clusters} clusters.")
     count = cluster_count(urn, num_clusters)
-    return _run(draw, threefry_key(key), fields, varying, num_steps, count, mesh)
+    inputs = Inputs(p0=varying[None] if varying is not None and varying.ndim == 2 else varying)
+    return draw_clusters(threefry_key(key), fields, inputs, num_steps, count, mesh, counts)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4, 5, 6))
-def _run(
-    draw: Callable,
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def draw_clusters(
     key: Array,
     urn: Parameters,
-    p0: Array | None,
+    inputs: Inputs,
     num_steps: int,
     count: int,
-    mesh: Mesh | None,
+    mesh: Mesh | None = None,
+    counts: bool = False,
 ) -> Array:
-    shared, own = (p0[None], None) if p0 is not None and p0.ndim == 2 else (None, p0)
+    """As `draw`, for so many clusters, each with a key of its own."""
+    # What the clusters share stays unbatched, so that it is followed once.
+    urns = urn.broadcast_to((count,)) if urn.batch_shape else None
+    own = inputs.with_rows(count) if any(len(x) > 1 for x in jax.tree.leaves(inputs)) else None
 
-    # A shared urn stays unbatched, so that its totals are followed once.
-    batched = any(x.ndim > rank for x, rank in zip(urn, urn.ranks, strict=True) if x is not None)
-    urns = urn.broadcast_to((count,)) if batched else None
-
-    def share(keys: Array, urns: Parameters | None, own: Array | None) -> Array:
-        return draw(keys, urns or urn, num_steps, shared if own is None else own)
+    def share(keys: Array, urns: Parameters | None, own: Inputs | None) -> Array:
+        return draw(keys, urns or urn, own or inputs, num_steps, counts)
 
     return over_clusters(share, mesh, cluster_keys(key, count), urns, own)

@@ -1,0 +1,212 @@
+"""The urn along `Sequences` in NumPy, which finishes brief work before XLA would have compiled it.
+
+An urn here is `Parameters` in NumPy, and each field has a row for each cluster, or one.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas
+
+from rpurn_jax._core.ragged import Ragged, clusters_and_steps
+from rpurn_jax._core.urn import Parameters
+
+INPUTS = frozenset({"codes", "mask", "factors"})
+
+# What has faded by e to this power no longer counts in a total.
+_FADED = 100
+_SMALLEST_WEIGHT = 1e-290
+_GROUP = 8
+
+
+class LogTerms:
+    """Computes log psi of the draws `data.codes[wanted]`, for beta <= 1.
+
+    With covariates, `rows` has each draw's row in the table of factors.
+    """
+
+    def __init__(self, data: Ragged, rows: np.ndarray | None, wanted: Any) -> None:
+        self._counts, slots = DiscountedCounts(data), np.empty(len(data.codes), int)
+        slots[self._counts.order] = np.arange(len(slots))
+        self._slots, self._codes = slots[wanted], data.codes[wanted].astype(int)
+        self._clusters, self._steps = (x[wanted] for x in clusters_and_steps(data))
+        self._cells = self._clusters * data.num_colours + self._codes
+        self._rows, self._longest = None if rows is None else rows[wanted], int(data.lengths.max())
+
+    def __call__(self, urn: Parameters, factors: np.ndarray | None) -> np.ndarray | None:
+        """Return the terms, or None if a weight is too small for a float."""
+        clusters, totals = self._clusters, Totals(urn, self._longest)
+        weight = self._own(urn.b0)
+        if factors is not None and (rows := self._rows) is not None:
+            weight *= factors[rows, self._codes] * _rescaling(urn.b0, factors, clusters, rows)
+        if totals.B0 is not None:
+            weight += self._own(totals.B0) * of_clusters(totals.betas[0], clusters) ** self._steps
+        for alpha, beta in zip(totals.alphas, totals.betas, strict=True):
+            weight += of_clusters(alpha, clusters) * self._counts(beta).take(self._slots)
+        if not weight.min() > _SMALLEST_WEIGHT:
+            return None
+        return np.log(weight / totals.weights(clusters, self._steps)[-1])
+
+    def _own(self, weights: np.ndarray) -> np.ndarray:
+        return weights.take(self._cells if len(weights) > 1 else self._codes)
+
+
+class LogLikelihoods:
+    """The sum of those terms at many urns, each with one memory, no B0 and the clusters alike.
+
+    Urns that share a beta share most of the work.
+    """
+
+    def __init__(self, data: Ragged) -> None:
+        self._log_totals, self._counts = LogTotals(data.lengths), DiscountedCounts(data)
+        self._ends = data.counts.sum(0).cumsum()[:-1]
+
+    def __call__(self, alpha: np.ndarray, beta: np.ndarray, b0: np.ndarray) -> np.ndarray:
+        values = np.empty(len(beta))
+        with np.errstate(all="ignore"):
+            for value in np.unique(beta):
+                counts = np.split(self._counts(value[None]), self._ends)
+                sums = functools.cache(functools.partial(_log_weights, counts))
+                for row in np.flatnonzero(beta == value):
+                    weights = sum(sums(i, x, alpha[row]) for i, x in enumerate(b0[row].tolist()))
+                    values[row] = weights - self._log_totals(value, b0[[row]].sum(1), alpha[row])[0]
+        return np.where(np.isnan(beta), np.nan, values)
+
+
+class LogTotals:
+    """The sum over all draws of log(|b0| + |B_n|), for such an urn and these lengths."""
+
+    def __init__(self, lengths: np.ndarray) -> None:
+        # So many clusters have more than n draws, and so many draws come after the first n.
+        self._reach = len(lengths) - np.bincount(lengths).cumsum()[:-1]
+        self._later = np.append(self._reach[::-1].cumsum()[::-1], 0)
+
+    def __call__(self, beta: float, permanent: np.ndarray, alpha: float = 1.0) -> np.ndarray:
+        """Return it for each |b0| in `permanent`."""
+        # From this step on, beta^n is below rounding error.
+        steps = int(min(40 / max(1 - beta, 1e-300), len(self._reach)))
+        added = alpha * np.append(0, (beta ** np.arange(steps)).cumsum())
+        counts = np.append(self._reach[:steps], self._later[steps])
+        return np.array([(counts * np.log(total + added)).sum() for total in permanent])
+
+
+class DiscountedCounts:
+    """For each draw, the sum of beta^age over its cluster's earlier draws of the same colour.
+
+    Attributes:
+        order: the draws by colour, cluster and time, which is the order of the results.
+    """
+
+    def __init__(self, data: Ragged) -> None:
+        self.order, runs = np.argsort(data.codes, kind="stable"), data.counts.T[data.counts.T > 0]
+        self._clusters, steps = (x[self.order] for x in clusters_and_steps(data))
+        # Gaps count from the colour's last draw in the cluster, and are 0 for its first.
+        gaps = np.diff(steps, prepend=0)
+        gaps[runs.cumsum() - runs] = 0
+        occurs = np.bincount(gaps) > 0
+        self._gaps, self._which = np.flatnonzero(occurs), (occurs.cumsum() - 1)[gaps]
+
+    def __call__(self, beta: np.ndarray) -> np.ndarray:
+        """Take one beta of at most 1, or one for each cluster."""
+        shared = len(beta) == 1
+        beta, gaps = (
+            (beta, self._gaps) if shared else (beta[self._clusters], self._gaps[self._which])
+        )
+        last = beta ** np.maximum(gaps - 1, 0) * (gaps > 0)
+        last = last.take(self._which) if shared else last
+        # x[i] = last[i] (1 + beta x[i - 1]) is a bidiagonal system, which BLAS solves in one pass.
+        bands = np.empty((2, len(last)), order="F")
+        np.multiply(last, -beta, out=bands[0])
+        return blas.dtbsv(1, bands, last, trans=1, diag=1, overwrite_x=1)
+
+
+class Totals:
+    """The weight of each part of an urn: b0, B0 if there is any, and each memory.
+
+    Attributes:
+        alphas, betas: (memories, clusters or 1).
+        B0: (clusters or 1, k), or None if it is all 0.
+    """
+
+    def __init__(self, urn: Parameters, longest: int) -> None:
+        self.alphas, self.betas = urn.alpha.T, urn.beta.T
+        self.B0 = urn.B0[:, 0] if urn.B0 is not None and urn.B0.any() else None
+        self._given = [_total(x) for x in (urn.b0, self.B0) if x is not None]
+        self._by_step = None
+        if all(len(x) == 1 for x in (*self.alphas, *self.betas, *self._given)):
+            steps = np.arange(min(longest, _FADED / decay_rate(self.betas).min() + 1))
+            self._by_step = self._running(steps, steps)
+
+    def weights(self, clusters: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return their running sums, shape (parts, observations): over beta^step if beta > 1."""
+        if self._by_step is None:
+            return self._running(clusters, steps)
+        return self._by_step.take(steps, axis=1, mode="clip")
+
+    def _running(self, clusters: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        b0, *B0 = (of_clusters(x, clusters) for x in self._given)
+        memories = []
+        for own in zip(self.alphas, self.betas, strict=True):
+            alpha, beta = (of_clusters(x, clusters) for x in own)
+            rate = decay_rate(beta)
+            fall = np.minimum(rate * steps, _FADED)
+            memories.append(alpha / np.maximum(beta, 1) * np.expm1(-fall) / np.expm1(-rate))
+        # Only an urn with one memory can have a B0, or a beta over 1.
+        grows = beta > 1
+        given = [b0 * np.exp(-fall * grows), *(x * np.exp(-fall * ~grows) for x in B0)]
+        return np.cumsum([*given, *memories], axis=0)
+
+
+def _total(weights: Any) -> np.ndarray:
+    totals = weights @ np.ones(weights.shape[-1])
+    return totals[:1] if np.ptp(totals) <= 1e-12 * totals[0] else totals
+
+
+def of_clusters(values: np.ndarray, clusters: np.ndarray, at: Any = slice(None)) -> np.ndarray:
+    """Return the value of each of `clusters[at]`, or the one that they all share."""
+    return values if len(values) == 1 else values[clusters[at]]
+
+
+def decay_rate(beta: np.ndarray) -> np.ndarray:
+    """Return |log beta|, within bounds at which beta is 0 or 1 for every purpose."""
+    return np.maximum(abs(np.log(np.maximum(beta, np.exp(-_FADED)))), 1e-16)
+
+
+def final_urn(urn: Parameters, data: Ragged, cluster: np.ndarray, ages: np.ndarray) -> Parameters:
+    """Return each cluster's urn after its draws, given the cluster and the age of each.
+
+    Its balls are divided by beta^N where that grows, as only a single memory can.
+    """
+    count = len(data.lengths)
+    alpha, beta = (x.T * np.ones(count) for x in (urn.alpha, urn.beta))
+    b0, B0 = (
+        np.broadcast_to(x, data.counts.shape)
+        for x in (urn.b0, 0 if urn.B0 is None else urn.B0[:, 0])
+    )
+    beta = np.where(alpha + B0.sum(-1) > 0, beta, 0)
+    shift = np.where(beta > 1, data.lengths, 0)
+    cells, parts = (
+        cluster * data.num_colours + data.codes,
+        beta[:, cluster] ** (ages - shift[:, cluster]),
+    )
+    added = np.reshape([np.bincount(cells, x, b0.size) for x in parts], (-1, *b0.shape))
+    B = (beta ** (data.lengths - shift))[..., None] * B0 + alpha[..., None] * added
+    scale = (beta**-shift)[0, :, None]
+    return Parameters(alpha.T * scale, beta.T, b0 * scale, B.swapaxes(0, 1))
+
+
+def _rescaling(b0: Any, factors: np.ndarray, clusters: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return what keeps |b0| as it is, once an observation's factors have been applied."""
+    if len(b0) * len(factors) <= len(rows) or len(b0) == 1:
+        return (b0.sum(1, keepdims=True) / (b0 @ factors.T))[clusters % len(b0), rows]
+    return b0.sum(1)[clusters] / sum(b0[clusters, i] * x[rows] for i, x in enumerate(factors.T))
+
+
+def _log_weights(counts: list[np.ndarray], colour: int, b0: float, alpha: float) -> float:
+    weights = b0 + alpha * counts[colour]
+    if len(weights) > 1000 and b0 > 1e-30 and b0 + alpha < 1e30:
+        # A product costs less than a logarithm.
+        rest = len(weights) % _GROUP
+        weights = np.append(weights[:rest], weights[rest:].reshape(_GROUP, -1).prod(0))
+    return np.log(weights).sum()

@@ -1,0 +1,100 @@
+"""The choice of a route to the likelihood, for every caller.
+
+`step.py` defines the likelihood. Each other route is quicker for some tasks, and is chosen only if
+it knows every input of the task. What none of them knows goes to the scan.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from rpurn_jax._core import forward, fused, host, packed
+from rpurn_jax._core.devices import (
+    platform_of,
+    spans_processes,
+)
+from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._core.urn import AnyUrn
+
+Route = Literal["host", "fused", "fused_if_valid", "forward", "packed", "scan"]
+
+# Up to so many draws, NumPy has found a mode before anything would have been compiled.
+_HOST_DRAWS = 200_000
+# `forward` pays for each slot of a padded array, and for each colour there. Past these, for each
+# draw, `packed` is the quicker.
+_MOST_PADDING, _MOST_CELLS = 12, 400
+# It beats `fused` up to so many cells for each draw if terms are wanted, and up to so many in all.
+_FEW_CELLS, _FEW_CELLS_IN_ALL = 12, 50_000
+
+
+class Task(NamedTuple):
+    """What is known of a likelihood before it is computed. A caller gives the first group.
+
+    Attributes:
+        same_b0: the clusters share b0, and everything else.
+        same_totals: they differ in p0 at most.
+        in_range: beta <= 1 and b0 > 0 for sure.
+        starts_empty: B0 is None for sure.
+        by_step: each draw's term is wanted, and not only their sum.
+        calls: how often it will be computed: "once" for each urn, a "few" times, or "many".
+        inputs: the names of the `Inputs` that are given.
+        num_draws, padding: for `Sequences`, their draws, and the slots for each once padded.
+    """
+
+    same_b0: bool = False
+    same_totals: bool = False
+    in_range: bool = False
+    starts_empty: bool = False
+    by_step: bool = False
+    calls: Literal["once", "few", "many"] = "many"
+    inputs: frozenset[str] = frozenset()
+
+    num_colours: int = 0
+    num_draws: int | None = None
+    padding: float = 1
+    platform: str = "cpu"
+    across_processes: bool = False
+
+    def on(self, data: Ragged, mesh: Mesh | None = None) -> "Task":
+        """Return the task with the facts of these data."""
+        return self._replace(
+            num_colours=data.num_colours,
+            num_draws=len(data.codes),
+            padding=len(data.lengths) * data.lengths.max(initial=0) / max(len(data.codes), 1),
+            platform=platform_of(mesh),
+            across_processes=spans_processes(mesh),
+        )
+
+
+def choose_route(task: Task) -> Route:
+    """Return the quickest route that serves the task."""
+    cells = task.num_colours * task.padding
+    is_local = task.platform == "cpu" and not task.across_processes
+    is_dense = task.padding <= _MOST_PADDING and cells <= _MOST_CELLS
+    can_forward = is_local and is_dense and task.inputs <= forward.INPUTS
+    general: Route = "forward" if can_forward else "packed"
+    if task.num_draws is None:
+        return general if can_forward or task.inputs <= packed.ARRAY_INPUTS else "scan"
+
+    is_brief = task.calls == "once" or (task.calls == "few" and task.num_draws <= _HOST_DRAWS)
+    if is_brief and task.in_range and task.inputs <= host.INPUTS:
+        return "host"
+    if task.same_totals and task.inputs <= fused.INPUTS:
+        if task.by_step or "factors" in task.inputs:
+            if task.in_range and task.starts_empty and not (can_forward and cells <= _FEW_CELLS):
+                return "fused"
+        elif task.in_range:
+            return "fused"
+        elif not (can_forward and cells * task.num_draws <= _FEW_CELLS_IN_ALL):
+            return "fused_if_valid"
+    return general if can_forward or task.inputs <= packed.SEQUENCE_INPUTS else "scan"
+
+
+def is_surely_in_range(urn: AnyUrn) -> bool:
+    """Return whether values on the host show it, which saves compiling a route for other urns."""
+    fields = jax.tree.leaves(urn)
+    if not all(isinstance(x, np.ndarray) and x.size for x in fields):
+        return False
+    return bool(urn.beta.max() <= 1 and urn.b0.min() > 1e-6 and max(x.max() for x in fields) < 1e6)
