@@ -25,8 +25,8 @@ _HOST_DRAWS = 200_000
 # `forward` pays for each slot of a padded array, and for each colour there. Past these, for each
 # draw, `packed` is the quicker.
 _MOST_PADDING, _MOST_CELLS = 12, 400
-# It beats `fused` up to so many cells for each draw if terms are wanted, and up to so many in all.
-_FEW_CELLS, _FEW_CELLS_IN_ALL = 12, 50_000
+# For terms one by one, it beats `fused` up to so many.
+_FEW_CELLS = 12
 
 
 class Task(NamedTuple):
@@ -82,13 +82,10 @@ def choose_route(task: Task) -> Route:
     if is_brief and task.in_range and task.inputs <= host.INPUTS:
         return "host"
     if task.same_totals and task.inputs <= fused.INPUTS:
-        if task.by_step or "factors" in task.inputs:
-            if task.in_range and task.starts_empty and not (can_forward and cells <= _FEW_CELLS):
-                return "fused"
-        elif task.in_range:
+        if not task.by_step and "factors" not in task.inputs:
+            return "fused" if task.in_range else "fused_if_valid"
+        if task.in_range and task.starts_empty and not (can_forward and cells <= _FEW_CELLS):
             return "fused"
-        elif not (can_forward and cells * task.num_draws <= _FEW_CELLS_IN_ALL):
-            return "fused_if_valid"
     return general if can_forward or task.inputs <= packed.SEQUENCE_INPUTS else "scan"
 
 
