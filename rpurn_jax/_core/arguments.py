@@ -129,6 +129,13 @@ def is_colour(codes: Array, num_colours: int) -> Array:
     return (codes >= 0) & (codes <= min(num_colours - 1, jnp.iinfo(codes.dtype).max))
 
 
+def are_surely_colours(codes: Any, num_colours: int) -> bool:
+    if is_traced(codes) or not getattr(codes, "is_fully_addressable", True):
+        return False
+    array = np.asarray(codes)
+    return bool(array.min(initial=0) >= 0 and int(array.max(initial=0)) < num_colours)
+
+
 def checked_draws(draws: Any, num_colours: int | None, urn_shape: tuple[int, ...]) -> Array:
     """Return colour codes of shape (..., steps), with the urn's batch among their leading axes."""
     if not isinstance(draws, Array):

@@ -143,7 +143,9 @@ class Likelihood:
         route, otherwise = choose_route(task), choose_route(task._replace(same_totals=False))
         by_cluster = not task.same_b0 or rows is not None
         # Only what decides the code is kept, so that similar data share it.
-        task = Task(in_range=task.in_range, by_step=task.by_step, inputs=task.inputs)
+        task = Task(
+            in_range=task.in_range, by_step=task.by_step, inputs=task.inputs, valid_codes=True
+        )
         if route not in ("forward", "scan"):
             lanes = packing.lanes_of(data, by_cluster, rows, mesh, whole)
             slots = packing.places(data, by_cluster) if task.by_step else None
@@ -233,4 +235,6 @@ def _sum_in_lanes(
 
 
 def _in_any_regime(lanes: Packed, padded: Inputs | None, urn: Parameters) -> Array:
-    return (packed.log_terms(urn, lanes) if padded is None else by_row(urn, padded)).sum()
+    if padded is None:
+        return packed.log_terms(urn, lanes).sum()
+    return by_row(urn, padded, Task(valid_codes=True)).sum()

@@ -12,7 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from rpurn_jax._core import forward, packed, step
-from rpurn_jax._core.arguments import checked_draws, common_batch, is_colour, p0_by_step
+from rpurn_jax._core.arguments import (
+    are_surely_colours,
+    checked_draws,
+    common_batch,
+    is_colour,
+    p0_by_step,
+)
 from rpurn_jax._core.devices import (
     check_mesh,
     over_clusters,
@@ -33,7 +39,10 @@ def path_log_likelihoods(
     """
     fields, inputs, batch_shape = as_rows(urn, draws, p0, check_values)
     check_mesh(mesh)
-    task = Task(in_range=p0 is None and is_surely_in_range(urn))
+    task = Task(
+        in_range=p0 is None and is_surely_in_range(urn),
+        valid_codes=are_surely_colours(draws, urn.num_colours),
+    )
     return by_row_on(mesh if batch_shape else None, fields, inputs, task).reshape(batch_shape)
 
 
@@ -49,6 +58,9 @@ def by_row(urn: Parameters, inputs: Inputs, task: Task = Task()) -> Array:  # no
 
     Each of the urn's fields is shared or has a row for each path. Each input has such rows, or one.
     """
+    # If the data are a constant, the compiler would take seconds to rearrange them itself.
+    codes, mask = lax.optimization_barrier((inputs.codes, inputs.mask))
+    inputs = inputs._replace(codes=codes, mask=mask)
     task = task._replace(inputs=inputs.given, num_colours=urn.b0.shape[-1])
     # A sum can leave the choice of platform until it is lowered.
     route = choose_route(task if task.by_step else task._replace(platform="cpu"))
@@ -56,6 +68,8 @@ def by_row(urn: Parameters, inputs: Inputs, task: Task = Task()) -> Array:  # no
         values = _forward(task, urn, inputs)
     else:
         values = over_rows(functools.partial(_by_autodiff, route, task.by_step), urn, inputs)
+    if task.valid_codes:
+        return values
     known = is_colour(inputs.codes, task.num_colours)
     known = known if inputs.mask is None else known | ~inputs.mask
     return jnp.where(known if task.by_step else known.all(1), values, -jnp.inf)

@@ -40,6 +40,7 @@ class Task(NamedTuple):
         by_step: each draw's term is wanted, and not only their sum.
         calls: how often it will be computed: "once" for each urn, a "few" times, or "many".
         inputs: the names of the `Inputs` that are given.
+        valid_codes: every code is a colour for sure.
         num_draws, padding: for `Sequences`, their draws, and the slots for each once padded.
     """
 
@@ -50,6 +51,7 @@ class Task(NamedTuple):
     by_step: bool = False
     calls: Literal["once", "few", "many"] = "many"
     inputs: frozenset[str] = frozenset()
+    valid_codes: bool = False
 
     num_colours: int = 0
     num_draws: int | None = None

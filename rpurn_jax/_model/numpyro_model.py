@@ -145,7 +145,8 @@ class RescaledPolya(dist.Distribution):
                 f"value must end in an axis of num_steps = {self.num_steps}, "
                 f"got shape {np.shape(value)}."
             )
-        value = jnp.asarray(value)
+        # Under `jit` a constant stays concrete, so its codes can be checked once.
+        value = value if isinstance(value, np.ndarray) else jnp.asarray(value)
         if self._validate_args:
             # A narrow type cannot hold k, which the support compares it with.
             self._validate_sample(value.astype(int) if value.dtype.kind in "iub" else value)

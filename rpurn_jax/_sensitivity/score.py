@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpurn_jax._core.paths import by_row
+from rpurn_jax._core.routes import Task
 from rpurn_jax._core.simulate import draw
 from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, with_memory_axis
@@ -27,7 +28,7 @@ def score_terms(f: Statistic, theta: Array, keys: Array) -> Terms:
 
     # Each path gets its own copy of theta, so one gradient holds all their scores.
     def total(thetas: Array) -> Array:
-        return by_row(with_memory_axis(f.urn(thetas)), Inputs(draws)).sum()
+        return by_row(with_memory_axis(f.urn(thetas)), Inputs(draws), Task(valid_codes=True)).sum()
 
     scores = jax.grad(total)(jnp.broadcast_to(theta, (len(keys), len(theta))))
     values, slopes = (jax.vmap(g, (0, None))(draws, theta) for g in (f, jax.jacfwd(f, argnums=1)))
