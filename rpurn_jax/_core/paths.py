@@ -113,7 +113,7 @@ _forward.defjvp(_forward_jvp, symbolic_zeros=True)
 
 
 def _values_and_slopes(task: Task, urn: Parameters, inputs: Inputs, with_slopes: bool) -> tuple:
-    """Run `forward`, or on an accelerator give the same from `packed`, in logarithmic depth."""
+    """Run `forward`, or on a GPU give the same from `packed`, in logarithmic depth."""
 
     def arguments(urn: Parameters, inputs: Inputs) -> tuple:
         return _paths_last(urn, len(inputs.codes)), *_codes_and_shares(inputs, task.num_colours)

@@ -5,7 +5,7 @@ a fraction of one float32 rounding in either is enough to spoil it.
 
 `jax.enable_x64` around a function does not suffice: JAX differentiates, batches and lowers the
 function later, outside that context. So the function is hidden in a primitive, each of whose rules
-enters the context for itself. The primitive can also hold a second function for accelerators,
+enters the context for itself. The primitive can also hold a second function for a GPU,
 which unlike a branch of `lax.platform_dependent` is traced only if it is lowered.
 """
 
