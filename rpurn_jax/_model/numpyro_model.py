@@ -151,7 +151,7 @@ class RescaledPolya(dist.Distribution):
             # A narrow type cannot hold k, which the support compares it with.
             self._validate_sample(value.astype(int) if value.dtype.kind in "iub" else value)
         if value.dtype.kind not in "iu":
-            is_code = (value == jnp.floor(value)) & (abs(value) < self.urn.num_colours)
+            is_code = (value == jnp.floor(value)) & (jnp.abs(value) < self.urn.num_colours)
             value = jnp.where(is_code, value, -1).astype(int)
         return path_log_likelihoods(self.urn, value, check_values=False)
 
