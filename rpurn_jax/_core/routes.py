@@ -23,9 +23,9 @@ Route = Literal["host", "fused", "fused_if_valid", "forward", "packed", "scan"]
 # Up to so many draws, NumPy has found a mode before anything would have been compiled.
 _HOST_DRAWS = 200_000
 # `forward` pays for each slot of a padded array, and for each colour there. Past these, for each
-# draw, `packed` is the quicker.
+# draw, `packed` should be the quicker. The limits are estimates from the cost of each a draw.
 _MOST_PADDING, _MOST_CELLS = 12, 400
-# For terms one by one, it beats `fused` up to so many.
+# For terms one by one, it is preferred to `fused` up to so many.
 _FEW_CELLS = 12
 
 
