@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from rpurn_jax._mle.estimate import estimate as estimate
     from rpurn_jax._mle.mle import MLE as MLE
     from rpurn_jax._mle.mle import fit_mle as fit_mle
-    from rpurn_jax._model.numpyro_model import RescaledPolya as RescaledPolya
+    from rpurn_jax._model.distribution import RescaledPolya as RescaledPolya
     from rpurn_jax._model.numpyro_model import model as model
     from rpurn_jax._prediction.filtering import filtered as filtered
     from rpurn_jax._prediction.forecasting import forecast as forecast
@@ -56,7 +56,7 @@ _HOMES = {
     "MLE": "_mle.mle",
     "ModelCheck": "_checks.check",
     "MultiscaleUrn": "_core.urn",
-    "RescaledPolya": "_model.numpyro_model",
+    "RescaledPolya": "_model.distribution",
     "Sensitivity": "_sensitivity.estimate",
     "Sequences": "_data.sequences",
     "Urn": "_core.urn",
