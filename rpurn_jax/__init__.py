@@ -11,11 +11,15 @@ if TYPE_CHECKING:
     from rpurn_jax._checks.check import ModelCheck as ModelCheck
     from rpurn_jax._checks.check import check as check
     from rpurn_jax._checks.comparison import compare as compare
+    from rpurn_jax._chi2.lambda_test import LambdaTest as LambdaTest
+    from rpurn_jax._chi2.lambda_test import lambda_test as lambda_test
     from rpurn_jax._chi2.result import Chi2Result as Chi2Result
     from rpurn_jax._chi2.test import chi2_test as chi2_test
     from rpurn_jax._core.coupling import simulate_coupled as simulate_coupled
+    from rpurn_jax._core.filtering import advance as advance
+    from rpurn_jax._core.filtering import predictive_means as predictive_means
     from rpurn_jax._core.likelihood import log_likelihood as log_likelihood
-    from rpurn_jax._core.likelihood import predictive_means as predictive_means
+    from rpurn_jax._core.precision import float32_only as float32_only
     from rpurn_jax._core.simulate import simulate as simulate
     from rpurn_jax._core.simulate import simulate_counts as simulate_counts
     from rpurn_jax._core.urn import MultiscaleUrn as MultiscaleUrn
@@ -53,6 +57,7 @@ _HOMES = {
     "Chi2Result": "_chi2.result",
     "Estimate": "_mle.estimate",
     "Fit": "_fit.result",
+    "LambdaTest": "_chi2.lambda_test",
     "MLE": "_mle.mle",
     "ModelCheck": "_checks.check",
     "MultiscaleUrn": "_core.urn",
@@ -60,6 +65,7 @@ _HOMES = {
     "Sensitivity": "_sensitivity.estimate",
     "Sequences": "_data.sequences",
     "Urn": "_core.urn",
+    "advance": "_core.filtering",
     "check": "_checks.check",
     "chi2_test": "_chi2.test",
     "compare": "_checks.comparison",
@@ -70,12 +76,14 @@ _HOMES = {
     "filtered": "_prediction.filtering",
     "fit": "_fit.fit",
     "fit_mle": "_mle.mle",
+    "float32_only": "_core.precision",
     "forecast": "_prediction.forecasting",
+    "lambda_test": "_chi2.lambda_test",
     "load": "_fit.result",
     "log_likelihood": "_core.likelihood",
     "model": "_model.numpyro_model",
     "posterior_predictive": "_prediction.replicates",
-    "predictive_means": "_core.likelihood",
+    "predictive_means": "_core.filtering",
     "prior_predictive": "_prediction.replicates",
     "read": "_read.read",
     "sensitivity": "_sensitivity.estimate",

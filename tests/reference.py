@@ -80,3 +80,15 @@ def looped_log_terms(data, alpha, beta, b0):
             terms.append(math.log(weights[colour] / weights.sum()))
             B = beta * B + alpha * (np.arange(data.num_colours) == colour)
     return np.array(terms)
+
+
+def generalised_means(alpha, beta, b0, B0, draws, reinforcement, retention, p0=None):
+    """psi_0 .. psi_(N-1) and the last B, for several memories, in the arguments' type of number."""
+    B, means = np.array(B0), []
+    for n, colour in enumerate(draws):
+        B = retention[n] * B
+        weights = (np.array(b0) if p0 is None else sum(b0) * np.array(p0[n])) + B.sum(0)
+        means.append(weights / weights.sum())
+        B = np.array(beta)[:, None] * B
+        B[:, colour] += np.array(alpha) * reinforcement[n]
+    return np.array(means).reshape(-1, len(b0)), B

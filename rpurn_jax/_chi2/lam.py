@@ -17,7 +17,7 @@ from rpurn_jax._chi2.processes import LocalShard
 from rpurn_jax._core.devices import gathered
 from rpurn_jax._core.long_run import long_run
 from rpurn_jax._core.packing import bucket
-from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Urn, cluster_count
+from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Urn, check_starts_empty, cluster_count
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import has_labels, required_positions
 from rpurn_jax._data.table import Table
@@ -99,6 +99,7 @@ def from_number(lam: Any, table: Table) -> Source:
 
 
 def from_urn(urn: AnyUrn, table: Table, finite: bool) -> Source:
+    check_starts_empty("lam", urn)
     urn = type(urn)(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
     rows = np.zeros(len(table.counts), int)
     if urn.batch_shape not in ((), (1,)):
@@ -171,7 +172,7 @@ def _lam_and_gamma(fit: Fit, null: Null, shard: LocalShard) -> tuple[np.ndarray,
         # From an empty start p0 does not matter, so one cluster stands for all.
         posterior = posterior.isel(cluster=slice(1), missing_dims="ignore")
     urns = as_urns(posterior, min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
-    off_centre, totals = _start_differs(urns), getattr(urns, "B0", 0 * urns.b0).sum(-1)
+    off_centre, totals = _start_differs(urns), (0 * urns.b0 if urns.B0 is None else urns.B0).sum(-1)
     own_start = totals.shape[1] > 1 and (off_centre or not np.allclose(totals, totals[:, :1]))
     rows, labels = shard.rows(table)
     places = columns = np.zeros(len(rows), int)

@@ -22,6 +22,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def is_known(*values: Any) -> bool:
+    """Return whether the values can be read: none is traced, or held in part by another process."""
+    return not is_traced(*values) and all(getattr(x, "is_fully_addressable", True) for x in values)
+
+
 def as_floats(name: str, value: Any, kinds: str = "biuf") -> Array | np.ndarray:
     """Return numbers of these dtype kinds as floats. Those on the host stay there, unrounded."""
     check_unmasked(name, value)
@@ -41,6 +46,18 @@ def as_floats(name: str, value: Any, kinds: str = "biuf") -> Array | np.ndarray:
     except (TypeError, ValueError, OverflowError, AttributeError):
         pass
     raise ArgumentTypeError(f"{name} must be a number or a regular array, got {value!r}.")
+
+
+def as_integers(name: str, value: Any, irregular: str) -> Any:
+    """Return an array, whose dtype is still unchecked. `irregular` words the error if ragged."""
+    if isinstance(value, Array):
+        return value
+    check_unmasked(name, value)
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.array(value)
+    except ValueError:
+        raise ValueError(f"{name} {irregular}.") from None
+    return array if array.size else array.astype(int)
 
 
 def real_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
@@ -96,7 +113,7 @@ def check_probability(name: str, value: Any) -> None:
 
 
 def check_non_negative(name: str, value: Any) -> None:
-    if is_traced(value):
+    if not is_known(value):
         return
     array = np.asarray(value)
     bad = ~(np.isfinite(array) & (array >= 0))
@@ -111,9 +128,7 @@ def check_codes(name: str, codes: Any, num_colours: int) -> None:
             f"{name} must hold integer codes, got dtype {codes.dtype}. "
             "For labels, use Sequences.from_arrays."
         )
-    if is_traced(codes) or codes.size == 0:
-        return
-    if isinstance(codes, jax.Array) and not codes.is_fully_addressable:
+    if not is_known(codes) or codes.size == 0:
         return
     array = np.asarray(codes)
     for code in (int(array.min()), int(array.max())):
@@ -129,44 +144,11 @@ def is_colour(codes: Array, num_colours: int) -> Array:
     return (codes >= 0) & (codes <= min(num_colours - 1, jnp.iinfo(codes.dtype).max))
 
 
-def are_surely_colours(codes: Any, num_colours: int) -> bool:
-    if is_traced(codes) or not getattr(codes, "is_fully_addressable", True):
-        return False
-    array = np.asarray(codes)
-    return bool(array.min(initial=0) >= 0 and int(array.max(initial=0)) < num_colours)
-
-
-def checked_draws(draws: Any, num_colours: int | None, urn_shape: tuple[int, ...]) -> Array:
+def checked_draws(draws: Any, num_colours: int, urn_shape: tuple[int, ...]) -> Array:
     """Return colour codes of shape (..., steps), with the urn's batch among their leading axes."""
-    if not isinstance(draws, Array):
-        check_unmasked("draws", draws)
-        try:
-            draws = jnp.asarray(draws) if is_traced(draws) else np.array(draws)
-        except ValueError:
-            raise ValueError(
-                "draws has rows of unequal lengths: use Sequences for those."
-            ) from None
-        draws = draws if draws.size else draws.astype(int)
-    if num_colours is not None:
-        check_codes("draws", draws, num_colours)
+    draws = as_integers("draws", draws, "has rows of unequal lengths")
+    check_codes("draws", draws, num_colours)
     if draws.ndim == 0:
         raise ValueError("draws must have shape (..., steps), got a single code.")
     batch_shape = common_batch("draws", draws.shape[:-1], urn_shape)
     return jnp.broadcast_to(draws, (*batch_shape, draws.shape[-1]))
-
-
-def p0_by_step(p0: Any, num_steps: int, num_colours: int, dtype: DTypeLike) -> Array | None:
-    """Return frequencies of shape (..., steps, k), with rows that sum to 1, or None for None."""
-    if p0 is None:
-        return None
-    values = as_floats("p0", p0)
-    if values.shape[-2:] != (num_steps, num_colours):
-        raise ValueError(
-            f"p0 must have a row of {num_colours} frequencies for each of the {num_steps} steps, "
-            f"got shape {values.shape}."
-        )
-    check_non_negative("p0", values)
-    sums = values.sum(-1, keepdims=True)
-    if not is_traced(sums) and (off := abs(sums - 1) > 0.01).any():
-        raise ValueError(f"Each row of p0 must sum to 1, but one sums to {sums[off][0]:g}.")
-    return jnp.asarray(values / sums, dtype)

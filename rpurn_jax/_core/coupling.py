@@ -1,22 +1,24 @@
 """Two urns drawn side by side, agreeing as often as their laws allow."""
 
-import functools
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from rpurn_jax._core import step
-from rpurn_jax._core.arguments import whole_number
-from rpurn_jax._core.devices import check_mesh, over_clusters
+from rpurn_jax._core import loops, step
+from rpurn_jax._core.arguments import common_batch, whole_number
+from rpurn_jax._core.devices import check_mesh, over_clusters, with_auto_axes
+from rpurn_jax._core.inputs import flattened
 from rpurn_jax._core.ragged import code_dtype
-from rpurn_jax._core.randomness import cluster_keys, threefry_key
+from rpurn_jax._core.randomness import batch_keys, threefry_key
+from rpurn_jax._core.simulate import if_valid
 from rpurn_jax._core.urn import (
     Parameters,
     Urn,
     check_one_memory,
-    cluster_count,
+    clusters_shape,
     in_one_precision,
     with_memory_axis,
 )
@@ -44,7 +46,7 @@ def simulate_coupled(
         mesh: devices to spread the clusters over.
 
     Returns:
-        Colour codes for each urn, both of shape (clusters, steps).
+        Colour codes for each urn, both of shape (clusters, steps), or as in `simulate`.
 
     Example:
         >>> urns = rp.Urn(1, 0.5, [1, 1]), rp.Urn(1, 0.5, [2, 1])
@@ -60,21 +62,27 @@ def simulate_coupled(
             f"urn_a has {urn_a.num_colours} colours and urn_b has {urn_b.num_colours}: "
             "they must match."
         )
-    if num_clusters is None:
-        num_clusters = max(cluster_count(urn, None) for urn in (urn_a, urn_b))
-    count = whole_number("num_clusters", num_clusters, minimum=1)
-    for urn in (urn_a, urn_b):
-        cluster_count(urn, count)
-    return _simulate(threefry_key(key), a, b, whole_number("num_steps", num_steps), count, mesh)
+    if num_clusters is not None:
+        num_clusters = whole_number("num_clusters", num_clusters, minimum=1)
+    else:
+        num_clusters = max(clusters_shape(x.batch_shape, None)[-1] for x in (urn_a, urn_b))
+    shape_a, shape_b = (clusters_shape(x.batch_shape, num_clusters) for x in (urn_a, urn_b))
+    shape = common_batch("urn_b", shape_b, shape_a)
+    return _simulate(threefry_key(key), a, b, whole_number("num_steps", num_steps), shape, mesh)
 
 
 @jax.jit(static_argnums=(3, 4, 5))
+@with_auto_axes
 def _simulate(
-    key: Array, a: Parameters, b: Parameters, num_steps: int, count: int, mesh: Mesh | None
+    key: Array, a: Parameters, b: Parameters, num_steps: int, shape: tuple, mesh: Mesh | None
 ) -> tuple[Array, Array]:
-    draw = functools.partial(draw_pairs, num_steps=num_steps)
-    urns = (urn.broadcast_to((count,)) for urn in (a, b))
-    return over_clusters(draw, mesh, cluster_keys(key, count), *urns)
+    def draw(keys: Array, a: Parameters, b: Parameters) -> tuple[Array, ...]:
+        # Each path of a pair depends on both urns.
+        return tuple(if_valid(if_valid(x, a), b) for x in draw_pairs(keys, a, b, num_steps))
+
+    urns = (flattened(x, step.Inputs(), shape)[0].broadcast_to((math.prod(shape),)) for x in (a, b))
+    paths = over_clusters(draw, mesh, batch_keys(key, shape), *urns)
+    return paths[0].reshape(*shape, num_steps), paths[1].reshape(*shape, num_steps)
 
 
 def draw_pairs(
@@ -89,10 +97,10 @@ def draw_pairs(
     def draw(state: step.State, bits: Array) -> tuple[step.State, Array]:
         uniform = (bits.astype(urns.b0.dtype) + 0.5) * 2.0**-32
         drawn = _couple(step.predictive(urns, state, step.Inputs()), uniform[None], colours)
-        return step.reinforced(urns, state, colours == drawn[None]), drawn
+        return step.reinforced(urns, state, colours == drawn[None], step.Inputs()), drawn
 
     bits = jax.vmap(lambda key: jax.random.bits(key, (num_steps,), jnp.uint32), out_axes=1)(keys)
-    draws = lax.scan(draw, step.start(urns), bits)[1]
+    draws = loops.scan(draw, step.start(urns), bits)[1]
     return draws[:, 0].T, draws[:, 1].T
 
 

@@ -12,7 +12,15 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import (
+    AbstractMesh,
+    AxisType,
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    get_abstract_mesh,
+    use_abstract_mesh,
+)
 
 from rpurn_jax._errors import check_type
 
@@ -44,11 +52,67 @@ def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: A
     if count % mesh.size:
         rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
         arguments = jax.tree.map(lambda x: jnp.asarray(x)[rows], arguments)
-    split = PartitionSpec("clusters")
-    sharded = jax.shard_map(
-        function, mesh=flat_mesh(mesh), in_specs=split, out_specs=split, check_vma=False
-    )
+    on = mesh_for(mesh, arguments)
+    split = PartitionSpec(on.axis_names)
+    sharded = jax.shard_map(function, mesh=on, in_specs=split, out_specs=split, check_vma=False)
     return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(*arguments))
+
+
+def mesh_for(mesh: Mesh, arguments: Any) -> Mesh | AbstractMesh:
+    """Return the mesh's devices, under the names that the context or the arguments give them."""
+    ambient = _ambient_mesh(arguments)
+    if ambient.empty:
+        return flat_mesh(mesh)
+    if ambient.manual_axes:
+        raise ValueError("mesh cannot be given inside jax.shard_map, which has its own devices.")
+    if ambient.size != mesh.size:
+        raise ValueError(
+            f"mesh has {mesh.size} devices, but the arguments or jax.set_mesh have {ambient.size}."
+        )
+    return ambient
+
+
+def with_auto_axes(function: Callable[..., T]) -> Callable[..., T]:
+    """Let the compiler choose the shardings inside a function, even on a mesh with explicit axes.
+
+    Those are the default of `jax.make_mesh`, and loops cannot carry them. A result is sharded as the
+    first axis of any argument that is as long, or by clusters if the function takes a mesh.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> T:
+        mesh = _ambient_mesh((arguments, options))
+        if not mesh.explicit_axes:
+            return function(*arguments, **options)
+        leaves, structure = jax.tree.flatten((arguments, options))
+        types = [jax.typeof(x) for x in leaves if isinstance(x, jax.Array)]
+        by_length = {x.shape[0]: x.sharding.spec[0] for x in types if x.ndim and x.sharding.spec[0]}
+        spreads = any(isinstance(x, Mesh) for x in leaves)
+
+        def placed(x: jax.Array) -> jax.Array:
+            axes = mesh.explicit_axes if spreads and x.ndim and not len(x) % mesh.size else None
+            spec = PartitionSpec(*(by_length.get(size, axes) for size in x.shape[:1]))
+            return jax.reshard(x, NamedSharding(mesh, spec))
+
+        auto = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        with use_abstract_mesh(auto):
+            # On automatic axes, this changes an array's type and moves nothing.
+            leaves = [
+                jax.reshard(x, PartitionSpec()) if isinstance(x, jax.Array) else x for x in leaves
+            ]
+            arguments, options = jax.tree.unflatten(structure, leaves)
+            results = function(*arguments, **options)
+        with use_abstract_mesh(mesh):
+            return jax.tree.map(placed, results)
+
+    return wrapped
+
+
+def _ambient_mesh(arguments: Any) -> AbstractMesh:
+    """Return the context's mesh, or else any argument's. It is empty if there is none."""
+    arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+    meshes = [get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    return next((x for x in meshes if not x.empty), meshes[0])
 
 
 def platform_of(mesh: Mesh | None) -> str:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rpurn_jax._core.powers import added_up
+from rpurn_jax._core import loops
+from rpurn_jax._core.powers import added_up, running_sum
 from rpurn_jax._core.ragged import code_dtype
 from rpurn_jax._core.randomness import streams_of, uniforms_at
 from rpurn_jax._core.step import split_beta
@@ -82,13 +83,13 @@ def _scan_blocks(
     # In units of alpha a draw adds exactly 1, so rounding cannot build up when beta is near 1.
     mass, alpha = added_up(x.sum(-1) for x in (b0, *starts)), added_up(alphas)
     unit = jnp.where(alpha > 1e-20 * mass, alpha, mass)
-    b0_edges, *B_edges = (_running_sum(x.T / unit[None]) for x in (b0, *starts))
+    b0_edges, *B_edges = (running_sum(x.T / unit[None]) for x in (b0, *starts))
     # The scale grows only where it multiplies zeros.
     rule = _Rule(tuple(x / unit for x in alphas), decays, jnp.minimum(shrink, 1))
 
     blocks, block_words, word_steps = _sizes(num_steps, len(keys))
     streams, shape = streams_of(keys), (len(b0_edges) - 1, len(keys))
-    p0_edges = _running_sum(p0.T).swapaxes(0, 1) if p0 is not None and num_steps else None
+    p0_edges = running_sum(p0.T).swapaxes(0, 1) if p0 is not None and num_steps else None
 
     # Clusters lie on the last axis, where the processor can work on many at once.
     def fill_words(unroll: bool, state: tuple, uniforms: Array, varying: Array | None) -> tuple:
@@ -112,7 +113,7 @@ def _scan_blocks(
             now = p0_edges.at[steps].get(mode="clip")
             varying = now[:, :, :-1] / now[:, :, -1:] * b0_edges[-1].reshape(1, 1, 1, -1)
             varying = jnp.broadcast_to(varying, steps.shape + shape)
-        state, words = lax.scan(next_words, state, (uniforms, varying))
+        state, words = loops.scan(next_words, state, (uniforms, varying))
         spare = jnp.maximum(steps[:, -1:, None] + 1 - num_steps, 0).astype(words.dtype)
         above += lax.population_count(words << spare).sum(0, jnp.int32)
         return (first + steps.size, state, above), _digits(words)
@@ -120,7 +121,7 @@ def _scan_blocks(
     edges = tuple(jnp.broadcast_to(x.reshape(len(x), -1)[:-1], shape) for x in B_edges)
     clock = tuple(x[-1] for x in B_edges), jnp.ones_like(unit)
     start = 0, (edges, clock), jnp.zeros(shape, jnp.int32)
-    (*_, above), digits = lax.scan(block, start, length=blocks)
+    (*_, above), digits = loops.scan(block, start, length=blocks)
     return above, digits
 
 
@@ -151,7 +152,7 @@ def _scan_edge(
         B_edges = rule.advanced(B_edges, word < _TOP_BIT, scale)
         return ((B_edges, (rule.advanced(B_totals, jnp.array(True), scale), scale)), word), None
 
-    return lax.scan(step, (state, jnp.uint32(0)), (uniforms, varying), unroll=unroll)[0]
+    return loops.scan(step, (state, jnp.uint32(0)), (uniforms, varying), unroll=unroll)[0]
 
 
 def _digits(words: Array) -> Array:
@@ -161,8 +162,3 @@ def _digits(words: Array) -> Array:
     """
     flips = (words[:, 2**d - 1 :: 2**d] for d in range(max(words.shape[1].bit_length(), 1)))
     return jnp.stack([lax.reduce(x, np.uint32(0), lax.bitwise_xor, (1,)) for x in flips], 1)
-
-
-def _running_sum(rows: Array) -> Array:
-    # Added strictly in order, so that a colour of weight zero lies between two equal edges.
-    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]

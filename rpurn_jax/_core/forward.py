@@ -21,7 +21,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rpurn_jax._core.powers import added_up
+from rpurn_jax._core import loops
+from rpurn_jax._core.powers import added_up, binary_exponent, power_of_two
 from rpurn_jax._core.urn import Parameters
 
 INPUTS = frozenset({"codes", "mask", "p0"})
@@ -29,7 +30,7 @@ INPUTS = frozenset({"codes", "mask", "p0"})
 # Fewer paths than this are cut into about _LANES lanes in all, of at least _LANE_STEPS steps.
 _FEWEST_PATHS, _LANES, _LANE_STEPS = 48, 256, 64
 # Up to here, a chain of choices is quicker than looking a colour up.
-_FEW_COLOURS = 8
+FEW_COLOURS = 8
 # The logarithm at which a slope stops growing, so that sums of them stay finite.
 _STEEPEST = 650
 
@@ -51,45 +52,57 @@ class _Counts(NamedTuple):
     by_beta: Any
 
 
-def log_likelihoods(
-    urn: Parameters,
-    codes: Array,
-    shares: Array | None,
-    by_step: bool,
-    with_slopes: bool,
-    in_range: bool,
-) -> tuple[Array, Any]:
-    """Return each path's log-likelihood, or its terms, and None or their slopes.
+class Steps(NamedTuple):
+    """The inputs, or slopes in them, with the axes (steps, paths). A shared factor has one path.
 
-    The paths are the last axis of every argument and result.
-
-    Args:
-        urn: in float64.
-        codes: (steps, paths), with k after a path's end.
-        shares: (steps, paths), the drawn colour's share of |b0|, if that varies. It is 1 at k.
-        in_range: whether beta <= 1 and b0 > 0 are known, so that no weight can leave a float64.
-
-    Returns:
-        The values, and their slopes in the urn and in the shares, for `tangent`.
+    Attributes:
+        codes: with k after a path's end.
+        shares: the drawn colour's share of |b0|, if that varies. It is 1 at k.
     """
-    function = functools.partial(_scan, by_step, with_slopes, in_range)
 
-    # The axis of a `vmap` would not be the last, so it becomes more paths.
+    codes: Any = None
+    shares: Any = None
+    reinforcement: Any = None
+    retention: Any = None
+
+
+class Product(NamedTuple):
+    """mantissa 2^exponent, for each path. A logarithm would cost more than a whole step."""
+
+    mantissa: Array
+    exponent: Array
+
+    @classmethod
+    def of_none(cls, urn: Any) -> "Product":
+        ones = jnp.ones(urn.b0.shape[-1], urn.b0.dtype)
+        return cls(ones, jnp.zeros_like(ones, int))
+
+    def times(self, x: Array) -> "Product":
+        exponent, old = before(self.exponent + binary_exponent(self.mantissa), self.mantissa)
+        return Product(old * power_of_two(-binary_exponent(old), old.dtype) * x, exponent)
+
+    def log(self) -> Array:
+        return jnp.log(self.mantissa) + math.log(2) * self.exponent
+
+
+def with_vmap_as_paths(function: Callable[[Parameters, Steps], tuple]) -> Callable:
+    """Return the function, for which the axis of a `vmap` becomes more paths, and so is last."""
     batched = jax.custom_batching.custom_vmap(function)
     # Reverse mode cannot pass through that, so higher derivatives go round it.
     wrapped = jax.custom_jvp(batched)
     wrapped.defjvp(functools.partial(jax.jvp, function))
 
     @batched.def_vmap
-    def _(size: int, mapped: list, *arguments: Any) -> tuple[Any, Any]:
+    def _(size: int, mapped: list, urn: Parameters, steps: Steps) -> tuple[Any, Any]:
         def joined(x: Array, is_mapped: bool) -> Array:
-            return _lanes_last(x if is_mapped else lax.broadcast(x, (size,)))
+            shape = size, *x.shape[is_mapped:-1], urn.b0.shape[-1]
+            return _lanes_last(jnp.broadcast_to(x, shape))
 
-        results = wrapped(*jax.tree.map(joined, arguments, tuple(mapped)))
+        results = wrapped(*jax.tree.map(joined, (urn, steps), tuple(mapped)))
         results = jax.tree.map(functools.partial(_lanes_first, size), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    return wrapped(urn, codes, shares)
+    return wrapped
 
 
 def tangent(slopes: Parameters, change: Parameters, codes: Array | None) -> Array:
@@ -113,7 +126,7 @@ def tangent(slopes: Parameters, change: Parameters, codes: Array | None) -> Arra
 
 def of_drawn(by_colour: Array, codes: Array) -> Array:
     """Return the entry of the first axis for each code, or the last entry for any other code."""
-    if len(by_colour) > _FEW_COLOURS + 1:
+    if len(by_colour) > FEW_COLOURS + 1:
         return jnp.take_along_axis(by_colour, codes[None], 0, mode="clip")[0]
     own = by_colour[-1]
     for colour, row in enumerate(by_colour[:-1]):
@@ -121,15 +134,22 @@ def of_drawn(by_colour: Array, codes: Array) -> Array:
     return own
 
 
-def _scan(
-    by_step: bool,
-    with_slopes: bool,
-    in_range: bool,
-    fields: Parameters,
-    codes: Array,
-    shares: Array | None,
+def log_likelihoods(
+    by_step: bool, with_slopes: bool, in_range: bool, fields: Parameters, inputs: Steps
 ) -> tuple[Array, Any]:
-    urn, (steps, paths) = _with_total(fields, shares is not None), codes.shape
+    """Return each path's log-likelihood, or its terms, and None or their slopes.
+
+    The paths are the last axis of every argument and result.
+
+    Args:
+        in_range: whether beta <= 1 and b0 > 0 are known, so that no weight can leave a float64.
+        fields: in float64.
+
+    Returns:
+        The values, and their slopes in the urn, for `tangent`, and in the `Steps`.
+    """
+    codes, shares = inputs.codes, inputs.shares
+    urn, (steps, paths) = with_total(fields, shares is not None), codes.shape
     zeros = jnp.zeros((len(fields.beta), len(fields.b0) + 1, paths), fields.b0.dtype)
     P = None if urn.B0 is None else jnp.ones_like(urn.beta)
     arguments = by_step, urn, _Counts(zeros, P, zeros if with_slopes else None), (codes, shares)
@@ -139,19 +159,15 @@ def _scan(
         # A slope may overflow a little before the value does.
         growth = jnp.where(steps * (urn.beta - 1) < 400, 0, jnp.inf)
         fits = jnp.isfinite(results[0].sum() + growth.sum())
-        results = lax.cond(fits, lambda: results, lambda: _in_logarithms(*arguments))
+        results = loops.cond(fits, lambda: results, lambda: _in_logarithms(*arguments))
 
     value, slopes, by_share = results
     if slopes is None:
         return value, None
-    alpha, beta = slopes.alpha[..., 0, :], slopes.beta[..., 0, :]
-    if by_step:
-        b0, B0 = jax.tree.map(lambda x: x[..., 0, :], (slopes.b0, slopes.B0))
-        return value, (Parameters(alpha, beta, b0, B0), by_share)
-    # The total is the sum of the colours.
-    b0 = slopes.b0[0, -1:] + (slopes.b0[0, :-1] if shares is None else jnp.zeros_like(fields.b0))
-    B0 = None if slopes.B0 is None else slopes.B0[:, -1:] + slopes.B0[:, :-1]
-    return value, (Parameters(alpha, beta, b0, B0), by_share)
+    if not by_step:
+        return value, (without_total(slopes, fields), Steps(shares=by_share))
+    slopes = jax.tree.map(lambda x: x[..., 0, :], Parameters(*slopes))
+    return value, (slopes, Steps(shares=by_share))
 
 
 def _in_floats(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> tuple:
@@ -159,29 +175,25 @@ def _in_floats(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> tupl
 
     def emit(counts: _Counts, now: tuple) -> tuple[_Counts, tuple]:
         odds, *slopes = _score(urn, counts, *now)
-        row, counts = _before((-jnp.log(odds), *slopes), counts)
+        row, counts = before((-jnp.log(odds), *slopes), counts)
         return _advanced(urn, counts, now[0]), row
 
     def add(carry: tuple, now: tuple) -> tuple[tuple, Array | None]:
-        counts, (product, exponent, sums) = carry
+        counts, (product, sums) = carry
         odds, slopes, by_share = _score(urn, counts, *now)
-        # A logarithm would cost more than all the rest, so the odds join a product, kept near 1.
-        exponent, product = _before(exponent + _binary_exponent(product), product)
-        product = product * _power_of_two(-_binary_exponent(product)) * odds
-        sums, counts = _before((product, exponent, _added(sums, slopes, now[0], counts)), counts)
+        sums, counts = before((product.times(odds), _added(sums, slopes, now[0], counts)), counts)
         return (_advanced(urn, counts, now[0]), sums), by_share
 
     if by_step:
-        return lax.scan(emit, counts, inputs)[1]
-    ones = jnp.ones_like(urn.b0[0, 0])
-    start = counts, (ones, jnp.zeros_like(ones, int), _no_slopes(urn, counts))
-    (_, (product, exponent, sums)), by_share = lax.scan(add, start, inputs)
-    return -jnp.log(product) - math.log(2) * exponent, sums, by_share
+        return loops.scan(emit, counts, inputs)[1]
+    start = counts, (Product.of_none(urn), _no_slopes(urn, counts))
+    (_, (product, sums)), by_share = loops.scan(add, start, inputs)
+    return -product.log(), sums, by_share
 
 
 def _score(urn: _Urn, counts: _Counts, codes: Array, shares: Array | None) -> tuple:
     """Return 1 / psi of the drawn colour, and the slopes of log psi. After the end, psi is 1."""
-    both, going = functools.partial(_drawn_and_total, codes), _is_going(codes, counts)
+    both, going = functools.partial(drawn_and_total, codes), is_going(codes, counts.S)
     b0 = both(urn.b0) if shares is None else (shares[None, None] * urn.b0, urn.b0)
     B = [urn.alpha * S for S in both(counts.S)]
     if urn.B0 is not None:
@@ -201,9 +213,9 @@ def _advanced(urn: _Urn, counts: _Counts, codes: Array) -> _Counts:
     S, P, by_beta = counts
     if by_beta is not None:
         B = urn.alpha * S if P is None else urn.alpha * S + urn.B0 * P
-        by_beta, (S, P) = _before(urn.beta * by_beta + B, (S, P))
+        by_beta, (S, P) = before(urn.beta * by_beta + B, (S, P))
     P = None if P is None else urn.beta * P
-    return _Counts(urn.beta * S + _is_drawn(codes, counts), P, by_beta)
+    return _Counts(urn.beta * S + is_drawn(codes, counts.S), P, by_beta)
 
 
 def _in_logarithms(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> tuple:
@@ -215,7 +227,7 @@ def _in_logarithms(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> 
 
     def step(carry: tuple, now: tuple) -> tuple[tuple, Any]:
         (counts, sums), (n, codes, shares) = carry, now
-        both, going = functools.partial(_drawn_and_total, codes), _is_going(codes, counts)
+        both, going = functools.partial(drawn_and_total, codes), is_going(codes, counts.S)
         B, unit = log.alpha + counts.S, -n * growth
         B = B if log.B0 is None else _log_add(B, log.B0 + counts.P)
         b0 = both(log.b0) if shares is None else (jnp.log(shares)[None, None] + log.b0, log.b0)
@@ -232,7 +244,7 @@ def _in_logarithms(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> 
 
         value = jnp.where(going, jnp.where(weight == -jnp.inf, weight, weight - total), 0)[0, 0]
         slopes, by_share = _slopes(over_weights, urn, counts, shares)
-        S = _log_add(fade + counts.S, jnp.where(_is_drawn(codes, counts), unit - growth, -jnp.inf))
+        S = _log_add(fade + counts.S, jnp.where(is_drawn(codes, counts.S), unit - growth, -jnp.inf))
         P = None if counts.P is None else fade + counts.P
         by_beta = None if slopes is None else _log_add(fade + counts.by_beta, B - growth)
         if by_step:
@@ -242,7 +254,7 @@ def _in_logarithms(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> 
 
     sums = None if by_step else (jnp.zeros_like(urn.b0[0, 0]), _no_slopes(urn, counts))
     steps = jnp.arange(len(inputs[0]), dtype=urn.b0.dtype)
-    carry, rows = lax.scan(step, (start, sums), (steps, *inputs))
+    carry, rows = loops.scan(step, (start, sums), (steps, *inputs))
     return rows if by_step else (*carry[1], rows)
 
 
@@ -273,18 +285,19 @@ def _no_slopes(urn: _Urn, counts: _Counts) -> _Urn | None:
 
 def _added(sums: _Urn | None, slopes: _Urn, codes: Array, counts: _Counts) -> _Urn | None:
     """Add one step's slopes to their sums, which have a row for each colour."""
-
-    def spread(own: Array | None, total: Array) -> Array:
-        if own is None:
-            return total
-        colours = _colours(counts)
-        own = jnp.where(colours == codes[None, None], own, 0)
-        return jnp.where(colours == colours.size - 1, total, own)
-
     if sums is None:
         return None
-    b0, B0 = (pair and spread(*pair) for pair in (slopes.b0, slopes.B0))
+    b0, B0 = (x and spread(x[0], x[1], codes, counts.S) for x in (slopes.b0, slopes.B0))
     return jax.tree.map(jnp.add, sums, slopes._replace(b0=b0, B0=B0))
+
+
+def spread(own: Array | None, total: Array, codes: Array, like: Array) -> Array:
+    """Return a row for each colour, with `own` at the one drawn and `total` in the last."""
+    if own is None:
+        return total
+    colours = _colours(like)
+    own = jnp.where(colours == codes[None, None], own, 0)
+    return jnp.where(colours == colours.size - 1, total, own)
 
 
 def _in_lanes(by_step: bool, urn: _Urn, start: _Counts, inputs: tuple, lanes: int) -> tuple:
@@ -296,22 +309,22 @@ def _in_lanes(by_step: bool, urn: _Urn, start: _Counts, inputs: tuple, lanes: in
         x = jnp.pad(x, ((0, lanes * depth - steps), (0, 0)), constant_values=filler)
         return _lanes_last(x.reshape(lanes, depth, paths))
 
-    def join(before: _Counts, own: _Counts) -> tuple[_Counts, _Counts]:
+    def join(earlier: _Counts, own: _Counts) -> tuple[_Counts, _Counts]:
         def carried(beta: Array) -> tuple:
-            return jax.tree.map(lambda x: beta**depth * x, (before.S, before.P))
+            return jax.tree.map(lambda x: beta**depth * x, (earlier.S, earlier.P))
 
         (S, P), (dS, dP) = jax.jvp(carried, (urn.beta,), (jnp.ones_like(urn.beta),))
-        by_beta = before.by_beta
+        by_beta = earlier.by_beta
         if by_beta is not None:
             by_beta = urn.beta**depth * by_beta + own.by_beta + urn.alpha * dS
             by_beta = by_beta if P is None else by_beta + urn.B0 * dP
-        return _Counts(S + own.S, P, by_beta), before
+        return _Counts(S + own.S, P, by_beta), earlier
 
     # The recurrences are linear, so a lane's own draws can be counted before its start is known.
     wide, empty = jax.tree.map(lambda x: jnp.tile(x, (1, 1, lanes)), (urn, start._replace(P=None)))
     inputs = cut(inputs[0], k), None if inputs[1] is None else cut(inputs[1], 1)
-    ends = lax.scan(lambda counts, row: (_advanced(wide, counts, row), None), empty, inputs[0])[0]
-    starts = lax.scan(join, start, jax.tree.map(by_lane, ends))[1]
+    ends = loops.scan(lambda counts, row: (_advanced(wide, counts, row), None), empty, inputs[0])[0]
+    starts = loops.scan(join, start, jax.tree.map(by_lane, ends))[1]
     starts = jax.tree.map(_lanes_last, starts)
     *totals, by_share = jax.tree.map(by_lane, _in_floats(by_step, wide, starts, inputs))
 
@@ -331,44 +344,43 @@ def _lanes_first(count: int, x: Array) -> Array:
     return jnp.moveaxis(x.reshape(*x.shape[:-1], count, x.shape[-1] // count), -2, 0)
 
 
-def _with_total(urn: Parameters, has_shares: bool) -> _Urn:
+def with_total(urn: Parameters, has_shares: bool) -> _Urn:
     """Add the total as a last colour. With shares, only the total of b0 matters."""
 
-    def with_total(x: Array) -> Array:
+    def extended(x: Array) -> Array:
         return jnp.concatenate([x, x.sum(1, keepdims=True)], 1)
 
-    b0 = urn.b0.sum(0)[None, None] if has_shares else with_total(urn.b0[None])
-    B0 = None if urn.B0 is None else with_total(urn.B0)
+    b0 = urn.b0.sum(0)[None, None] if has_shares else extended(urn.b0[None])
+    B0 = None if urn.B0 is None else extended(urn.B0)
     return _Urn(urn.alpha[:, None], urn.beta[:, None], b0, B0)
 
 
-def _drawn_and_total(codes: Array, by_colour: Array) -> tuple[Array, Array]:
+def without_total(slopes: _Urn, like: Parameters) -> Parameters:
+    """Return the slopes of a sum in the urn itself, where the total is the sum of the colours."""
+    own = slopes.b0[0, :-1] if slopes.b0.shape[1] > 1 else jnp.zeros_like(like.b0)
+    B0 = None if slopes.B0 is None else slopes.B0[:, -1:] + slopes.B0[:, :-1]
+    return Parameters(slopes.alpha[:, 0], slopes.beta[:, 0], slopes.b0[0, -1:] + own, B0)
+
+
+def drawn_and_total(codes: Array, by_colour: Array) -> tuple[Array, Array]:
     """Return each lane's entry for the colour that it drew, and for the total."""
     return of_drawn(by_colour.swapaxes(0, 1)[:, :, None], codes[None, None]), by_colour[:, -1:]
 
 
-def _is_going(codes: Array, counts: _Counts) -> Array:
-    return codes[None, None] < counts.S.shape[1] - 1
+def is_going(codes: Array, like: Array) -> Array:
+    return codes[None, None] < like.shape[1] - 1
 
 
-def _is_drawn(codes: Array, counts: _Counts) -> Array:
-    colours = _colours(counts)
+def is_drawn(codes: Array, like: Array) -> Array:
+    colours = _colours(like)
     return (colours == codes[None, None]) | (colours == colours.size - 1)
 
 
-def _colours(counts: _Counts) -> Array:
-    return jnp.arange(counts.S.shape[1], dtype=jnp.int16)[None, :, None]
+def _colours(like: Array) -> Array:
+    count = like.shape[1]
+    return jnp.arange(count, dtype=jnp.int16 if count < 2**15 else jnp.int32)[None, :, None]
 
 
-def _before(result: Any, state: Any) -> tuple[Any, Any]:
+def before(result: Any, state: Any) -> tuple[Any, Any]:
     """Return both, with the result computed first, so that the state can be updated in place."""
     return lax.optimization_barrier((result, state))
-
-
-def _binary_exponent(x: Array) -> Array:
-    """Return log2(x), rounded down, from its bits. `jnp.frexp` is several times slower."""
-    return (lax.bitcast_convert_type(lax.stop_gradient(x), jnp.int64) >> 52 & 0x7FF) - 1023
-
-
-def _power_of_two(n: Array) -> Array:
-    return lax.bitcast_convert_type((n + 1023).astype(jnp.int64) << 52, jnp.float64)

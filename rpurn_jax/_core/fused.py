@@ -4,8 +4,8 @@ The drawn colour's weight is b0[i] + beta^n B0[i] + alpha S, where the discounte
 S = beta^(gap - 1) (1 + beta S_previous). Several memories each have their own S, on the same gaps.
 The total weight depends on the step alone.
 
-It needs float64, clusters that differ in p0 at most, and an urn that is in range. It skips only
-terms below rounding error, by a bound that follows beta.
+It needs float64, clusters that differ in p0 at most, and an urn that is in range. Several memories
+must start empty. It skips only terms below rounding error, by a bound that follows beta.
 """
 
 import functools
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.packed import (
     cells_of,
     lane_starts,
@@ -69,7 +70,7 @@ def _if_valid(
 ) -> Any:
     if not check:
         return quick(urn, packed)
-    return lax.cond(_in_range(urn, packed), lambda urn: quick(urn, packed), general, urn)
+    return loops.cond(_in_range(urn, packed), lambda urn: quick(urn, packed), general, urn)
 
 
 def _in_range(urn: Parameters, packed: Packed) -> Array:
@@ -155,7 +156,7 @@ def log_totals(totals: Parameters, packed: Packed, lengths: Array) -> Array:
 
     start = jnp.full_like(alpha, _initial_total(totals)), jnp.zeros((), alpha.dtype)
     needed = jnp.minimum(lengths.max() // blocks.shape[1] + 1, len(blocks))
-    B, total, left = lax.fori_loop(0, needed, block, (*start, packed.num_draws))
+    B, total, left = loops.fori_loop(0, needed, block, (*start, packed.num_draws))
     return total + left.astype(B.dtype) * jnp.log(totals.b0 + B.sum())
 
 
@@ -258,13 +259,13 @@ def _sweep(
     def block(state: tuple, rows: tuple[Array, Array]) -> tuple[tuple, None]:
         (S, slopes, logs), (gaps, steps) = state, rows
         now = gaps, counter.fades(gaps), [look_up(powers, steps) for powers in step_tables]
-        S, slopes, product = lax.scan(row, (S, slopes, jnp.ones_like(logs)), now)[0]
+        S, slopes, product = loops.scan(row, (S, slopes, jnp.ones_like(logs)), now)[0]
         return (S, slopes, logs + jnp.log(product)), None
 
     shape = 1 + 2 * len(alpha) + (urn.B0 is not None), len(own_b0)
     slopes = jnp.zeros(shape, alpha.dtype) if with_gradient else None
     start = counter.starts(length), slopes, jnp.zeros_like(own_b0)
-    _, slopes, logs = lax.scan(block, start, (in_blocks(packed.gaps), in_blocks(packed.steps)))[0]
+    _, slopes, logs = loops.scan(block, start, (in_blocks(packed.gaps), in_blocks(packed.steps)))[0]
     return logs, slopes
 
 
@@ -303,7 +304,7 @@ class _Counter:
 
         def block(index: Array, S: tuple) -> tuple:
             rows = gaps[index], self.fades(gaps[index])
-            return lax.scan(lambda S, row: (self.advanced(S, *row), None), S, rows)[0]
+            return loops.scan(lambda S, row: (self.advanced(S, *row), None), S, rows)[0]
 
         def joined(beta: Array, ends: Array) -> Array:
             kept = jnp.where(spans > 0, integer_power(beta, spans), 0)
@@ -312,7 +313,9 @@ class _Counter:
         gaps, spans = in_blocks(self._packed.gaps), self._packed.spans
         zeros = tuple(jnp.zeros((len(x), len(spans)), x.dtype) for x in self.betas)
         first = jnp.maximum(len(gaps) - 1 - length // gaps.shape[1], 0)
-        return _lifted(jax.vmap(joined), self.betas, lax.fori_loop(first, len(gaps), block, zeros))
+        return _lifted(
+            jax.vmap(joined), self.betas, loops.fori_loop(first, len(gaps), block, zeros)
+        )
 
 
 def _lifted(function: Callable[..., Array], *arguments: tuple) -> tuple:

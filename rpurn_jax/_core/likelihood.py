@@ -11,96 +11,86 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core import fused, host, packed, packing, step
-from rpurn_jax._core.arguments import is_colour
-from rpurn_jax._core.devices import (
-    check_mesh,
-    flat_mesh,
-    over_clusters,
-    spans_processes,
-)
+from rpurn_jax._core import fused, host, loops, packed, packing
+from rpurn_jax._core.arguments import check_flag
+from rpurn_jax._core.devices import check_mesh, over_clusters, spans_processes, with_auto_axes
+from rpurn_jax._core.inputs import check_sequences
 from rpurn_jax._core.packing import Packed
-from rpurn_jax._core.paths import as_rows, by_row, by_row_on, over_rows, path_log_likelihoods
+from rpurn_jax._core.paths import by_row, by_row_on, path_log_likelihoods
 from rpurn_jax._core.precision import in_float64, scalar_in_float64
-from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._core.ragged import Ragged, in_rows
 from rpurn_jax._core.routes import Route, Task, choose_route, is_surely_in_range
 from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import AnyUrn, Parameters, cluster_count, parameters
 
 
 def log_likelihood(
-    urn: AnyUrn, draws: ArrayLike | Ragged, *, mesh: Mesh | None = None, p0: ArrayLike | None = None
+    urn: AnyUrn,
+    draws: ArrayLike | Ragged,
+    *,
+    lengths: ArrayLike | None = None,
+    by_cluster: bool = False,
+    mesh: Mesh | None = None,
+    p0: ArrayLike | None = None,
+    reinforcement: ArrayLike | None = None,
+    retention: ArrayLike | None = None,
 ) -> Array:
     """Return the sum of log psi_n[draw n + 1] over all steps and clusters.
 
-    An impossible draw gives -inf. A code out of range is an error, or -inf when traced.
+    An impossible draw gives -inf. A code or a length out of range is an error, or -inf when traced.
     A float32 urn gives a float32 result, but the work between them is in float64.
 
     Args:
         urn: shared by the clusters, or with parameters for each.
         draws: colour codes of shape (..., steps), or `Sequences`, whose lengths may differ.
+        lengths: for an array, each row's number of draws. Codes and inputs past it are ignored.
+        by_cluster: return each cluster's own sum.
         mesh: devices to spread the clusters over. Where it spans processes, each passes its own
             `Sequences`, or all pass one global array.
-        p0: for an array of codes, frequencies that vary by step, as in `simulate`.
+        p0, reinforcement, retention: inputs by step, as in `simulate`. For `Sequences`, the steps
+            are those of the longest cluster, or each input has a row for each of `draws.codes`.
 
     Returns:
-        A scalar, which `jax.grad` can differentiate in the urn.
+        A scalar, or by cluster an array with the leading axes of the draws. `jax.grad` can
+        differentiate it in the urn and in the inputs by step.
 
     Example:
         >>> urn = rp.Urn(alpha=1, beta=0.5, b0=[1, 1])
         >>> print(f"{np.exp(rp.log_likelihood(urn, [0, 0])):.4f}")  # 1/2, and then 2/3
         0.3333
+        >>> each = rp.log_likelihood(urn, [[0, 0], [1, -1]], lengths=[2, 1], by_cluster=True)
+        >>> print(np.exp(each).round(4))
+        [0.3333 0.5   ]
     """
-    if not isinstance(draws, Ragged):
-        return _sum(path_log_likelihoods(urn, draws, p0, mesh))
-    if p0 is not None:
-        raise ValueError("p0 by step needs draws as an array. For Sequences, use a formula in fit.")
-    fields = parameters(urn)
-    cluster_count(urn, len(draws.lengths))
-    if urn.num_colours != draws.num_colours:
-        raise ValueError(
-            f"The urn has {urn.num_colours} colours, but the data has {draws.num_colours} "
-            "categories. To include some never observed, list them in categories=."
-        )
+    check_flag("by_cluster", by_cluster)
+    check_mesh(mesh)
+    fields, by_step = (
+        parameters(urn),
+        Inputs(p0=p0, reinforcement=reinforcement, retention=retention),
+    )
     shared = urn.batch_shape in ((), (1,))
-    if not shared and mesh is not None and flat_mesh(mesh).is_multi_process:
-        raise ValueError("Across processes, Sequences need one urn shared by all clusters.")
-    task = Task(same_b0=shared, same_totals=shared, in_range=is_surely_in_range(urn))
+    if isinstance(draws, Ragged):
+        check_sequences(urn, draws, lengths)
+        cluster_count(urn, len(draws.lengths))
+        if spans_processes(mesh) and (by_cluster or by_step.given or not shared):
+            raise ValueError(
+                "Across processes, Sequences need one urn shared by all clusters, and take neither "
+                "by_cluster nor inputs by step. Pass one global array, with lengths."
+            )
+    if not isinstance(draws, Ragged) or by_step.given:
+        values = path_log_likelihoods(urn, draws, lengths, by_step, mesh)
+        return values if by_cluster else _sum(values)
+    task = Task(
+        same_b0=shared,
+        same_totals=shared and (fields.B0 is None or fields.beta.shape[-1] == 1),
+        in_range=is_surely_in_range(urn),
+        by_cluster=bool(by_cluster),
+    )
     return Likelihood.of(draws, task, mesh=mesh)(_squeezed(fields))
 
 
-def predictive_means(urn: AnyUrn, draws: ArrayLike) -> Array:
-    """Return psi_0 .. psi_N, where psi_n[i] = P(draw n + 1 is i | the first n draws).
-
-    Args:
-        urn: its leading axes broadcast against those of `draws`.
-        draws: colour codes, shape (..., steps). A code out of range is an error, or under `jit`
-            makes every later psi NaN.
-
-    Returns:
-        An array of shape (..., steps + 1, k).
-
-    Example:
-        >>> print(rp.predictive_means(rp.Urn(2, 0, [1, 1]), [0, 1]).tolist())
-        [[0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
-    """
-    fields, inputs, batch_shape = as_rows(urn, draws, None)
-    means = _predictive_means(fields, inputs)
-    return means.reshape(*batch_shape, *means.shape[1:])
-
-
 @jax.jit
-def _predictive_means(urn: Parameters, inputs: Inputs) -> Array:
-    def path(urn: Parameters, inputs: Inputs) -> Array:
-        state, means = step.filter_path(urn, inputs)
-        means = jnp.concatenate([means, step.predictive(urn, state, Inputs())[None]])
-        first = jnp.append(~is_colour(inputs.codes, len(urn.b0)), True).argmax()
-        return jnp.where((jnp.arange(len(means)) > first)[:, None], jnp.nan, means)
-
-    return over_rows(path, urn, inputs)
-
-
-@jax.jit
+@with_auto_axes
 def _sum(values: Array) -> Array:
     return scalar_in_float64(lambda values, _: values.sum(), values, None)
 
@@ -118,6 +108,7 @@ class Likelihood:
         padded, rows: otherwise a row of codes for each cluster, and each draw's row in the table.
             `fused_if_valid` may have both, and then leaves an urn out of range to `forward`.
         slots: for terms by step, each draw's place in either. None if the order is the same.
+        num_clusters: for sums by cluster from lanes, how many there are.
     """
 
     route: Route = dataclasses.field(metadata={"static": True})
@@ -127,6 +118,7 @@ class Likelihood:
     padded: Any = None
     rows: Any = None
     slots: Any = None
+    num_clusters: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def of(
@@ -141,24 +133,31 @@ class Likelihood:
         check_mesh(mesh)
         task = task._replace(calls="many").on(data, mesh)
         route, otherwise = choose_route(task), choose_route(task._replace(same_totals=False))
-        by_cluster = not task.same_b0 or rows is not None
+        by_cluster = task.by_cluster or not task.same_b0 or rows is not None
         # Only what decides the code is kept, so that similar data share it.
         task = Task(
-            in_range=task.in_range, by_step=task.by_step, inputs=task.inputs, valid_codes=True
+            in_range=task.in_range,
+            by_step=task.by_step,
+            inputs=task.inputs,
+            valid_codes=True,
+            by_cluster=task.by_cluster,
         )
-        if route not in ("forward", "scan"):
+        if route not in ("forward", "adjoint", "scan"):
             lanes = packing.lanes_of(data, by_cluster, rows, mesh, whole)
             slots = packing.places(data, by_cluster) if task.by_step else None
             pads = route == "fused_if_valid" and otherwise == "forward" and mesh is None
             padded = Inputs(*packing.pad(data)) if pads else None
-            return cls(route, task, lanes=lanes, padded=padded, slots=slots)
+            count = len(data.lengths) if task.by_cluster else None
+            return cls(route, task, lanes=lanes, padded=padded, slots=slots, num_clusters=count)
         if spans_processes(mesh):
-            raise ValueError("With these inputs by step, Sequences cannot span processes.")
+            raise ValueError(
+                "With these inputs by step, or in float32 only, Sequences cannot span processes."
+            )
         codes, mask = packing.pad(data)
         slots = (
             packing.padded_places(data) if task.by_step and mask.size > len(data.codes) else None
         )
-        rows = None if rows is None else packing.in_rows(data, rows)
+        rows = None if rows is None else in_rows(data, rows)
         return cls(route, task, mesh, padded=Inputs(codes, mask), rows=rows, slots=slots)
 
     @property
@@ -167,21 +166,23 @@ class Likelihood:
         return (self.padded.codes if self.lanes is None else self.lanes.gaps).size
 
     @jax.jit
+    @with_auto_axes
     def __call__(self, urn: Parameters, table: Inputs = Inputs()) -> Array:  # noqa: B008 (immutable)
-        """Return the sum, or by step the terms in the order of the data's codes."""
+        """Return the sum, each cluster's, or the terms in the order of the data's codes."""
         if unplanned := table.given - self.task.inputs:
             raise TypeError(f"The route was chosen for a task without {sorted(unplanned)}.")
+        urn, table = loops.varying_like((urn, table), (urn, table))
         if self.lanes is None:
             inputs = jax.tree.map(lambda x: x[self.rows], table)
             inputs = inputs._replace(codes=self.padded.codes, mask=self.padded.mask)
             values = by_row_on(self.mesh, urn, inputs, self.task)
             if not self.task.by_step:
-                return _sum(values)
+                return values if self.task.by_cluster else _sum(values)
         elif self.task.by_step:
             terms = fused.log_terms if self.route == "fused" else packed.log_terms
             values = in_float64(terms, urn, self.lanes, table.factors)
         else:
-            return _sum_in_lanes(self.route, urn, table.factors, self.lanes, self.padded)
+            return _sum_in_lanes(self, urn, table.factors)
         if self.slots is None:
             return values.ravel()
         return values.ravel().at[self.slots].get(unique_indices=True, mode="promise_in_bounds")
@@ -211,27 +212,31 @@ def _squeezed(urn: Parameters) -> Parameters:
     return urn.each(lambda x, rank: x[0] if x.ndim > rank and len(x) == 1 else x)
 
 
-def _sum_in_lanes(
-    route: Route, urn: Parameters, factors: Array | None, lanes: Packed, padded: Inputs | None
-) -> Array:
+def _sum_in_lanes(likelihood: Likelihood, urn: Parameters, factors: Array | None) -> Array:
+    route, lanes, clusters = likelihood.route, likelihood.lanes, likelihood.num_clusters
+    widened = scalar_in_float64 if clusters is None else in_float64
+
     def total(floats: tuple[Parameters, Array | None], data: tuple[Packed, Inputs | None]) -> Array:
         (urn, factors), (lanes, padded) = floats, data
         if route == "packed":
-            return packed.log_terms(urn, lanes, factors).sum()
+            terms = packed.log_terms(urn, lanes, factors)
+            if clusters is None:
+                return terms.sum()
+            return jax.ops.segment_sum(terms.sum(0), lanes.cluster, clusters)
         if factors is not None:
             return fused.value_with_factors(urn, lanes, factors)
         general = jax.tree_util.Partial(_in_any_regime, lanes, padded)
         return fused.log_likelihood(route == "fused_if_valid", urn, lanes, general)
 
     if lanes.mesh is None:
-        return scalar_in_float64(total, (urn, factors), (lanes, padded))
+        return widened(total, (urn, factors), (lanes, likelihood.padded))
 
     def share(*arguments: Any) -> Array:
-        return scalar_in_float64(total, *jax.tree.map(lambda x: x[0], arguments))[None]
+        return widened(total, *jax.tree.map(lambda x: x[0], arguments))[None]
 
     count, local = len(lanes.gaps), dataclasses.replace(lanes, mesh=None)
     copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (urn, factors))
-    return over_clusters(share, lanes.mesh, copies, (local, None)).sum()
+    return over_clusters(share, lanes.mesh, copies, (local, None)).sum(0)
 
 
 def _in_any_regime(lanes: Packed, padded: Inputs | None, urn: Parameters) -> Array:

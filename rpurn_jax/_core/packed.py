@@ -9,12 +9,14 @@ For one memory each weight is written size * beta^exponent, so a probability lik
 its logarithm.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.packing import BLOCK_ROWS, Packed
 from rpurn_jax._core.powers import geometric_sum, integer_power
 from rpurn_jax._core.urn import Parameters
@@ -35,9 +37,8 @@ def log_terms(urn: Parameters, packed: Packed, factors: Array | None = None) -> 
     def by_lane(values: Array, rank: int = 0) -> Array:
         return values[packed.cluster][None] if values.ndim > rank else values
 
-    start = jnp.zeros(urn.b0.shape[-1], urn.b0.dtype) if urn.B0 is None else urn.B0[..., 0, :]
     b0 = permanent_weights(urn.b0, packed, factors), by_lane(urn.b0.sum(-1))
-    B0 = permanent_weights(start, packed, None), by_lane(start.sum(-1))
+    B0 = [(permanent_weights(x, packed, None), by_lane(x.sum(-1))) for x in _starts(urn)]
     alpha, beta = by_lane(urn.alpha, 1), by_lane(urn.beta, 1)
     counts = _own_counts(beta, packed.gaps, packed.join_rounds)
     return jnp.where(packed.gaps >= 0, _log_psi(alpha, beta, b0, B0, packed.steps, counts), 0)
@@ -47,11 +48,16 @@ def path_log_terms(urn: Parameters, codes: Array, shares: Array | None) -> Array
     """Return log psi at each step of one path, with arguments as for `forward.log_likelihoods`."""
     going, steps = codes < len(urn.b0), jnp.arange(len(codes), dtype=jnp.int32)
     codes = jnp.minimum(codes.astype(int), len(urn.b0) - 1)
-    start = jnp.zeros_like(urn.b0) if urn.B0 is None else urn.B0[0]
     b0 = urn.b0[codes] if shares is None else urn.b0.sum() * shares, urn.b0.sum()
-    counts = _counts_along(urn.beta, codes)
-    terms = _log_psi(urn.alpha, urn.beta, b0, (start[codes], start.sum()), steps, counts)
-    return jnp.where(going, terms, 0)
+    B0, counts = [(x[codes], x.sum()) for x in _starts(urn)], _counts_along(urn.beta, codes)
+    return jnp.where(going, _log_psi(urn.alpha, urn.beta, b0, B0, steps, counts), 0)
+
+
+def _starts(urn: Parameters) -> Sequence[Array]:
+    """Return each memory's B0. Several memories that start empty have none."""
+    if urn.B0 is not None:
+        return jnp.unstack(urn.B0, axis=-2)
+    return [jnp.zeros(urn.b0.shape[-1], urn.b0.dtype)] if urn.beta.shape[-1] == 1 else []
 
 
 def permanent_weights(b0: Array, packed: Packed, factors: Array | None) -> Array:
@@ -76,7 +82,7 @@ def moved_totals(b0: Array, packed: Packed, factors: Array) -> Array:
     def add(total: Array, colour: tuple[Array, Array]) -> tuple[Array, None]:
         return total + colour[0][packed.cluster][None] * look_up(colour[1], packed.rows), None
 
-    return lax.scan(add, jnp.zeros(packed.rows.shape, b0.dtype), (b0.T, factors.T))[0]
+    return loops.scan(add, jnp.zeros(packed.rows.shape, b0.dtype), (b0.T, factors.T))[0]
 
 
 def look_up(table: Array, gaps: Array) -> Array:
@@ -96,7 +102,7 @@ def running_values(factors: Array, terms: Array, join_rounds: int) -> Array:
 
     start = jnp.ones_like(factors[0]), jnp.zeros_like(terms[0])
     rows: Any = factors, terms
-    scanned: tuple[Pair, Pair] = lax.scan(step, start, rows)
+    scanned: tuple[Pair, Pair] = loops.scan(step, start, rows)
     ends, (through, local) = scanned
     return local + through * lane_starts(ends, join_rounds)[None]
 
@@ -121,7 +127,7 @@ def lane_starts(lanes: Pair, join_rounds: int) -> Array:
         return _compose((shifted(maps[0], distance), shifted(maps[1], distance)), maps), None
 
     distances = jnp.minimum(1 << jnp.arange(join_rounds), width)
-    return shifted(lax.scan(double, lanes, distances)[0][1], 1)
+    return shifted(loops.scan(double, lanes, distances)[0][1], 1)
 
 
 def _counts_along(beta: Array, draws: Array) -> list[Array]:
@@ -153,14 +159,19 @@ def _own_counts(beta: Array, gaps: Array, join_rounds: int) -> tuple[Array, ...]
     return tuple(_plain_count(x, gaps, join_rounds) for x in jnp.unstack(beta, axis=-1))
 
 
-def _log_psi(alpha: Array, beta: Array, b0: Pair, B0: Pair, steps: Array, counts: Any) -> Array:
-    """Return log psi from `_own_counts`. b0 and B0 are the drawn colour's part, and the sum."""
+def _log_psi(
+    alpha: Array, beta: Array, b0: Pair, B0: list[Pair], steps: Array, counts: Any
+) -> Array:
+    """Return log psi from `_own_counts`. b0 and B0 hold the drawn colour's part and the sum."""
     memories = list(zip(jnp.unstack(alpha, axis=-1), jnp.unstack(beta, axis=-1), strict=True))
     if len(memories) == 1:
         everything = total_count(memories[0][1], steps)
-        return _log_probability(*memories[0], b0, B0, steps, counts, everything)
-    # With beta <= 1 and no B0, a colour that can be drawn never has a tiny weight.
+        return _log_probability(*memories[0], b0, B0[0], steps, counts, everything)
+    # With beta <= 1, a colour with b0 > 0 never has a tiny weight.
     weight, total = b0
+    for (_, beta), (own, whole) in zip(memories, B0, strict=False):
+        faded = integer_power(beta, steps)
+        weight, total = weight + own * faded, total + whole * faded
     for (alpha, beta), count in zip(memories, counts, strict=True):
         size, age = total_count(beta, steps)
         weight, total = weight + alpha * count, total + alpha * size * integer_power(beta, age)

@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rpurn_jax._core.devices import flat_mesh, platform_of
-from rpurn_jax._core.ragged import Ragged, clusters_and_steps
+from rpurn_jax._core.ragged import Ragged, clusters_and_steps, in_rows
 
 # The rows handled at once, and a width at which they stay in a processor's cache.
 BLOCK_ROWS = 16
@@ -127,13 +127,6 @@ def pad(data: Ragged) -> tuple[jax.Array, jax.Array]:
 def padded_places(data: Ragged) -> jax.Array:
     """Return where each draw stands in the flattened codes of `pad`."""
     return _kept(data, _padded_places)
-
-
-def in_rows(data: Ragged, values: np.ndarray) -> np.ndarray:
-    """Give a value for each draw a row for each cluster, filled out with 0."""
-    rows = np.zeros((len(data.lengths), data.lengths.max(initial=0)), values.dtype)
-    rows[np.arange(rows.shape[1]) < data.lengths[:, None]] = values
-    return rows
 
 
 def _padded(data: Ragged) -> tuple[jax.Array, jax.Array]:

@@ -1,4 +1,4 @@
-"""Powers of beta and sums, accurate and differentiable for beta from 0 to 1."""
+"""Sums, powers of 2, and powers of beta that are accurate and differentiable from 0 to 1."""
 
 import functools
 import math
@@ -6,12 +6,39 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from rpurn_jax._core import loops
 
 
 def added_up(parts: Iterable[Array]) -> Array:
     """Return their sum. Unlike `sum`, it adds no 0, which the compiler may not remove."""
     return functools.reduce(jnp.add, parts)
+
+
+def running_sum(rows: Array) -> Array:
+    # Added strictly in order, so that a colour of weight zero lies between two equal sums.
+    return loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+
+
+def magnitude(x: Array) -> Array:
+    """Return log2(x) rounded down, as an int32. For 0 it is far below that of any other number."""
+    return jnp.where(x == 0, -(2**29), binary_exponent(x).astype(jnp.int32))
+
+
+def binary_exponent(x: Array) -> Array:
+    """Return the exponent in the bits of x. `jnp.frexp` is several times slower."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{info.bits}")
+    return (bits >> info.nmant & 2 * info.maxexp - 1) - (info.maxexp - 1)
+
+
+def power_of_two(n: Array, dtype: DTypeLike) -> Array:
+    """Return 2^n, or beyond the type's range 0 or its largest power."""
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(n + (info.maxexp - 1), 0, 2 * info.maxexp - 2).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type(biased << info.nmant, dtype)
 
 
 @jax.custom_jvp
@@ -38,7 +65,7 @@ def precise_power(rate: Array, gap: Array, steps: Array) -> Array:
     """
     slow = gap < 0.5
     from_gap = jnp.exp(steps * jnp.log1p(-jnp.where(slow, gap, 0)))
-    return jnp.where(slow, from_gap, jax.lax.pow(*jnp.broadcast_arrays(rate, steps)))
+    return jnp.where(slow, from_gap, lax.pow(*jnp.broadcast_arrays(rate, steps)))
 
 
 @jax.jit

@@ -11,6 +11,7 @@ which unlike a branch of `lax.platform_dependent` is traced only if it is lowere
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -18,6 +19,35 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+
+from rpurn_jax._core.arguments import check_flag
+
+# JAX traces a function afresh when this changes.
+_float32_only = jax.make_user_context(False)
+
+
+def float32_only(enabled: bool = True) -> AbstractContextManager:
+    """Return a context in which the likelihood of a float32 urn is computed in float32.
+
+    It is for devices that lack float64, or are slow at it. It covers `log_likelihood`,
+    `RescaledPolya`, `model`, `sensitivity` and `expectation`, which then take the plain scan.
+    Gradients lose digits as beta nears 1: the manual's page on performance has the errors. The
+    context holds for its own thread, and has no effect while `jax_enable_x64` is set.
+
+    Args:
+        enabled: False restores the default within such a context.
+
+    Example:
+        >>> with rp.float32_only():
+        ...     print(f"{rp.log_likelihood(rp.Urn(1, 0.5, [1, 1]), [0, 0]):.4f}")
+        -1.0986
+    """
+    check_flag("enabled", enabled)
+    return _float32_only(bool(enabled))
+
+
+def stays_in_float32() -> bool:
+    return _float32_only.value and not jax.enable_x64.value
 
 
 def in_float64(
@@ -32,6 +62,8 @@ def in_float64(
     def converted(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *x: jax.tree.map(_narrowed, function(*jax.tree.map(_widened, x)))
 
+    if stays_in_float32():
+        return function(*arguments)
     if _is_float32(arguments):
         return _call(converted, function, off_cpu, *arguments)
     return _call(lambda f: f, function, off_cpu, *arguments) if off_cpu else function(*arguments)
@@ -39,7 +71,7 @@ def in_float64(
 
 def scalar_in_float64(function: Callable[..., Array], floats: Any, data: Any) -> Array:
     """As `in_float64`, for a scalar. Its gradient in `floats` then takes one pass, not two."""
-    if not _is_float32(floats):
+    if stays_in_float32() or not _is_float32(floats):
         return function(floats, data)
     scalar = jax.custom_jvp(lambda floats, data: in_float64(function, floats, data))
 

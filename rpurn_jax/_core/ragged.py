@@ -45,6 +45,11 @@ class Ragged:
         counts.flags.writeable = False
         return counts
 
+    @property
+    def padded(self) -> NDArray[np.integer]:
+        """The codes with a row for each cluster, and -1 past its length."""
+        return in_rows(self, self.codes, -1)
+
     @functools.cached_property
     def _layouts(self) -> dict[Any, Any]:
         """The arrangements of these draws on a device, each made once."""
@@ -55,3 +60,10 @@ def clusters_and_steps(data: Ragged) -> tuple[np.ndarray, np.ndarray]:
     """Return each draw's cluster, and the number of earlier draws in it."""
     cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
     return cluster, np.arange(len(cluster)) - data.starts[cluster]
+
+
+def in_rows(data: Ragged, values: np.ndarray, filler: int = 0) -> np.ndarray:
+    """Give a value for each draw a row for each cluster."""
+    rows = np.full((len(data.lengths), data.lengths.max(initial=0)), filler, values.dtype)
+    rows[np.arange(rows.shape[1]) < data.lengths[:, None]] = values
+    return rows

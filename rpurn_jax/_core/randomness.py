@@ -42,6 +42,14 @@ def cluster_keys(key: Array, count: int, first: int | Array = 0) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(threefry_key(key), numbers)
 
 
+def batch_keys(key: Array, shape: tuple[int, ...]) -> Array:
+    """Return a flat array of keys for a batch, each of which depends on its own indices alone."""
+    keys = cluster_keys(key, shape[0])
+    for size in shape[1:]:
+        keys = jax.vmap(functools.partial(cluster_keys, count=size))(keys).ravel()
+    return keys
+
+
 def streams_of(keys: Array) -> tuple[Array, Array]:
     """Return two words for each key."""
     words = jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys)

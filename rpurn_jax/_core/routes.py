@@ -10,15 +10,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rpurn_jax._core import forward, fused, host, packed
+from rpurn_jax._core import adjoint, forward, fused, host, packed
 from rpurn_jax._core.devices import (
     platform_of,
     spans_processes,
 )
+from rpurn_jax._core.precision import stays_in_float32
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import AnyUrn
 
-Route = Literal["host", "fused", "fused_if_valid", "forward", "packed", "scan"]
+Route = Literal["host", "fused", "fused_if_valid", "forward", "adjoint", "packed", "scan"]
 
 # Up to so many draws, NumPy has found a mode before anything would have been compiled.
 _HOST_DRAWS = 200_000
@@ -37,7 +38,7 @@ class Task(NamedTuple):
         same_totals: they differ in p0 at most.
         in_range: beta <= 1 and b0 > 0 for sure.
         starts_empty: B0 is None for sure.
-        by_step: each draw's term is wanted, and not only their sum.
+        by_step, by_cluster: each draw's term, or each cluster's sum, is wanted.
         calls: how often it will be computed: "once" for each urn, a "few" times, or "many".
         inputs: the names of the `Inputs` that are given.
         valid_codes: every code is a colour for sure.
@@ -52,6 +53,7 @@ class Task(NamedTuple):
     calls: Literal["once", "few", "many"] = "many"
     inputs: frozenset[str] = frozenset()
     valid_codes: bool = False
+    by_cluster: bool = False
 
     num_colours: int = 0
     num_draws: int | None = None
@@ -72,23 +74,26 @@ class Task(NamedTuple):
 
 def choose_route(task: Task) -> Route:
     """Return the quickest route that serves the task."""
+    if stays_in_float32():
+        return "scan"
     cells = task.num_colours * task.padding
     is_local = task.platform == "cpu" and not task.across_processes
     is_dense = task.padding <= _MOST_PADDING and cells <= _MOST_CELLS
     can_forward = is_local and is_dense and task.inputs <= forward.INPUTS
     general: Route = "forward" if can_forward else "packed"
+    last: Route = "adjoint" if task.inputs <= adjoint.INPUTS and not task.by_step else "scan"
     if task.num_draws is None:
-        return general if can_forward or task.inputs <= packed.ARRAY_INPUTS else "scan"
+        return general if can_forward or task.inputs <= packed.ARRAY_INPUTS else last
 
     is_brief = task.calls == "once" or (task.calls == "few" and task.num_draws <= _HOST_DRAWS)
     if is_brief and task.in_range and task.inputs <= host.INPUTS:
         return "host"
-    if task.same_totals and task.inputs <= fused.INPUTS:
+    if task.same_totals and not task.by_cluster and task.inputs <= fused.INPUTS:
         if not task.by_step and "factors" not in task.inputs:
             return "fused" if task.in_range else "fused_if_valid"
         if task.in_range and task.starts_empty and not (can_forward and cells <= _FEW_CELLS):
             return "fused"
-    return general if can_forward or task.inputs <= packed.SEQUENCE_INPUTS else "scan"
+    return general if can_forward or task.inputs <= packed.SEQUENCE_INPUTS else last
 
 
 def is_surely_in_range(urn: AnyUrn) -> bool:

@@ -1,6 +1,8 @@
 """Simulating the urn, by its own scan or by the accelerator in `edges`."""
 
 import functools
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +11,14 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core import edges, step
-from rpurn_jax._core.arguments import is_traced, p0_by_step, whole_number
-from rpurn_jax._core.devices import check_mesh, over_clusters
+from rpurn_jax._core import edges, loops, step
+from rpurn_jax._core.arguments import is_traced, whole_number
+from rpurn_jax._core.devices import check_mesh, over_clusters, with_auto_axes
+from rpurn_jax._core.inputs import checked_inputs, flattened, leading_axes
 from rpurn_jax._core.ragged import code_dtype
-from rpurn_jax._core.randomness import cluster_keys, streams_of, threefry_key, uniforms_at
+from rpurn_jax._core.randomness import batch_keys, streams_of, threefry_key, uniforms_at
 from rpurn_jax._core.step import Inputs
-from rpurn_jax._core.urn import AnyUrn, Parameters, cluster_count, parameters
+from rpurn_jax._core.urn import AnyUrn, Parameters, clusters_shape, parameters
 
 
 def simulate(
@@ -26,21 +29,28 @@ def simulate(
     *,
     mesh: Mesh | None = None,
     p0: ArrayLike | None = None,
+    reinforcement: ArrayLike | None = None,
+    retention: ArrayLike | None = None,
 ) -> Array:
     """Draw independent paths of the urn.
 
     A cluster's path depends on the key and the cluster's number alone: more steps extend it, and
     more clusters or devices leave it as it is. The draws are integers, so `jax.grad` sees them as
-    constants: use `sensitivity` or `expectation` for gradients.
+    constants: use `sensitivity` or `expectation` for gradients. Traced values cannot be refused, so
+    a path whose urn or inputs are invalid, such as NaN or negative, has the code -1 throughout.
 
     Args:
         key: a JAX random key.
-        urn: shared by the clusters, or with parameters for each.
+        urn: shared by the clusters, or with parameters for each. Any axes before the clusters',
+            such as the samples of `Fit.urns`, lead the result too.
         num_steps: the length of every path.
         num_clusters: by default the length of the urn's cluster axis, or 1.
         mesh: devices to spread the clusters over.
         p0: frequencies that vary by step, shape (steps, k) or (clusters, steps, k). Step n then
             has |b0| p0[n] in place of b0.
+        reinforcement: factors of at least 0, shape (steps,) or (clusters, steps). Draw n adds
+            alpha reinforcement[n] balls.
+        retention: factors of the same shapes. B is multiplied by retention[n] before draw n.
 
     Returns:
         Colour codes of shape (clusters, steps), in the smallest signed type that holds them.
@@ -49,7 +59,8 @@ def simulate(
         >>> print(rp.simulate(jax.random.key(0), rp.Urn(1, 0.5, [1, 1]), 8))
         [[0 0 0 1 0 0 0 0]]
     """
-    return _simulate(key, urn, num_steps, num_clusters, mesh, p0, counts=False)
+    by_step = Inputs(p0=p0, reinforcement=reinforcement, retention=retention)
+    return _simulate(key, urn, num_steps, num_clusters, mesh, by_step, counts=False)
 
 
 def simulate_counts(
@@ -60,20 +71,23 @@ def simulate_counts(
     *,
     mesh: Mesh | None = None,
     p0: ArrayLike | None = None,
+    reinforcement: ArrayLike | None = None,
+    retention: ArrayLike | None = None,
 ) -> Array:
     """Count the colours of the paths that `simulate` draws, without storing them.
 
     Args:
-        key, urn, num_steps, num_clusters, mesh, p0: as for `simulate`.
+        key, urn, num_steps, num_clusters, mesh, p0, reinforcement, retention: as for `simulate`.
 
     Returns:
-        Counts of shape (clusters, k).
+        Counts of shape (clusters, k), which are -1 where the path would be.
 
     Example:
         >>> print(rp.simulate_counts(jax.random.key(0), rp.Urn(1, 0.5, [1, 1]), 8))
         [[7 1]]
     """
-    return _simulate(key, urn, num_steps, num_clusters, mesh, p0, counts=True)
+    by_step = Inputs(p0=p0, reinforcement=reinforcement, retention=retention)
+    return _simulate(key, urn, num_steps, num_clusters, mesh, by_step, counts=True)
 
 
 def draw(
@@ -85,12 +99,22 @@ def draw(
     """
     if inputs.given <= edges.INPUTS:
         return (edges.draw_counts if counts else edges.draw_paths)(keys, urns, num_steps, inputs.p0)
-    k, rows = urns.b0.shape[-1], (len(keys),)
-    uniforms = uniforms_at(streams_of(keys), jnp.arange(num_steps), urns.b0.dtype).T
-    paths = jax.vmap(step.draw_path)(urns.broadcast_to(rows), inputs.with_rows(*rows), uniforms)
-    if counts:
-        return jax.vmap(functools.partial(jnp.bincount, length=k))(paths).astype(jnp.int32)
-    return paths.astype(code_dtype(k))
+    k, rows, streams = urns.b0.shape[-1], (len(keys),), streams_of(keys)
+    urns, inputs = jax.lax.stop_gradient((urns.broadcast_to(rows), inputs))
+    # Clusters lie on the last axis, where the processor can work on many at once.
+    urns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), urns)
+    inputs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), inputs)
+
+    def one_step(carry: tuple, now: tuple[Array, Inputs]) -> tuple[tuple, Array]:
+        uniforms = uniforms_at(streams, now[0][None], urns.b0.dtype)[0]
+        own = jax.tree.map(lambda x: jnp.broadcast_to(x, x.shape[:-1] + rows), now[1])
+        state, colours = jax.vmap(step.draw, -1, -1)(urns, carry[0], own, uniforms)
+        tally = carry[1] + (jnp.arange(k)[:, None] == colours[None])
+        return (state, tally), colours.astype(code_dtype(k))
+
+    start = step.start(urns), jnp.zeros((k, *rows), jnp.int32)
+    (_, tally), paths = loops.scan(one_step, start, (jnp.arange(num_steps), inputs))
+    return (tally if counts else paths).T
 
 
 def _simulate(
@@ -99,7 +123,7 @@ def _simulate(
     num_steps: int,
     num_clusters: int | None,
     mesh: Mesh | None,
-    p0: ArrayLike | None,
+    by_step: Inputs,
     counts: bool,
 ) -> Array:
     fields = parameters(urn)
@@ -115,32 +139,47 @@ def _simulate(
             f"With beta near 1, float32 cannot count past {2**24} steps, got num_steps = "
             f"{num_steps}. Enable jax_enable_x64."
         )
-    varying = p0_by_step(p0, num_steps, urn.num_colours, fields.b0.dtype)
-    if varying is not None and varying.ndim > 2:
-        num_clusters = num_clusters or len(varying)
-        if varying.shape[:-2] != (num_clusters,):
-            raise ValueError(f"p0 has shape {varying.shape}, for {num_clusters} clusters.")
-    count = cluster_count(urn, num_clusters)
-    inputs = Inputs(p0=varying[None] if varying is not None and varying.ndim == 2 else varying)
-    return draw_clusters(threefry_key(key), fields, inputs, num_steps, count, mesh, counts)
+    inputs = checked_inputs(fields, num_steps, None, by_step)
+    shape = clusters_shape(urn.batch_shape, num_clusters)
+    for name, own in leading_axes(inputs):
+        if num_clusters is None and shape[-1] == 1 and own:
+            shape = *shape[:-1], own[-1]
+        pairs = zip(own[::-1], shape[::-1], strict=False)
+        if len(own) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+            raise ValueError(f"{name} has the leading axes {own}, for {shape[-1]} clusters.")
+    fields, inputs = flattened(fields, inputs, shape)
+    return draw_clusters(threefry_key(key), fields, inputs, num_steps, shape, mesh, counts)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@with_auto_axes
 def draw_clusters(
     key: Array,
     urn: Parameters,
     inputs: Inputs,
     num_steps: int,
-    count: int,
+    shape: int | tuple[int, ...],
     mesh: Mesh | None = None,
     counts: bool = False,
 ) -> Array:
-    """As `draw`, for so many clusters, each with a key of its own."""
+    """As `draw`, for clusters in this shape, each with a key of its own and a row of the rest."""
+    shape = shape if isinstance(shape, tuple) else (shape,)
+    count = math.prod(shape)
     # What the clusters share stays unbatched, so that it is followed once.
     urns = urn.broadcast_to((count,)) if urn.batch_shape else None
     own = inputs.with_rows(count) if any(len(x) > 1 for x in jax.tree.leaves(inputs)) else None
 
     def share(keys: Array, urns: Parameters | None, own: Inputs | None) -> Array:
-        return draw(keys, urns or urn, own or inputs, num_steps, counts)
+        paths = draw(keys, urns or urn, own or inputs, num_steps, counts)
+        return if_valid(paths, urns or urn, own or inputs)
 
-    return over_clusters(share, mesh, cluster_keys(key, count), urns, own)
+    paths = over_clusters(share, mesh, batch_keys(key, shape), urns, own)
+    return paths.reshape(*shape, paths.shape[-1])
+
+
+def if_valid(paths: Array, urns: Parameters, inputs: Any = None) -> Array:
+    """Return the rows of `paths`, with -1 in those whose urn or inputs would have been refused."""
+    valid = urns.is_valid.reshape(-1)
+    for x in jax.tree.leaves(inputs):
+        valid &= (jnp.isfinite(x) & (x >= 0)).all(range(1, x.ndim))
+    return jnp.where(valid[:, None], paths, -1)

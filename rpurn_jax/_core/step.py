@@ -1,19 +1,21 @@
 """The model: one step of the urn, under `lax.scan`.
 
-    psi_n   = (b0 + B_n) / (|b0| + |B_n|)
-    B_{n+1} = beta B_n + alpha onehot(draw n+1)
+    before a draw:   B <- retention B          psi = (b0 + B) / (|b0| + |B|)
+    after it:        B <- beta B + alpha reinforcement onehot(draw)
 
-With several memories each has its own alpha, beta and B, and psi holds the sum of the Bs. This file
-defines the urn. Every other way to simulate or score it is an accelerator, which names the `Inputs`
-that it knows, and which the tests hold to these scans.
+Both factors are 1 in the paper's urn. With several memories each has its own alpha, beta and B, and
+psi holds the sum of the Bs. This file defines the urn. Every other way to simulate or score it is
+an accelerator, which names the `Inputs` that it knows, and which the tests hold to these scans.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from rpurn_jax._core import loops
+from rpurn_jax._core.powers import magnitude, power_of_two, running_sum
 from rpurn_jax._core.urn import Parameters
 
 
@@ -25,12 +27,16 @@ class Inputs(NamedTuple):
         mask: False once the path has ended.
         p0: (k,), the shares of |b0| at this step, in place of the urn's own.
         factors: (k,), what covariates multiply those shares by, before they are made to sum to 1.
+        reinforcement: the factor on alpha for this draw.
+        retention: the factor on B before this draw.
     """
 
     codes: Any = None
     mask: Any = None
     p0: Any = None
     factors: Any = None
+    reinforcement: Any = None
+    retention: Any = None
 
     @property
     def given(self) -> frozenset[str]:
@@ -43,33 +49,51 @@ class Inputs(NamedTuple):
 
 
 class State(NamedTuple):
-    """B_n times `scale`, shape (m, k). Where B would overflow, b0 and alpha shrink instead."""
+    """B_n times scale / 2^exponent, shape (m, k). Only ratios matter to psi.
+
+    So where beta would make B overflow or vanish, `scale` changes b0 and alpha instead. Factors
+    by step may undo any amount of that, so with them the `exponent` keeps count.
+    """
 
     B: Array
     scale: Array
+    exponent: Array
 
 
 def step(urn: Parameters, state: State, inputs: Inputs) -> tuple[State, Array]:
     """Return the state after one draw, and psi before it."""
-    drawn = jnp.arange(len(urn.b0)) == inputs.codes.astype(int)
-    after = reinforced(urn, state, drawn)
+    before = retained(urn, state, inputs)
+    after = reinforced(urn, before, jnp.arange(len(urn.b0)) == inputs.codes.astype(int), inputs)
     if inputs.mask is not None:
         after = jax.tree.map(lambda new, old: jnp.where(inputs.mask, new, old), after, state)
-    return after, predictive(urn, state, inputs)
+    return after, predictive(urn, before, inputs)
+
+
+def retained(urn: Parameters, state: State, inputs: Inputs) -> State:
+    """Return retention B. With either factor, the unit follows the total."""
+    if inputs.retention is None and inputs.reinforcement is None:
+        return state
+    retention = 1 if inputs.retention is None else inputs.retention
+    size = magnitude(state.scale)
+    old, scale = state.exponent - size, state.scale * power_of_two(-size, state.B.dtype)
+    new = jnp.maximum(old + magnitude(retention * state.B.sum((0, 1))), _least(urn))
+    return State(retention * power_of_two(old - new, scale.dtype) * state.B, scale, new)
 
 
 def predictive(urn: Parameters, state: State, inputs: Inputs) -> Array:
     """Return psi. Here and in `reinforced`, any further axes are those of urns side by side."""
-    weights = state.scale[None] * permanent(urn.b0, inputs) + state.B.sum(0)
+    weights = _in_units(state, permanent(urn.b0, inputs)) + state.B.sum(0)
     return weights / weights.sum(0, keepdims=True)
 
 
-def reinforced(urn: Parameters, state: State, drawn: Array) -> State:
-    """Return beta B + alpha drawn."""
+def reinforced(urn: Parameters, state: State, drawn: Array, inputs: Inputs) -> State:
+    """Return beta B + alpha reinforcement drawn."""
     decay, shrink = split_beta(urn)
-    scale = jnp.minimum(state.scale * shrink, jnp.finfo(shrink.dtype).max ** 0.5)
-    added = jnp.where(drawn[None], (scale[None] * urn.alpha)[:, None], 0)
-    return State(decay[:, None] * state.B + added, scale)
+    largest = jnp.finfo(shrink.dtype).max ** 0.5
+    state = state._replace(scale=jnp.minimum(state.scale * shrink, largest))
+    added = urn.alpha if inputs.reinforcement is None else urn.alpha * inputs.reinforcement
+    added = jnp.where(drawn[None], _in_units(state, added)[:, None], 0)
+    return state._replace(B=decay[:, None] * state.B + added)
 
 
 def permanent(b0: Array, inputs: Inputs) -> Array:
@@ -82,26 +106,50 @@ def permanent(b0: Array, inputs: Inputs) -> Array:
 
 
 def start(urn: Parameters) -> State:
-    empty = jnp.zeros((len(urn.beta), *urn.b0.shape), urn.b0.dtype)
-    return State(empty if urn.B0 is None else urn.B0, jnp.ones_like(urn.beta[0]))
+    B0 = _initial(urn)
+    # The slope of psi squares the total, which for an urn that has grown may be too large for that.
+    exponent = jnp.where(urn.beta.max(0) > 1, jnp.maximum(magnitude(B0.sum((0, 1))), 0), 0)
+    unit = power_of_two(-exponent, B0.dtype)
+    return State(B0 * unit[None, None], jnp.ones_like(unit), exponent)
+
+
+def memories(urn: Parameters, state: State) -> Array:
+    """Return B itself. A total that grows or fades without end is held within a float's range."""
+    # This leaves room for slopes, and for the growth that `forward` allows itself.
+    limit = min(jnp.finfo(state.B.dtype).maxexp - 28, 400)
+    first, size = magnitude(_initial(urn).sum()), magnitude(state.B.sum())
+    highest = jnp.maximum(jnp.maximum(first, _least(urn) + 60), limit)
+    lowest = jnp.where(urn.b0.any() | urn.alpha.any(), -(2**30), jnp.minimum(first, -limit))
+    true = state.exponent - magnitude(state.scale)
+    held = jnp.clip(true, lowest - size, highest - size)
+    scale = state.scale * power_of_two(-magnitude(state.scale), state.B.dtype)
+    return state.B / jnp.where(held == true, scale, 1) * power_of_two(held, state.B.dtype)
 
 
 def split_beta(urn: Parameters) -> tuple[Array, Array]:
-    """Return a factor for each B, and one for b0 and alpha, whose ratio is beta.
-
-    Only ratios matter to psi. The split keeps the urn's total away from both 0 and infinity.
-    """
+    """Return a factor for each B, and one for b0 and alpha, whose ratio is beta."""
     beta, added = urn.beta.max(0), urn.alpha.sum(0)
-    initial = 0 if urn.B0 is None else urn.B0.sum((0, 1))
-    grows = (beta > 1) & (added + initial > 0)
+    grows = (beta > 1) & (added + _initial(urn).sum((0, 1)) > 0)
     only_fades = (added == 0) & (urn.b0.sum(0) == 0)
     moved = grows | only_fades
     return jnp.where(moved[None], 1, urn.beta), 1 / jnp.where(moved, beta, 1)
 
 
+def _initial(urn: Parameters) -> Array:
+    return jnp.zeros((len(urn.beta), *urn.b0.shape), urn.b0.dtype) if urn.B0 is None else urn.B0
+
+
+def _least(urn: Parameters) -> Array:
+    return magnitude(urn.b0.sum(0) + urn.alpha.sum(0))
+
+
+def _in_units(state: State, balls: Array) -> Array:
+    return balls * (state.scale * power_of_two(-state.exponent, balls.dtype))[None]
+
+
 def filter_path(urn: Parameters, inputs: Inputs) -> tuple[State, Array]:
     """Return the state after a path, and psi_0 .. psi_{N-1}."""
-    return lax.scan(lambda state, now: step(urn, state, now), start(urn), inputs)
+    return loops.scan(lambda state, now: step(urn, state, now), start(urn), inputs)
 
 
 def log_terms(urn: Parameters, inputs: Inputs) -> Array:
@@ -112,16 +160,9 @@ def log_terms(urn: Parameters, inputs: Inputs) -> Array:
     return jnp.where(psi != 0, jnp.log(jnp.where(psi != 0, psi, 1)), -jnp.inf)
 
 
-def draw_path(urn: Parameters, inputs: Inputs, uniforms: Array) -> Array:
-    """Return the colours drawn by placing each uniform number among the running sums of psi."""
-
-    def draw(state: State, now: tuple[Inputs, Array]) -> tuple[State, Array]:
-        def after(colour: Array) -> tuple[State, Array]:
-            return step(urn, state, now[0]._replace(codes=colour))
-
-        # psi comes before the draw, so any colour will do to find it.
-        edges = jnp.cumsum(after(jnp.zeros((), int))[1])
-        colour = (now[1] * edges[-1] >= edges[:-1]).sum()
-        return after(colour)[0], colour
-
-    return lax.scan(draw, start(urn), (inputs, uniforms))[1]
+def draw(urn: Parameters, state: State, inputs: Inputs, uniform: Array) -> tuple[State, Array]:
+    """Return the state after a draw, and its colour: where `uniform` falls in psi."""
+    before = retained(urn, state, inputs)
+    edges = running_sum(predictive(urn, before, inputs))
+    colour = (uniform * edges[-1] >= edges[:-1]).sum()
+    return reinforced(urn, before, jnp.arange(len(edges)) == colour, inputs), colour

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import Partial
+
+from rpurn_jax._core import loops
 
 
 @jax.custom_jvp
@@ -37,7 +39,7 @@ def _push(*leaves: Array, structure: Any, like: Any) -> Array:
 def _pull(cotangent: Any, *leaves: Any, structure: Any, like: Any) -> list[Array | None]:
     terms, total, point, _ = jax.tree.unflatten(structure, leaves)
     weights = ad.instantiate_zeros(cotangent)
-    pulled = lax.cond(
+    pulled = loops.cond(
         (weights == weights[0]).all(),
         lambda: jax.vjp(total, point)[1](weights[0]),
         lambda: jax.vjp(terms, point)[1](weights),

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rpurn_jax._core import loops
+
 # Longer lanes would add up more rounding error, and fewer lanes would not fill a CPU's vectors.
 _MOST_ROWS = _FEWEST_LANES = 32
 
@@ -78,7 +80,7 @@ def derivatives(lanes: Lanes, alpha: Array, gap: Array, p0: Array) -> Derivative
     start = counts, [x.sum(0) for x in counts], [zeros[0]] * 6, [zeros] * 3
     sums = [
         jnp.stack([x.sum(-1) for x in part])
-        for part in lax.scan(add_row, start, lanes.codes)[0][2:]
+        for part in loops.scan(add_row, start, lanes.codes)[0][2:]
     ]
     shared, by_colour = lax.psum(sums, lanes.axes)
     within, across = by_colour[0], by_colour[1:]
@@ -133,9 +135,9 @@ def _counts_on_entry(lanes: Lanes, gap: Array, colours: Array) -> Series:
         return jax.tree.map(jnp.add, counts, faded), None
 
     zeros = jnp.zeros_like(lanes.codes[:1] == colours, gap.dtype)
-    counts = lax.scan(add_row, [zeros] * 3, lanes.codes)[0]
+    counts = loops.scan(add_row, [zeros] * 3, lanes.codes)[0]
     distances = 1 << jnp.arange((width // lanes.num_clusters - 1).bit_length())
-    counts = lax.scan(double, counts, (distances, _powers(gap, rows * distances)))[0]
+    counts = loops.scan(double, counts, (distances, _powers(gap, rows * distances)))[0]
     return [earlier(x, 1) for x in counts]
 
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_codes, is_traced, whole_number
-from rpurn_jax._core.devices import check_mesh
+from rpurn_jax._core.devices import check_mesh, mesh_for, with_auto_axes
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import Urn
 from rpurn_jax._errors import ArgumentTypeError, check_unmasked
@@ -69,14 +69,7 @@ def estimate(draws: ArrayLike, num_colours: int, *, mesh: Mesh | None = None) ->
     num_colours = whole_number("num_colours", num_colours, minimum=1)
     check_mesh(mesh)
     codes = _checked(draws, num_colours)
-    run = functools.partial(_estimate, num_colours=num_colours, mesh=mesh)
-    own_mesh = jax.typeof(codes).sharding.mesh
-    own_mesh = get_abstract_mesh() if own_mesh.empty else own_mesh
-    if not own_mesh.explicit_axes:
-        return run(codes)
-    # JAX cannot batch a while loop over an explicit axis, which is what `make_mesh` gives.
-    with use_abstract_mesh(own_mesh):
-        return auto_axes(run, axes=own_mesh.explicit_axes, out_sharding=PartitionSpec())(codes)
+    return _estimate(codes, num_colours, mesh)
 
 
 def _checked(draws: ArrayLike, num_colours: int) -> Array | np.ndarray:
@@ -101,6 +94,7 @@ def _checked(draws: ArrayLike, num_colours: int) -> Array | np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnames=("num_colours", "mesh"))
+@with_auto_axes
 def _estimate(draws: Array, num_colours: int, mesh: Mesh | None) -> Estimate:
     draws = jnp.atleast_2d(draws)
     codes = jnp.clip(draws.astype(jnp.int32), 0, num_colours - 1)
@@ -108,14 +102,15 @@ def _estimate(draws: Array, num_colours: int, mesh: Mesh | None) -> Estimate:
     counts = jax.vmap(lambda colour: (codes == colour).sum())(jnp.arange(num_colours))
     changes = (codes != codes[:, :1]).any()
 
-    axes = () if mesh is None else mesh.axis_names
+    on = None if mesh is None else mesh_for(mesh, draws)
+    axes = () if on is None else on.axis_names
     maximise = functools.partial(_maximum, num_draws=draws.size, axes=axes)
     if mesh is not None:
         codes = jnp.pad(codes, ((0, -len(codes) % mesh.size), (0, 0)), constant_values=-1)
         split, whole = PartitionSpec(axes), PartitionSpec()
         maximise = jax.shard_map(
             maximise,
-            mesh=Mesh(mesh.devices, axes),
+            mesh=on,
             in_specs=(split, whole, whole),
             out_specs=whole,
             check_vma=False,

@@ -16,8 +16,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from rpurn_jax._core import loops
 from rpurn_jax._mle.derivatives import Derivatives
 
 # What stands for an alpha with no finite estimate.
@@ -287,7 +288,7 @@ def highest_peak(
     survey = jax.tree.map(lambda x: jnp.stack([x] * len(grid)), _Survey(start, zero, zero))
     climb = begin(zero.astype(int), start)
     state = _State(changes, survey, grid == grid[0], climb, nowhere, nowhere, zero)
-    state = lax.while_loop(lambda state: state.waiting.any(), advance, state)
+    state = loops.while_loop(lambda state: state.waiting.any(), advance, state)
     return state.best, state.best_gain
 
 

@@ -10,25 +10,26 @@ from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
 from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.inputs import batch_shape, checked_inputs, checked_lengths, flattened
 from rpurn_jax._core.paths import path_log_likelihoods
-from rpurn_jax._core.simulate import simulate
-from rpurn_jax._core.urn import (
-    AnyUrn,
-    Urn,
-    as_urn,
-    in_one_precision,
-    parameters,
-)
+from rpurn_jax._core.randomness import threefry_key
+from rpurn_jax._core.simulate import draw_clusters
+from rpurn_jax._core.step import Inputs
+from rpurn_jax._core.urn import AnyUrn, Urn, as_urn, in_one_precision, parameters
 
 
 class RescaledPolya(dist.Distribution):
     """The law of one path: p(draws) is the product of psi_n[draw n + 1].
 
-    The event shape is (num_steps,), and the batch shape is the urn's.
+    The event shape is (num_steps,), and the batch shape is the urn's, broadcast against the
+    leading axes of the lengths and of the inputs by step.
 
     Args:
         urn: the parameters, which may be traced.
         num_steps: the length of a path.
+        lengths: the number of draws in each path, if that varies. Past it, `sample` gives -1 and
+            `log_prob` ignores the codes.
+        p0, reinforcement, retention: inputs by step, as in `simulate`.
         validate_args: whether `log_prob` warns of values outside the support, as in NumPyro.
 
     Example:
@@ -38,31 +39,50 @@ class RescaledPolya(dist.Distribution):
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012 (NumPyro's convention)
-    pytree_data_fields = ("urn",)
+    pytree_data_fields = ("urn", "lengths", "inputs")
     pytree_aux_fields = ("num_steps",)
 
-    def __init__(self, urn: AnyUrn, num_steps: int, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self,
+        urn: AnyUrn,
+        num_steps: int,
+        *,
+        lengths: ArrayLike | None = None,
+        p0: ArrayLike | None = None,
+        reinforcement: ArrayLike | None = None,
+        retention: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
         fields = parameters(urn)
         # This leaves a B0 of zeros on the host, where the likelihood can see that it may skip it.
         self.urn = as_urn(fields) if isinstance(urn, Urn) else in_one_precision(urn)
         self.num_steps = whole_number("num_steps", num_steps)
-        super().__init__(urn.batch_shape, (self.num_steps,), validate_args=validate_args)
+        self.lengths = checked_lengths(lengths, self.num_steps)
+        by_step = Inputs(p0=p0, reinforcement=reinforcement, retention=retention)
+        self.inputs = checked_inputs(fields, self.num_steps, self.lengths, by_step)
+        super().__init__(
+            batch_shape(self.inputs, urn.batch_shape),
+            (self.num_steps,),
+            validate_args=validate_args,
+        )
 
     @dist.constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
         """Paths of codes from 0 to k - 1."""
+        if self.lengths is not None:
+            return _PaddedPaths(self.urn.num_colours, self.inputs.mask)
         return dist.constraints.independent(
             dist.constraints.integer_interval(0, self.urn.num_colours - 1), 1
         )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw paths, shape sample_shape + batch_shape + (num_steps,)."""
-        shape = (*sample_shape, *self.urn.batch_shape)
-        count = math.prod(shape)
-        rows = self.urn._broadcast_to(shape)._each(
-            lambda x, _: x.reshape(count, *x.shape[len(shape) :])
-        )
-        return simulate(key, rows, self.num_steps, count).reshape(*shape, self.num_steps)
+        shape = (*sample_shape, *batch_shape(self.inputs, self.urn.batch_shape))
+        fields, inputs = flattened(parameters(self.urn), self.inputs, shape)
+        by_step, count = inputs._replace(mask=None), (math.prod(shape),)
+        paths = draw_clusters(threefry_key(key), fields, by_step, self.num_steps, count)
+        paths = paths if inputs.mask is None else jnp.where(inputs.mask, paths, -1)
+        return paths.reshape(*shape, self.num_steps)
 
     def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         """Return each path's exact log-probability, which is -inf outside the support."""
@@ -79,4 +99,26 @@ class RescaledPolya(dist.Distribution):
         if value.dtype.kind not in "iu":
             is_code = (value == jnp.floor(value)) & (jnp.abs(value) < self.urn.num_colours)
             value = jnp.where(is_code, value, -1).astype(int)
-        return path_log_likelihoods(self.urn, value, check_values=False)
+        shape = (*batch_shape(self.inputs, value.shape[:-1]), self.num_steps)
+        value = (np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape)
+        by_step = self.inputs._replace(mask=None)
+        return path_log_likelihoods(self.urn, value, self.lengths, by_step, check_values=False)
+
+
+class _PaddedPaths(dist.constraints.Constraint):
+    """Paths of codes from 0 to k - 1 wherever the mask holds, and of anything elsewhere."""
+
+    is_discrete, event_dim = True, 1
+
+    def __init__(self, num_colours: int, mask: Any) -> None:
+        self.num_colours, self.mask = num_colours, mask
+
+    def __call__(self, x: Any) -> Array:
+        x, mask = jnp.broadcast_arrays(x, self.mask)
+        return (dist.constraints.integer_interval(0, self.num_colours - 1)(x) | ~mask).all(-1)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (self.mask,), (("mask",), {"num_colours": self.num_colours})

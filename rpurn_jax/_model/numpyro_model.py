@@ -17,9 +17,8 @@ from numpyro import distributions as dist
 from rpurn_jax._core.devices import platform_of
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.long_run import long_run, long_run_shares
-from rpurn_jax._core.packing import in_rows
 from rpurn_jax._core.paths import by_row
-from rpurn_jax._core.ragged import clusters_and_steps
+from rpurn_jax._core.ragged import clusters_and_steps, in_rows
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.routes import Task
 from rpurn_jax._core.simulate import draw_clusters

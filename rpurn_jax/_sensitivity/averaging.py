@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.devices import over_clusters
 from rpurn_jax._core.randomness import cluster_keys
 
@@ -56,7 +57,7 @@ class Batches(NamedTuple):
             drawn = over_clusters(draw, self.mesh, cluster_keys(key, self.size, seen))
             return update(carry, drawn, jnp.arange(self.size) < self.total - seen, seen), None
 
-        return lax.scan(batch, start, jnp.arange(0, self.total, self.size))[0]
+        return loops.scan(batch, start, jnp.arange(0, self.total, self.size))[0]
 
 
 def average_terms(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.coupling import draw_pairs
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, with_memory_axis
 from rpurn_jax._sensitivity.averaging import Terms
@@ -33,7 +34,7 @@ def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Te
             below, above = map(values, draw_pairs(keys, a, b, num_steps), ends)
             return total + weight * (above - below) / (high - low)
 
-        return lax.fori_loop(0, jnp.where(central, 1, 2), add_quotient, jnp.zeros_like(value))
+        return loops.fori_loop(0, jnp.where(central, 1, 2), add_quotient, jnp.zeros_like(value))
 
     slopes = jnp.moveaxis(lax.map(slope, jnp.arange(len(theta))), 0, -1)
     return Terms(value, jnp.zeros((len(keys), len(theta)), theta.dtype), slopes)
@@ -76,9 +77,15 @@ def _scales_of_law(urn: AnyUrn, num_steps: int) -> AnyUrn:
     rate = jnp.clip(distance, 1 / num_steps, 1)
     if isinstance(urn, MultiscaleUrn):
         rare = (b0.sum() + alpha.sum()) / num_steps
-        return urn._replace(
+        scales = urn._replace(
             alpha=jnp.maximum(alpha, b0.sum() * rate), beta=rate, b0=jnp.maximum(b0, rare)
         )
+        if urn.B0 is None:
+            return scales
+        weights = b0[None] + urn.B0
+        felt = jnp.maximum(beta, (b0.sum() + alpha.sum()) / urn.B0.sum(1))
+        starts = jnp.maximum(weights, (weights.sum(1) * rate)[:, None])
+        return scales._replace(beta=jnp.minimum(rate, felt), B0=starts)
     B0 = urn.B0
     # What the added balls compete with: b0 if they fade, and B0 if they grow.
     lasting = jnp.where(beta < 1, b0.sum(), B0.sum() + b0.sum() * beta**-num_steps)

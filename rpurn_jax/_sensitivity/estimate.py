@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
-from rpurn_jax._core.devices import check_mesh
+from rpurn_jax._core.devices import check_mesh, with_auto_axes
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.urn import AnyUrn, check_urn, in_one_precision
 from rpurn_jax._sensitivity.averaging import Batches, Estimates, average_terms
@@ -86,6 +86,7 @@ def sensitivity(
     shape = estimator.f.shape
 
     @jax.jit
+    @with_auto_axes
     def run(key: Array, urn: AnyUrn) -> Sensitivity:
         theta = to_vector(urn)
         estimates = estimator.estimate(key, theta)

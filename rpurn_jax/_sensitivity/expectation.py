@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
+from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.urn import AnyUrn, in_one_precision
 from rpurn_jax._sensitivity.averaging import average_values
@@ -48,6 +49,7 @@ def expectation(
     statistic = estimator.f
 
     @jax.jit
+    @with_auto_axes
     def run(key: Array, urn: AnyUrn) -> Array:
         theta = lax.stop_gradient(to_vector(urn))
 

@@ -55,7 +55,14 @@ def score_is_blind(f: Statistic, theta: Array, estimates: Estimates, num_cluster
 
 def _on_boundary(urn: AnyUrn, num_steps: int, num_clusters: int) -> AnyUrn:
     if isinstance(urn, MultiscaleUrn):
-        return urn._each(lambda x, _: jnp.zeros(x.shape, bool))._replace(b0=urn.b0 == 0)
+        marks = urn._each(lambda x, _: jnp.zeros(x.shape, bool))._replace(b0=urn.b0 == 0)
+        if urn.B0 is None:
+            return marks
+        unseen = urn.b0 == 0
+        fleeting = (urn.beta == 0) & (unseen[None] & (urn.B0 > 0)).any()
+        return marks._replace(
+            alpha=(urn.alpha == 0) & fleeting.any(), beta=fleeting, B0=unseen[None] & (urn.B0 == 0)
+        )
     alpha, beta, b0, B0 = jax.tree.leaves(urn)
     # These colours vanish after one step when beta = 0.
     fleeting = (beta == 0) & ((b0 == 0) & (B0 > 0)).any()

@@ -42,7 +42,11 @@ def fields(urn: Kind, multiscale: bool = False) -> Kind:
         check_urn(urn)
     else:
         check_one_memory("urn", urn)
-    return _broadcast(in_one_precision(urn), urn.batch_shape)
+    values = in_one_precision(urn)
+    if isinstance(urn, MultiscaleUrn):
+        # Each result for several memories is a limit, or refuses a start.
+        values = values._replace(B0=None)
+    return _broadcast(values, urn.batch_shape)
 
 
 def ergodic(urn: Kind, name: str, multiscale: bool = False) -> Kind:

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jax.scipy import stats
 from numpy.typing import ArrayLike
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.arguments import common_batch, real_array
+from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.long_run import gamma_and_lam, long_run, long_run_shares
 from rpurn_jax._core.powers import precise_power
 from rpurn_jax._core.urn import (
@@ -237,6 +239,7 @@ def linear_chain_covariance(
 
 
 @jax.jit
+@with_auto_axes
 def _multiscale_autocorrelation(urn: AnyUrn, lags: Array) -> Array:
     """Carry the memories' covariance with a draw forwards, by repeated squaring."""
     law, identity = long_run(urn.alpha, urn.beta, urn.b0.sum(-1)), jnp.eye(urn.beta.shape[-1])
@@ -250,7 +253,7 @@ def _multiscale_autocorrelation(urn: AnyUrn, lags: Array) -> Array:
         return (echo, jnp.matmul(matrix, matrix, precision="highest")), None
 
     start = jnp.broadcast_arrays(law.echo, lags[..., None])[0], step.astype(gain.dtype)
-    later = lax.scan(square, start, jnp.arange(31, dtype=lags.dtype))[0][0].sum(-1)
+    later = loops.scan(square, start, jnp.arange(31, dtype=lags.dtype))[0][0].sum(-1)
     return jnp.where(lags == 0, 1 + 0 * later, later)
 
 

@@ -12,11 +12,13 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_flag, is_traced
+from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.urn import (
     AnyUrn,
     Floats,
     MultiscaleUrn,
     Urn,
+    check_starts_empty,
 )
 from rpurn_jax.theory._domain import (
     ergodic,
@@ -77,7 +79,7 @@ def finite_lam(urn: AnyUrn, num_steps: ArrayLike, *, stationary: bool = False) -
     drawn do not count towards k.
 
     Args:
-        urn: an urn with any beta. It starts from its own B0.
+        urn: an urn with any beta. It starts from its own B0, which several memories must not have.
         num_steps: N, an integer or an array of them that broadcasts against the urn's batch.
         stationary: start from the stationary law instead, which needs beta < 1.
 
@@ -103,10 +105,12 @@ def finite_lam(urn: AnyUrn, num_steps: ArrayLike, *, stationary: bool = False) -
 
 def start_of(urn: AnyUrn) -> str:
     """Choose the shorter recursion when B0 is known to be 0."""
+    check_starts_empty("A result for a finite length", urn)
     return "any" if isinstance(urn, Urn) and (is_traced(urn.B0) or np.any(urn.B0)) else "empty"
 
 
 @jax.jit(static_argnames="start")
+@with_auto_axes
 def lam_after(urn: AnyUrn, steps: Array, start: str) -> Array:
     """`finite_lam`, for checked arguments."""
     urn = _rescaled(urn, steps.ndim)
@@ -128,6 +132,7 @@ def lam_after(urn: AnyUrn, steps: Array, start: str) -> Array:
 
 
 @jax.jit(static_argnames=("start", "of"))
+@with_auto_axes
 def moments_after(urn: AnyUrn, steps: Array, start: str, of: str) -> Moments:
     """The moments `of` "counts" or "psi", for checked arguments."""
     urn = _rescaled(urn, steps.ndim)

@@ -6,11 +6,13 @@ import numbers
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaincc, gammaln
+from jax.scipy.special import digamma, gammaincc, gammaln
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.arguments import common_batch, real_array, whole_number
+from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.urn import (
     AnyUrn,
     in_one_precision,
@@ -133,6 +135,7 @@ def _test(urn: AnyUrn, num_clusters: int, level: float) -> tuple[int, float, str
 
 
 @jax.jit(static_argnames="start")
+@with_auto_axes
 def _rejection_rate(
     null: AnyUrn, truth: AnyUrn, steps: Array, count: int, critical: float, start: str
 ) -> Array:
@@ -152,6 +155,7 @@ def _sample_size(null: AnyUrn, truth: AnyUrn, target: Array, test: tuple) -> Arr
 
 
 @jax.jit(static_argnames="start")
+@with_auto_axes
 def _search(
     null: AnyUrn, truth: AnyUrn, target: Array, count: int, critical: float, start: str
 ) -> Array:
@@ -165,7 +169,7 @@ def _search(
         return jnp.where(reached, low, probe), jnp.where(reached, probe, high)
 
     low = jnp.zeros(target.shape, jnp.int32)
-    _, high = lax.while_loop(lambda x: (x[1] - x[0] > 1).any(), narrow, (low, low + _LONGEST + 1))
+    _, high = loops.while_loop(lambda x: (x[1] - x[0] > 1).any(), narrow, (low, low + _LONGEST + 1))
     return jnp.where(high > _LONGEST, jnp.inf, high.astype(target.dtype))
 
 
@@ -212,5 +216,37 @@ def _noncentral_sf(x: Array, df: Array, noncentrality: Array) -> Array:
     first = jnp.floor(jnp.maximum(centre - 9 * jnp.sqrt(centre), 0))
     terms = first + stride * jnp.arange(_POISSON_TERMS, dtype=x.dtype)
     weights = jax.nn.softmax(terms * jnp.log(rate) - gammaln(terms + 1))
-    tails = gammaincc(df / 2 + terms, jnp.maximum(x, tiny) / 2)
+    tails = _upper_gamma(df / 2 + terms, jnp.maximum(x, tiny) / 2)
     return jnp.minimum((weights * jnp.where(x <= 0, 1, tails)).sum(), 1)
+
+
+@jax.custom_jvp
+def _upper_gamma(a: Array, x: Array) -> Array:
+    """`gammaincc`, whose slope in a has no derivative in JAX."""
+    return gammaincc(a, x)
+
+
+@_upper_gamma.defjvp
+def _upper_gamma_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _upper_gamma(*primals), _by_shape(*primals) * tangents[0] - _density(
+        *primals
+    ) * tangents[1]
+
+
+def _density(a: Array, x: Array) -> Array:
+    return jnp.exp((a - 1) * jnp.log(x) - x - gammaln(a))
+
+
+@jax.custom_jvp
+def _by_shape(a: Array, x: Array) -> Array:
+    return -lax.igamma_grad_a(*jnp.broadcast_arrays(a, x))
+
+
+@_by_shape.defjvp
+def _by_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (a, x), (da, dx) = primals, tangents
+    # A central difference of the fourth order, on the scale over which the tail changes.
+    h = lax.stop_gradient(jnp.minimum(a, jnp.sqrt(a))) * float(jnp.finfo(a.dtype).eps) ** 0.15
+    near, far = (_by_shape(a + n * h, x) - _by_shape(a - n * h, x) for n in (1, 2))
+    mixed = _density(a, x) * (digamma(a) - jnp.log(x))
+    return _by_shape(a, x), (8 * near - far) / (12 * h) * da + mixed * dx

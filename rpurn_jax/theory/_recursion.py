@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.long_run import gamma_and_lam, long_run, long_run_shares
 
 
@@ -162,13 +163,13 @@ def _walk(urn: Totals, state: State, steps: Array) -> tuple[State, Array]:
         return n + 1, *_add((state, weight), (change, gain), lost)
 
     def walk_to(carry: tuple, stop: Array) -> tuple[tuple, tuple]:
-        carry = lax.while_loop(lambda carry: carry[0] < stop, step, carry)
+        carry = loops.while_loop(lambda carry: carry[0] < stop, step, carry)
         return carry, (carry[1][0], carry[1][1].sum())
 
     first = (state, urn.B0)
     lost = jax.tree.map(jnp.zeros_like, first) if urn.B0.dtype == jnp.float32 else None
     order = jnp.argsort(steps)
-    _, noted = lax.scan(walk_to, (jnp.int32(0), first, lost), steps[order])
+    _, noted = loops.scan(walk_to, (jnp.int32(0), first, lost), steps[order])
     return jax.tree.map(lambda x: x[jnp.argsort(order)], noted)
 
 
@@ -199,5 +200,5 @@ def _leap(urn: Totals, limit: Array, states: State, steps: Array) -> State:
 
     rows = jax.vmap(lambda state: ravel_pytree(state)[0])(states)
     matrix = jax.vmap(change)(jnp.eye(len(template), dtype=template.dtype))
-    _, rows, _ = lax.while_loop(lambda carry: carry[0].max() > 0, square, (steps, rows, matrix))
+    _, rows, _ = loops.while_loop(lambda carry: carry[0].max() > 0, square, (steps, rows, matrix))
     return jax.vmap(unravel)(rows)

@@ -139,7 +139,7 @@ def test_each_cluster_follows_its_own_p0_across_blocks_and_devices():
         (lambda: rp.simulate(KEY, URN, 5, p0=P0), "each of the 5 steps"),
         (lambda: rp.simulate(KEY, URN, 4, p0=2 * P0), "sums to 2"),
         (lambda: rp.simulate(KEY, URN, 4, 3, p0=[P0, P0]), "for 3 clusters"),
-        (lambda: rp.log_likelihood(URN, sequences([0] * 4), p0=P0), "as an array"),
+        (lambda: rp.log_likelihood(URN, sequences([0] * 5), p0=P0), "each of the 5 steps"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -18,7 +18,7 @@ import rpurn_jax as rp
 from rpurn_jax._core import host, packing, paths, simulate, step
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.paths import by_row
-from rpurn_jax._core.ragged import clusters_and_steps
+from rpurn_jax._core.ragged import clusters_and_steps, in_rows
 from rpurn_jax._core.routes import Task, choose_route
 from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import Parameters
@@ -111,7 +111,7 @@ def rows_of(data):
 
 
 def padded_inputs(data, table):
-    rows = packing.in_rows(data, rows_of(data))
+    rows = in_rows(data, rows_of(data))
     codes, mask = packing.pad(data)
     return jax.tree.map(lambda x: x[rows], table)._replace(codes=codes, mask=mask)
 
