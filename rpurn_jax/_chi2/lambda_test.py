@@ -10,6 +10,7 @@ from jax.scipy.special import gammaincc
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import as_floats, check_non_negative, is_known
+from rpurn_jax._core.devices import with_auto_axes
 
 
 class LambdaTest(NamedTuple):
@@ -72,6 +73,7 @@ def lambda_test(counts: ArrayLike, p0: ArrayLike, lam: ArrayLike) -> LambdaTest:
 
 
 @jax.jit
+@with_auto_axes
 def _test(counts: Array, p0: Array, lam: Array) -> LambdaTest:
     counts, p0, lam = jnp.broadcast_arrays(counts, p0, lam[..., None])
     valid = (counts >= 0).all(-1) & _is_null(p0)

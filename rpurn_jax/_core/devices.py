@@ -21,6 +21,7 @@ from jax.sharding import (
     get_abstract_mesh,
     use_abstract_mesh,
 )
+from jax.tree_util import Partial
 
 from rpurn_jax._errors import check_type
 
@@ -44,7 +45,8 @@ def flat_mesh(mesh: Mesh) -> Mesh:
 def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: Any) -> Any:
     """Apply `function`, whose inputs and outputs all lead with clusters, a share on each device.
 
-    The last cluster is repeated until the count divides evenly.
+    The last cluster is repeated until the count divides evenly. Any array that all the clusters
+    share must be bound to the function by `Partial`.
     """
     if mesh is None:
         return function(*arguments)
@@ -54,8 +56,15 @@ def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: A
         arguments = jax.tree.map(lambda x: jnp.asarray(x)[rows], arguments)
     on = mesh_for(mesh, arguments)
     split = PartitionSpec(on.axis_names)
-    sharded = jax.shard_map(function, mesh=on, in_specs=split, out_specs=split, check_vma=False)
-    return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(*arguments))
+    sharded = jax.shard_map(
+        lambda function, arguments: function(*arguments),
+        mesh=on,
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )
+    function = function if isinstance(function, Partial) else Partial(function)
+    return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(function, arguments))
 
 
 def mesh_for(mesh: Mesh, arguments: Any) -> Mesh | AbstractMesh:

@@ -169,11 +169,12 @@ def draw_clusters(
     urns = urn.broadcast_to((count,)) if urn.batch_shape else None
     own = inputs.with_rows(count) if any(len(x) > 1 for x in jax.tree.leaves(inputs)) else None
 
-    def share(keys: Array, urns: Parameters | None, own: Inputs | None) -> Array:
-        paths = draw(keys, urns or urn, own or inputs, num_steps, counts)
-        return if_valid(paths, urns or urn, own or inputs)
+    def share(urn: Parameters, inputs: Inputs, keys: Array, urns: Any, own: Any) -> Array:
+        urn, inputs = urns or urn, own or inputs
+        return if_valid(draw(keys, urn, inputs, num_steps, counts), urn, inputs)
 
-    paths = over_clusters(share, mesh, batch_keys(key, shape), urns, own)
+    shared = jax.tree_util.Partial(share, None if urns else urn, None if own else inputs)
+    paths = over_clusters(shared, mesh, batch_keys(key, shape), urns, own)
     return paths.reshape(*shape, paths.shape[-1])
 
 

@@ -14,7 +14,7 @@ from rpurn_jax._sensitivity.statistic import Statistic, to_vector
 _FEWEST_PARTED = 10
 
 
-def difference_terms(f: Statistic, theta: Array, step: float, keys: Array) -> Terms:
+def difference_terms(f: Statistic, step: float, theta: Array, keys: Array) -> Terms:
     """Central differences, or one-sided ones of the same order where those would pass 0."""
     num_steps = f.draws.size
     widths = step * _scales(f, theta)

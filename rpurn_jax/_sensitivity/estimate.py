@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
@@ -155,13 +156,14 @@ class Estimator(NamedTuple):
         theta = lax.stop_gradient(theta)
         like = jnp.zeros((f.size, len(theta)), theta.dtype)
         if method == "coupled":
-            estimates = average_terms(partial(difference_terms, f, theta, step), key, batches, like)
+            terms = Partial(partial(difference_terms, f, step), theta)
+            estimates = average_terms(terms, key, batches, like)
             spread = estimates.value_stderr * batches.total**0.5
             least = resolution(f, theta, step, spread, batches.total)
             estimates = estimates._replace(grad_stderr=jnp.hypot(estimates.grad_stderr, least))
             blind = differences_are_blind(f, theta, step, batches.total)
         else:
-            estimates = average_terms(partial(score_terms, f, theta), key, batches, like)
+            estimates = average_terms(Partial(partial(score_terms, f), theta), key, batches, like)
             blind = score_is_blind(f, theta, estimates, batches.total)
         usable = jnp.where(blind, jnp.nan, 1.0)[None]
         estimates = estimates._replace(

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.randomness import threefry_key
 from rpurn_jax._core.urn import AnyUrn, in_one_precision
@@ -53,11 +55,11 @@ def expectation(
     def run(key: Array, urn: AnyUrn) -> Array:
         theta = lax.stop_gradient(to_vector(urn))
 
-        def values(keys: Array) -> Array:
+        def values(theta: Array, keys: Array) -> Array:
             return jax.vmap(statistic, (0, None))(paths(statistic, theta, keys), theta)
 
         like = jnp.zeros(statistic.size, theta.dtype)
-        value = average_values(values, key, estimator.batches, like)
+        value = average_values(Partial(values, theta), key, estimator.batches, like)
         value = jnp.where((theta >= 0).all(), value, jnp.nan)
         # The compiler drops this estimate unless a derivative is taken.
         slopes = statistic.urn(lax.stop_gradient(estimator.estimate(key, theta).grad))
@@ -70,7 +72,7 @@ def expectation(
 
 @jax.custom_jvp
 def _zero_with_slope(field: Array, slope: Array) -> Array:
-    return jnp.zeros(len(slope), slope.dtype)
+    return loops.varying_like((field, slope), jnp.zeros(len(slope), slope.dtype))
 
 
 @_zero_with_slope.defjvp

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from rpurn_jax._core.arguments import common_batch, is_traced
+from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.urn import (
     AnyUrn,
     Floats,
@@ -110,6 +111,7 @@ def pinned(x: Floats) -> Array:
 
 
 @jax.jit(static_argnums=1)
+@with_auto_axes
 def _broadcast(urn: Kind, batch_shape: tuple[int, ...]) -> Kind:
     urn = urn._broadcast_to(batch_shape)
     holds = [x >= 0 for x in jax.tree.leaves(urn)] + [urn.beta <= 1] * isinstance(
