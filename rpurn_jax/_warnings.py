@@ -1,8 +1,14 @@
 """The kinds of doubt about a result, so that a program can filter one kind or act on it."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Iterable
+
+# `warnings.catch_warnings` swaps the filters of the whole process, and two threads that overlap in
+# it leave them changed. Hold this around it, and around a fit's calls of pandas and xarray, which
+# use it inside.
+FILTERS_LOCK = threading.RLock()
 
 
 class RpurnWarning(UserWarning):

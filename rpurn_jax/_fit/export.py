@@ -18,6 +18,7 @@ from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.replicates import check_size, replicates
 from rpurn_jax._model.single_draws import log_probabilities, single_draws
+from rpurn_jax._warnings import FILTERS_LOCK
 
 _MAX_VALUES = 500_000_000
 _PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS = 100, 20_000_000
@@ -98,7 +99,7 @@ def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
     tree = xr.DataTree.from_dict(groups)
     if not metadata.version("arviz").startswith("0."):
         return tree
-    with warnings.catch_warnings():
+    with FILTERS_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # a daily notice about version 1
         import arviz
 

@@ -22,7 +22,7 @@ from rpurn_jax._progress import Progress
 from rpurn_jax._sampling import metropolis, nuts
 from rpurn_jax._sampling.density import Samples, Settings
 from rpurn_jax._version import __version__
-from rpurn_jax._warnings import sentences, warn
+from rpurn_jax._warnings import FILTERS_LOCK, sentences, warn
 
 _STORED_VALUES = 100_000_000
 
@@ -87,7 +87,8 @@ def fit(
         spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
         settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
-    result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
+    with FILTERS_LOCK:
+        result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
     warn(result._doubts)
     return result
 
@@ -114,7 +115,8 @@ def quick_fit(
     quality = (0.7, 1.05) if num_chains == 16 else (0.25, 1.03)
     settings = Settings(seed, num_chains, 512 // num_chains, *quality)
     sampler, samples = _sample(spec, data, mesh, "auto", settings, whole)
-    return _result(spec, data, sampler, samples, seed, diagnose=sampler == "nuts")
+    with FILTERS_LOCK:
+        return _result(spec, data, sampler, samples, seed, diagnose=sampler == "nuts")
 
 
 def _settings(

@@ -13,7 +13,7 @@ from rpurn_jax._data.covariates import in_days
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.formula import coded_columns, columns_of, evaluate, levels_in
-from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning
+from rpurn_jax._warnings import FILTERS_LOCK, IdentifiabilityWarning, RpurnWarning
 
 MOST_TERMS = 500
 _COLLINEAR, _NEARLY_COLLINEAR = 1e-7, 0.02
@@ -60,8 +60,9 @@ class Design:
         """Return the same terms on other covariates."""
         names = _checked_columns(self.formula, new, "The new covariates")
         levels = coded_columns(self.formula)
-        new = pd.DataFrame({name: _like(new[name], fitted[name], name in levels) for name in names})
-        matrix = _finite(evaluate(self.formula, fitted, new))
+        with FILTERS_LOCK:
+            new = pd.DataFrame({x: _like(new[x], fitted[x], x in levels) for x in names})
+            matrix = _finite(evaluate(self.formula, fitted, new))
         return dataclasses.replace(self, values=matrix.to_numpy(), rows=np.arange(len(matrix)))
 
 

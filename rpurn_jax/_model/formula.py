@@ -7,7 +7,6 @@ again for a forecast, so here a term may only do arithmetic on columns and call 
 import ast
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,21 +42,35 @@ def evaluate(formula: str, fitted: pd.DataFrame, new: pd.DataFrame | None = None
 
     Levels, centres and knots always come from the fitted ones.
     """
-    from formulaic.errors import DataMismatchWarning
-
-    options: dict[str, Any] = {"context": {name: getattr(np, name) for name in _FROM_NUMPY}}
-    parsed, names = _parsed(formula), columns_of(formula)
     _check_names(formula, list(fitted.columns))
+    terms, learnt = _terms(formula, fitted)
+    return terms if new is None else _terms(formula, new, learnt)[0]
+
+
+def _terms(formula: str, covariates: pd.DataFrame, learnt: Any = None) -> tuple[pd.DataFrame, Any]:
+    """Return the terms, and formulaic's record of the levels, centres and knots that they use."""
+    from formulaic import ModelSpec
+    from formulaic.materializers import PandasMaterializer
+
+    model_spec = learnt or ModelSpec(_parsed(formula), na_action="ignore")
+    context = {name: getattr(np, name) for name in _FROM_NUMPY}
+    materializer = PandasMaterializer(covariates[columns_of(formula)], context)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            # Or an unknown level would pass for the reference level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix = parsed.get_model_matrix(fitted[names], na_action="ignore", **options)
-            if new is not None:
-                matrix = matrix.model_spec.get_model_matrix(new[names], **options)
-        return pd.DataFrame(matrix).drop(columns="Intercept").astype(float)
+        with np.errstate(all="ignore"):
+            matrix = materializer.get_model_matrix(model_spec)
+        # formulaic only warns of an unknown level, and lets it pass for the reference level.
+        for name, levels in _levels(matrix.model_spec).items():
+            values = pd.Series(materializer.factor_cache[name].values.__wrapped__)
+            if unknown := values[~values.isin(levels)].unique().tolist():
+                raise ValueError(f"{name} holds {listed(unknown)}, not among {listed(levels, 20)}.")
+        return pd.DataFrame(matrix).drop(columns="Intercept").astype(float), matrix.model_spec
     except Exception as error:
         raise ValueError(f"The formula {quoted(formula)} failed: {_first_line(error)}") from error
+
+
+def _levels(model_spec: Any) -> dict[str, list]:
+    states = model_spec.encoder_state.items()
+    return {name: list(state["categories"]) for name, (_, state) in states if "categories" in state}
 
 
 def coded_columns(formula: str) -> set[str]:

@@ -21,6 +21,7 @@ from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._model.covariates import Design, check_rank, design_of, input_names
 from rpurn_jax._model.parameters import PARAMETERS, axes_of
+from rpurn_jax._warnings import FILTERS_LOCK
 
 # A distribution, or a value that fixes the parameter: for b0 and p0, in order or by category.
 Prior: TypeAlias = dist.Distribution | ArrayLike | Mapping[Hashable, float]
@@ -178,8 +179,9 @@ def checked_structure(
         raise ValueError(f"memories must be at most {MOST_MEMORIES}, got {memories}.")
     if formula is None or isinstance(formula, Design):
         return memories, formula
-    design = design_of(data, formula)
-    check_rank(design, data, by_cluster=pooling == "none")
+    with FILTERS_LOCK:
+        design = design_of(data, formula)
+        check_rank(design, data, by_cluster=pooling == "none")
     return memories, design
 
 

@@ -2,6 +2,9 @@ import json
 import socket
 import subprocess
 import sys
+import threading
+import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -43,6 +46,35 @@ def test_fits_in_two_threads_are_the_fits_made_alone(data):
     assert not trace
     for found in fits:
         assert found.posterior.identical(fit(found.pooling).posterior)
+
+
+@pytest.mark.slow
+def test_fits_in_threads_leave_the_warning_filters_as_they_were(data, monkeypatch):
+    covariates = {"kind": np.resize(list("ab"), 1500)}
+    data = rp.Sequences(data.codes, data.lengths, data.categories, covariates=covariates)
+    inside, overlaps = [], []
+
+    class Lingering(warnings.catch_warnings):
+        def __enter__(self):
+            overlaps.extend(set(inside) - {threading.get_ident()})
+            inside.append(threading.get_ident())
+            super().__enter__()
+            time.sleep(0.005)  # gives the other threads their turn
+
+        def __exit__(self, *error):
+            super().__exit__(*error)
+            inside.remove(threading.get_ident())
+
+    def fit(_):
+        return rp.fit(data, formula="kind")
+
+    fit(0)  # Importing a library may add filters.
+    before = list(warnings.filters)
+    with monkeypatch.context() as patch, ThreadPoolExecutor(3) as pool:
+        patch.setattr(warnings, "catch_warnings", Lingering)
+        list(pool.map(fit, range(3)))
+    assert not overlaps
+    assert warnings.filters == before
 
 
 def test_a_large_fit_computes_on_the_default_device(data, monkeypatch):
