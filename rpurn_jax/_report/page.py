@@ -19,6 +19,7 @@ from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.methods import methods_paragraph
 from rpurn_jax._report.parameters import describe_fit, describe_memory
 from rpurn_jax._version import __version__
+from rpurn_jax._warnings import FILTERS_LOCK
 
 _MOST_ROWS = 20
 # Text stays text, so that the browser's fonts draw the scripts that matplotlib's lack.
@@ -83,7 +84,7 @@ def _categories(test: Chi2Result) -> list[Block]:
 
 def _embedded(figure: Figure) -> str:
     svg = io.BytesIO()
-    with warnings.catch_warnings():
+    with FILTERS_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._read.options import Options
+from rpurn_jax._warnings import FILTERS_LOCK
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 MONTH_AND_NUMBER = rf"{_MONTH}[-/. ']{{0,2}}\d\d|\d\d?[-/. ]{_MONTH}"
@@ -66,7 +67,7 @@ def iso_times(column: pd.Series) -> pd.Series | None:
     zoned = sum(map(joined.count, "Z+-")) == 3 * np.count_nonzero(texts)
     if "now" in joined or "today" in joined:
         return None
-    with warnings.catch_warnings():
+    with FILTERS_LOCK, warnings.catch_warnings():
         # pandas 2 only warns of mixed time zones.
         warnings.simplefilter("error", FutureWarning)
         try:

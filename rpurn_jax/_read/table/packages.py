@@ -16,6 +16,7 @@ from rpurn_jax._read.cells.marks import blanked_column, value_of
 from rpurn_jax._read.cells.text import cell_text
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.table.formats import import_extra
+from rpurn_jax._warnings import FILTERS_LOCK
 
 ValueLabels: TypeAlias = dict[str, dict[Any, str]]
 _MOST_UNLABELLED = 9
@@ -41,7 +42,11 @@ def read_package_file(data: bytes, options: Options) -> pd.DataFrame | None:
 
 def _read_stata(data: bytes) -> tuple[pd.DataFrame, ValueLabels]:
     try:
-        with warnings.catch_warnings(), pd.read_stata(io.BytesIO(data), iterator=True) as file:
+        with (
+            FILTERS_LOCK,
+            warnings.catch_warnings(),
+            pd.read_stata(io.BytesIO(data), iterator=True) as file,
+        ):
             # pandas falls back on Latin-1, which is what older versions of Stata wrote.
             warnings.simplefilter("ignore", UnicodeWarning)
             frame, sets = file.read(convert_categoricals=False), file.value_labels()
