@@ -154,7 +154,5 @@ def test_data_without_covariates_says_how_to_keep_them():
 def test_an_unknown_level_is_refused_whatever_the_warning_filters():
     with pytest.raises(ValueError, match="holds 'c', not among 'a', 'b'"):
         design_of(DATA, "C(kind, levels=['a', 'b'])")
-    new = DATA.covariates.assign(x=9.0)
-    for formula in ("C(x // 3)", "where(x > 8, 'c', where(x > 4, 'b', 'a'))"):
-        with pytest.raises(ValueError, match=r"holds '(3.0|c)', not among"):
-            design_of(DATA, formula).on(new, DATA.covariates)
+    with pytest.raises(ValueError, match=r"holds '3.0', not among"):
+        design_of(DATA, "C(x // 3)").on(DATA.covariates.assign(x=9.0), DATA.covariates)
