@@ -7,7 +7,7 @@ import xarray as xr
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import check_choice, whole_number
+from rpurn_jax._core.arguments import check_choice, is_traced, whole_number
 from rpurn_jax._core.devices import check_mesh, failing_together, gathered, spans_processes
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
@@ -85,6 +85,8 @@ def fit(
     with failing_together(mesh):
         data = as_sequences(data)
         spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
+        if is_traced(spec):
+            raise ValueError("fit cannot take traced priors, pin or B0. Use rp.model for those.")
         settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
     with FILTERS_LOCK:

@@ -217,7 +217,7 @@ def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None)
     """Return alpha, beta and |b0|, which is sampled here if `total` is None."""
     beta = sites.sample("beta", prior_of(spec, "beta"), each)
     # alpha / |b0| is the odds of w times this.
-    unit = 1 - beta if spec.beta_below_one else 1.0
+    unit = 1 - spec.long_run_beta(beta)
     if total is None:
         alpha = sites.record("alpha", sites.constant(spec.pin["alpha"]))
         total = sites.sample("b0_total", prior_of(spec, "alpha", alpha / unit, -1.0), each)
@@ -242,7 +242,7 @@ def _several_memories(sites: Sites, spec: Specification, total: Any, each: int |
     if "alpha" in spec.priors:
         alpha = sites.sample("alpha", _for_each(spec.priors["alpha"], spec.memories), each)
         return alpha, beta, total
-    unit = 1 - beta if spec.beta_below_one else sites.xp.ones_like(beta)
+    unit = 1 - spec.long_run_beta(beta)
     share = PARAMETERS["alpha"].default
     if _shares_w_alone(spec):
         ratio = sites.sample("alpha_ratio", SharedOdds(share, unit))

@@ -13,6 +13,7 @@ from rpurn_jax._core.arguments import (
     as_floats,
     check_choice,
     check_non_negative,
+    is_traced,
     whole_number,
 )
 from rpurn_jax._core.routes import Task
@@ -42,7 +43,8 @@ class Specification:
         B0: the given start, if any.
         design: the covariates, if there is a formula.
         long_run: whether B0 = p0 alpha / (1 - beta).
-        beta_below_one, beta_above_one: whether beta is surely below 1, and can pass 1.
+        beta_below_one: whether beta is surely below 1, or None if its range is traced.
+        beta_above_one: whether beta can pass 1.
         b0_positive: whether every colour surely has permanent weight.
     """
 
@@ -55,12 +57,17 @@ class Specification:
     pooling: str = dataclasses.field(metadata=_STATIC)
     memory_by_cluster: bool = dataclasses.field(metadata=_STATIC)
     long_run: bool = dataclasses.field(metadata=_STATIC)
-    beta_below_one: bool = dataclasses.field(metadata=_STATIC)
+    beta_below_one: bool | None = dataclasses.field(metadata=_STATIC)
     beta_above_one: bool = dataclasses.field(metadata=_STATIC)
     b0_positive: bool = dataclasses.field(metadata=_STATIC)
 
     def is_fixed(self, name: str) -> bool:
         return name in self.priors and not isinstance(self.priors[name], dist.Distribution)
+
+    def long_run_beta(self, beta: Any) -> Any:
+        """Return the beta at which w is taken: 0 where beta can reach 1 and has no long run."""
+        known = self.beta_below_one
+        return beta * (_is_below_one(self.priors["beta"]) if known is None else known)
 
     @property
     def centred(self) -> bool:
@@ -114,7 +121,7 @@ def specify(
     memories: int = 1,
     formula: str | Design | None = None,
 ) -> Specification:
-    """Check the options of `model` against each other and against the data."""
+    """Check the options of `model` against each other and the data. Traced values go unchecked."""
     check_choice("pooling", pooling, POOLINGS)
     check_type("priors", priors, Mapping | None, "a mapping from names to distributions or values")
     memories, design = checked_structure(data, pooling, memories, formula)
@@ -133,11 +140,11 @@ def specify(
 
     beta = checked.get("beta")
     highest = 1.0 if beta is None else bounds(beta)[1]
-    below_one = bool(highest < 1 or (highest == 1 and not isinstance(beta, np.ndarray)))
+    below_one = None if is_traced(highest) else beta is None or bool(_is_below_one(beta))
     long_run = isinstance(B0, str)
     if long_run:
         check_choice("B0", B0, ["long-run"])
-        if not below_one:
+        if below_one is False:
             raise ValueError("B0='long-run' needs beta < 1, but its prior or value reaches 1.")
     elif B0 is not None:
         B0 = checked_values("B0", B0, data, [(data.num_colours,), data.counts.shape])
@@ -147,8 +154,8 @@ def specify(
         check_for_several_memories(beta, highest, B0, pinned)
 
     weights = checked.get("b0", checked.get("p0"))
-    positive = not isinstance(weights, np.ndarray) or bool((weights > 0).all())
-    if not positive and pooling == "partial":
+    has_zero = isinstance(weights, np.ndarray) and not weights.all()
+    if has_zero and pooling == "partial":
         raise ValueError("With pooling='partial', a fixed b0 or p0 must be positive throughout.")
     return Specification(
         priors=checked,
@@ -161,8 +168,8 @@ def specify(
         memory_by_cluster=bool(memory_by_cluster),
         long_run=long_run,
         beta_below_one=below_one,
-        beta_above_one=bool(highest > 1),
-        b0_positive=positive,
+        beta_above_one=is_traced(highest) or bool(highest > 1),
+        b0_positive=not (has_zero or isinstance(weights, jax.Array)),
     )
 
 
@@ -185,18 +192,19 @@ def checked_structure(
     return memories, design
 
 
-def check_for_several_memories(beta: Any, highest: float, B0: Any, pin: dict[str, Any]) -> None:
+def check_for_several_memories(beta: Any, highest: Any, B0: Any, pin: dict[str, Any]) -> None:
     if B0 is not None:
         raise ValueError("Several memories all start empty, so leave out B0.")
     if "alpha" in pin:
         raise ValueError("With several memories there are several alphas, so pin b0_total.")
-    if highest > 1:
+    if not is_traced(highest) and highest > 1:
         raise ValueError(
             "With several memories beta is at most 1, but its prior or value passes 1."
         )
     if isinstance(beta, np.ndarray) and (np.diff(beta) <= 0).any():
         raise ValueError(f"priors['beta'] must rise from the shortest memory on, got {beta}.")
-    if isinstance(beta, dist.Distribution) and any(map(np.ptp, jax.tree.leaves(beta.support))):
+    limits = jax.tree.leaves(getattr(beta, "support", None))
+    if any(np.ptp(x) for x in limits if not is_traced(x)):
         raise ValueError("The priors on the memories' betas must all have the same range.")
 
 
@@ -215,13 +223,14 @@ def checked_coefficient_prior(prior: Any, data: Sequences, design: Design | None
             f"The prior on coefficient must have shape (), {shape[0], 1} or {shape}, for the terms "
             f"{listed(design.terms, 12)} and the categories, got {given}."
         )
-    middle = np.broadcast_to(np.asarray(getattr(prior, "loc", 0) if is_law else prior), shape)
+    middle = getattr(prior, "loc", 0) if is_law else prior
+    middle = np.broadcast_to(0 if is_traced(middle) else np.asarray(middle), shape)
     if not np.isfinite(middle).all() or (middle.any(1) & (np.ptp(middle, axis=1) == 0)).any():
         raise ValueError(
             "Only differences between categories count, so a term's coefficients cannot all be "
             f"centred on one value but 0. Give priors['coefficient'] finite values, as {shape}."
         )
-    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), prior)
+    return on_host(prior)
 
 
 def checked_prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
@@ -230,10 +239,11 @@ def checked_prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
     shape, by_memory = tuple(sizes[axis] for axis in axes), "memory" in axes
     if not isinstance(prior, dist.Distribution):
         value = checked_values(f"priors[{name!r}]", prior, data, [shape])
-        if name == "p0" and abs(value.sum() - 1) > 0.01:
-            raise ValueError(f"priors['p0'] must sum to 1, but sums to {value.sum():g}.")
-        if name in ("b0", "concentration") and not value.any():
-            raise ValueError(f"priors[{name!r}] must not be 0.")
+        if not is_traced(value):
+            if name == "p0" and abs(value.sum() - 1) > 0.01:
+                raise ValueError(f"priors['p0'] must sum to 1, but sums to {value.sum():g}.")
+            if name in ("b0", "concentration") and not value.any():
+                raise ValueError(f"priors[{name!r}] must not be 0.")
         return value / value.sum() if name == "p0" else value
     if by_memory and isinstance(prior, dist.Independent):
         prior = prior.base_dist
@@ -241,22 +251,25 @@ def checked_prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
         raise ValueError(f"The prior on {name} must have shape {shape}, got {prior.shape()}.")
     if name == "p0" and not isinstance(prior.support, type(dist.constraints.simplex)):
         raise ValueError("The prior on p0 must live on the simplex, as a Dirichlet does.")
-    if prior.support.is_discrete or bounds(prior)[0] < 0:  # type: ignore[union-attr]
+    lowest = bounds(prior)[0]
+    if prior.support.is_discrete or (not is_traced(lowest) and lowest < 0):  # type: ignore[union-attr]
         raise ValueError(
             f"The prior on {name} must be continuous and never negative, "
             f"got {type(prior).__name__} on {prior.support}."
         )
-    # As host float64, the prior's numbers follow whichever precision the model runs in.
-    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), prior)
+    return on_host(prior)
 
 
-def checked_values(
-    name: str, value: Any, data: Sequences, shapes: list[tuple[int, ...]]
-) -> np.ndarray:
+def on_host(tree: Any) -> Any:
+    """Copy what is not traced to float64, which follows whichever precision the model runs in."""
+    return jax.tree.map(lambda x: x if is_traced(x) else np.array(x, np.float64), tree)
+
+
+def checked_values(name: str, value: Any, data: Sequences, shapes: list[tuple[int, ...]]) -> Any:
     if isinstance(value, Mapping) and set(value) == set(data.categories):
         value = [value[category] for category in data.categories]
     try:
-        array = np.array(value, np.float64)
+        array = as_floats(name, value) if is_traced(value) else np.array(value, np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numeric, got {value!r}.") from None
     if array.shape not in shapes:
@@ -266,14 +279,20 @@ def checked_values(
     return array
 
 
-def bounds(prior: Any) -> tuple[float, float]:
+def bounds(prior: Any) -> tuple[Any, Any]:
     if not isinstance(prior, dist.Distribution):
         return prior.min(), prior.max()
     support = getattr(prior.support, "base_constraint", prior.support)
     if isinstance(support, type(dist.constraints.simplex)):
         return 0.0, 1.0
     lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    return np.min(np.asarray(lower)), np.max(np.asarray(upper))
+    return on_host(lower).min(), on_host(upper).max()
+
+
+def _is_below_one(beta: Any) -> Any:
+    """A distribution whose range ends at 1 gives that value no weight."""
+    highest = bounds(beta)[1]
+    return highest <= 1 if isinstance(beta, dist.Distribution) else highest < 1
 
 
 def checked_pin(pin: Any, priors: dict[str, Any], data: Sequences) -> dict[str, np.ndarray]:
@@ -286,6 +305,6 @@ def checked_pin(pin: Any, priors: dict[str, Any], data: Sequences) -> dict[str, 
     for clash in sorted({"b0", name} & priors.keys()):
         raise ValueError(f"pin sets the scale through {name}, so priors cannot also set {clash}.")
     value = checked_values(f"pin[{name!r}]", value, data, [()])
-    if value == 0:
+    if not is_traced(value) and value == 0:
         raise ValueError(f"pin[{name!r}] must be positive, got 0.")
     return {name: value}
