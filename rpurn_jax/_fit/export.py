@@ -16,7 +16,7 @@ from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import coordinate
-from rpurn_jax._model.replicates import check_size, replicates
+from rpurn_jax._model.replicates import check_size, is_improper, replicates
 from rpurn_jax._model.single_draws import log_probabilities, single_draws
 from rpurn_jax._warnings import FILTERS_LOCK
 
@@ -50,19 +50,34 @@ def predictive_datasets(
     per_chain: int | None,
     seed: int,
 ) -> dict[str, xr.Dataset]:
-    """Simulate data from evenly spaced draws of the posterior and the prior, under their labels."""
-    num_chains = groups["posterior"].sizes["chain"]
+    """Simulate data from evenly spaced draws of the posterior and the prior, under their labels.
+
+    ArviZ weighs replicates by the log-likelihood, draw for draw. So beside one by observation,
+    every draw has a replicate, whose observations are each given the same past as their term.
+    """
+    one_step = "observation" in groups.get("log_likelihood", xr.Dataset()).dims
+    sizes = groups["posterior"].sizes
     if per_chain is None:
         total = min(_PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS // len(data.codes))
-        per_chain = max(-(-total // num_chains), 1)
-    total = num_chains * whole_number("predictive_draws", per_chain)
-    check_size("predictive_draws", 2 * total, data)
+        total = sizes["chain"] * max(-(-total // sizes["chain"]), 1)
+        totals = {
+            "posterior": sizes["chain"] * sizes["draw"] if one_step else total,
+            "prior": total,
+        }
+    else:
+        total = sizes["chain"] * whole_number("predictive_draws", per_chain)
+        check_size("predictive_draws", 2 * total, data)
+        totals = {"posterior": total, "prior": total}
     simulated = {}
-    for name, key in zip(("posterior", "prior"), jax.random.split(seeded_key(seed)), strict=True):
+    for (name, total), key in zip(totals.items(), jax.random.split(seeded_key(seed)), strict=True):
         chains, draws = (groups[name].sizes[axis] for axis in ("chain", "draw"))
-        if count := min(total // chains, draws):
+        count = min(total // chains, draws)
+        if count and not is_improper(single_draws(groups[name], 1)[0]):
             chosen = groups[name].isel(draw=np.arange(count) * draws // count)
-            codes = np.array([x.codes for x in replicates(key, single_draws(chosen), data, design)])
+            sets = replicates(
+                key, single_draws(chosen), data, design, one_step and name == "posterior"
+            )
+            codes = np.array([x.codes for x in sets])
             simulated[f"{name}_predictive"] = xr.Dataset(
                 {"draws": (("chain", "draw", "observation"), codes.reshape(chains, count, -1))},
                 {

@@ -5,18 +5,22 @@ import functools
 import os
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.arguments import optional_count
 from rpurn_jax._core.urn import AnyUrn
-from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._data.sequences import Sequences, SequencesLike
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit import export, storage
+from rpurn_jax._fit.recovery import has_all_priors, recovered_specification
 from rpurn_jax._fit.summary import Summary, estimates, remarks
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.draws import as_urns, evenly_spaced, sample_prior, with_scales
+from rpurn_jax._model.draws import as_urns, evenly_spaced, log_priors, sample_prior, with_scales
+from rpurn_jax._model.new_data import in_categories_of
+from rpurn_jax._model.numpyro_model import design_sites, run_model
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._warnings import RpurnWarning
 
@@ -76,7 +80,10 @@ class Fit(Displayed):
 
     @functools.cached_property
     def prior(self) -> xr.Dataset:
-        """Draws from the prior, named as in `posterior`: 1,000, or fewer for very many clusters."""
+        """Draws from the prior, named as in `posterior`: 1,000, or fewer for very many clusters.
+
+        A parameter with an improper prior is NaN, and so is what depends on it.
+        """
         if isinstance(self._prior_source, xr.Dataset):
             return self._prior_source
         count = min(max(1_000_000 // self.posterior["p0"][0, 0].size, 100), 1000)
@@ -98,6 +105,30 @@ class Fit(Displayed):
         """
         return as_urns(self.posterior, optional_count("num_draws", num_draws))
 
+    def model(self, data: SequencesLike | None = None, *, observed: bool = True) -> None:
+        """This fit's own NumPyro model: `rp.model` with its options, centres, knots and levels.
+
+        Clusters and categories are matched with the fit's by label. A cluster that the fit lacks
+        gets parameters of its own from the model, at sites such as "new_p0". Simulated codes are
+        positions in the fit's categories. A file keeps priors of your own only in words, so after
+        `load` their parameters must be given, as `Predictive` and `log_likelihood` do.
+
+        Args:
+            data: the clusters, their lengths and their covariates. By default, those fitted.
+            observed: if False, the observations are simulated, and those of `data` are ignored.
+
+        Example:
+            >>> from numpyro import infer
+            >>> fit = rp.fit(rp.example_data("seattle_rain"), "partial")
+            >>> week = rp.Sequences.from_arrays({"2016": ["dry"] * 7})
+            >>> predictive = infer.Predictive(fit.model, fit.get_samples(10))
+            >>> predictive(jax.random.key(0), week, observed=False)["draws"].shape
+            (10, 1, 7)
+        """
+        data = self.data if data is None else in_categories_of(self.data, data, observed)
+        # In copies, since JAX may have kept these very arrays in another precision.
+        run_model(jax.tree.map(np.array, self._specification), self.data, data, observed)
+
     def get_samples(self, num_draws: int | None = None) -> dict[str, np.ndarray]:
         """Return posterior draws for NumPyro's `Predictive` and `log_likelihood` on `model`.
 
@@ -105,13 +136,17 @@ class Fit(Displayed):
             num_draws: the most to return, evenly spaced over all chains. By default, all.
 
         Returns:
-            Each site's draws along a first axis, as `MCMC.get_samples` gives them.
+            Each site's draws along a first axis, as `MCMC.get_samples` gives them. With a formula,
+            the sites whose names begin with "term_" record how its terms were centred and coded.
 
         Example:
             >>> rp.fit(rp.example_data("seattle_rain")).get_samples()["p0"].shape
             (4000, 2)
         """
         draws = evenly_spaced(with_scales(self.posterior), optional_count("num_draws", num_draws))
+        if self._design is not None:
+            for name, value in design_sites(self._design, self.data).items():
+                draws[name] = np.repeat(value[None], len(draws["beta"]), axis=0)
         return {str(name): values for name, values in draws.items()}
 
     def summary(self, level: float = 0.95, by_cluster: bool | None = None) -> Summary:
@@ -152,12 +187,15 @@ class Fit(Displayed):
 
         Args:
             log_likelihood: add the group that `az.loo` needs, by "cluster", or by "observation"
-                (also True), each given those before it.
+                (also True), each given those before it. By observation, the posterior's data sets
+                are then simulated one step ahead, each observation given the real ones before it.
             predictive_draws: the data sets to simulate from each chain, or 0 for none. By
-                default about 100 in all, and fewer for large data.
+                default about 100 in all, and fewer for large data. With a log-likelihood by
+                observation the default is one from every draw, as `az.loo_pit` needs.
 
         Returns:
-            What the installed ArviZ wants: a `DataTree`, or `InferenceData` before version 1.
+            What the installed ArviZ wants: a `DataTree`, or `InferenceData` before version 1. It
+            is a copy. Its group "log_prior" serves `az.psense_summary`, with a log-likelihood.
 
         Example:
             >>> tree = rp.fit(rp.example_data("seattle_rain")).to_arviz()
@@ -168,19 +206,30 @@ class Fit(Displayed):
         groups["observed_data"] = export.observed_dataset(self.data)
         if self._design is not None and self.data.covariates is not None:
             groups["constant_data"] = export.covariate_dataset(self.data.covariates)
-        groups |= export.predictive_datasets(
-            groups, self.data, self._design, predictive_draws, self.seed
-        )
+        groups = {name: group.copy(deep=True) for name, group in groups.items()}
+        if has_all_priors(spec := self._specification):
+            groups["log_prior"] = log_priors(self.posterior, spec, len(self.data.lengths))
         if log_likelihood:
             unit = "observation" if log_likelihood is True else log_likelihood
             groups["log_likelihood"] = export.log_likelihood_dataset(
                 self.posterior, self.data, self._design, unit
             )
+        groups |= export.predictive_datasets(
+            groups, self.data, self._design, predictive_draws, self.seed
+        )
         return export.for_arviz(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `load`. If that is interrupted, an older file stays as it was."""
         storage.write(path, {name: getattr(self, name) for name in storage.FIELDS})
+
+    @functools.cached_property
+    def _specification(self) -> Specification:
+        if isinstance(self._prior_source, Specification):
+            return self._prior_source
+        return recovered_specification(
+            self.posterior, self.data, self.pooling, self._design, self.priors, self.scale
+        )
 
     @property
     def _doubts(self) -> list[RpurnWarning]:

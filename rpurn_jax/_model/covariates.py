@@ -56,8 +56,9 @@ class Design:
     def take(self, observations: np.ndarray) -> "Design":
         return dataclasses.replace(self, rows=self.rows[observations])
 
-    def on(self, new: pd.DataFrame, fitted: pd.DataFrame) -> "Design":
+    def on(self, new: pd.DataFrame | None, fitted: pd.DataFrame) -> "Design":
         """Return the same terms on other covariates."""
+        new = pd.DataFrame() if new is None else new
         names = _checked_columns(self.formula, new, "The new covariates")
         levels = coded_columns(self.formula)
         with FILTERS_LOCK:

@@ -1,6 +1,7 @@
 """Draws of the parameters: from the prior, as labelled xarray data, and back as urns."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -12,12 +13,15 @@ from rpurn_jax._core.long_run import gamma_and_lam, long_run
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.parameters import PARAMETERS, axes_of, draw_urn
-from rpurn_jax._model.sites import RandomSites
+from rpurn_jax._model.sites import GivenSites, RandomSites
 from rpurn_jax._model.specification import Specification
 
 
 def sample_prior(seed: Any, spec: Specification, data: Sequences, num_draws: int) -> xr.Dataset:
-    """Return draws from the prior, as one chain. `seed` is any that NumPy takes."""
+    """Return draws from the prior, as one chain. `seed` is any that NumPy takes.
+
+    A parameter with an improper prior is NaN throughout, and so is what depends on it.
+    """
     return parameter_dataset(_prior_draws(seed, spec, len(data.lengths), num_draws), data, spec)
 
 
@@ -44,6 +48,34 @@ def _prior_draws(
         name: np.ascontiguousarray(x.swapaxes(0, -1 - len(axes_of(name, spec.memories))))[None]
         for name, x in sites.values.items()
     }
+
+
+def log_priors(posterior: xr.Dataset, spec: Specification, num_clusters: int) -> xr.Dataset:
+    """Return the log density at each draw of every prior that is the user's to choose.
+
+    Under partial pooling that leaves out the clusters' p0: to raise their law to a power would
+    change the model, and not its prior.
+    """
+    posterior = with_scales(posterior)
+    samples = {name: x.to_numpy() for name, x in posterior.data_vars.items()}
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        # In views and copies, since JAX may have kept these very arrays in another precision.
+        views = jax.tree.map(np.ndarray.view, samples)
+        densities = _log_priors(views, jax.tree.map(np.array, spec), num_clusters)
+    arrays = {name: (posterior[name].dims[: x.ndim], np.array(x)) for name, x in densities.items()}
+    dataset = xr.Dataset(arrays)
+    return dataset.assign_coords({axis: posterior[axis] for axis in dataset.dims})
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _log_priors(samples: dict, spec: Specification, num_clusters: int) -> dict[str, jax.Array]:
+    def at(sample: dict) -> dict[str, jax.Array]:
+        draw_urn(sites := GivenSites(sample), spec, num_clusters)
+        if spec.pooling == "partial":
+            del sites.log_priors[spec.site("p0")]
+        return sites.log_priors
+
+    return jax.vmap(jax.vmap(at))(samples)
 
 
 def parameter_dataset(

@@ -5,7 +5,9 @@ again for a forecast, so here a term may only do arithmetic on columns and call 
 """
 
 import ast
+import hashlib
 import itertools
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +17,7 @@ import pandas as pd
 
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._errors import check_type
+from rpurn_jax._warnings import FILTERS_LOCK
 
 _FROM_NUMPY = ("sin", "cos", "sqrt", "abs", "floor", "minimum", "maximum", "where", "clip", "pi")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -45,6 +48,20 @@ def evaluate(formula: str, fitted: pd.DataFrame, new: pd.DataFrame | None = None
     _check_names(formula, list(fitted.columns))
     terms, learnt = _terms(formula, fitted)
     return terms if new is None else _terms(formula, new, learnt)[0]
+
+
+def coding_of(formula: str, fitted: pd.DataFrame) -> str:
+    """Return a digest of the terms, and of the levels, centres and knots that they take from data.
+
+    Where two digests agree, a coefficient means the same.
+    """
+    with FILTERS_LOCK:
+        terms, learnt = _terms(formula, fitted)
+    state = [list(terms), sorted(_levels(learnt).items()), sorted(learnt.transform_state.items())]
+    text = json.dumps(state, default=lambda x: np.asarray(x).tolist())
+    # The order of the rows can change a mean's last digits.
+    rounded = json.loads(text, parse_float=lambda x: f"{float(x):.11g}")
+    return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:8]
 
 
 def _terms(formula: str, covariates: pd.DataFrame, learnt: Any = None) -> tuple[pd.DataFrame, Any]:

@@ -1,5 +1,6 @@
 """The model behind `fit`, for NumPyro."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -30,10 +31,17 @@ from rpurn_jax._core.urn import (
     as_urn,
 )
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
-from rpurn_jax._model.covariates import input_table
+from rpurn_jax._model.covariates import Design, input_table
+from rpurn_jax._model.formula import coding_of
+from rpurn_jax._model.handlers import given_value, without_pointwise_weights
+from rpurn_jax._model.new_data import cluster_rows
 from rpurn_jax._model.parameters import draw_urn, in_units_of_b0
-from rpurn_jax._model.sites import NumPyroSites
+from rpurn_jax._model.sites import NewClusterSites, NumPyroSites
 from rpurn_jax._model.specification import Prior, Specification, specify
+from rpurn_jax._warnings import MisfitWarning, warn
+
+_CENTRE = "term_centre"
+_ADVICE = "For new data use fit.model, which keeps the fit's centres, knots and levels."
 
 
 def model(
@@ -52,10 +60,12 @@ def model(
 
     By default it samples beta, alpha and p0, and with partial pooling p0_mean and concentration.
     b0, gamma, lam and w follow from them. The site "observations" has a log-probability for each
-    observation, given those before it, in the order of `data.codes`.
+    observation, given those before it, in the order of `data.codes`. To apply a fit to new data,
+    use `Fit.model`.
 
     Args:
-        data, pooling, priors, pin, B0, memory_by_cluster, memories, formula: as in `fit`.
+        data, pooling, priors, pin, B0, memory_by_cluster, memories, formula: as in `fit`. The
+            numbers in priors, pin and B0 may be traced.
         observed: if False, "observations" is simulated. The site "draws" then has the same codes
             in the shape (clusters, longest), with -1 after each cluster's own length.
 
@@ -66,16 +76,97 @@ def model(
         >>> predictive(jax.random.key(0), data, observed=False)["draws"].shape
         (10, 4, 366)
     """
-    data, sites = as_sequences(data), NumPyroSites()
-    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
-    fields, coefficient = draw_urn(sites, spec, len(data.lengths))
-    law = _Observations(fields, input_table(spec.design, coefficient), spec, data)
+    data = as_sequences(data)
+    has_centre = formula is not None and given_value(_CENTRE) is not None
+    try:
+        spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
+    except ValueError as error:
+        # New data need not be able to tell the effects apart, as data to be fitted must.
+        if has_centre:
+            error.add_note(_ADVICE)
+        raise
+    site = "coefficient_raw" if "coefficient" in spec.priors else "coefficient"
+    if formula is not None and not (observed or has_centre or given_value(site) is None):
+        doubt = f"The coefficients come without {_CENTRE!r}, and are taken to be for this data."
+        warn([MisfitWarning(f"{doubt} {_ADVICE}")])
+    run_model(spec, data, data, observed)
+
+
+def run_model(spec: Specification, fitted: Sequences, data: Sequences, observed: bool) -> None:
+    """Sample the model that was specified for `fitted`, and observe `data`, of its categories."""
+    sites, design = NumPyroSites(), spec.design
+    if design is not None and data is not fitted:
+        design = design.on(data.covariates, fitted.covariates)
+    with without_pointwise_weights():
+        if design is not None:
+            spec, design = _at_given_centre(sites, spec, fitted, design)
+        fields, coefficient = draw_urn(sites, spec, len(fitted.lengths))
+        _record_long_run(sites, spec, fields)
+        if data is not fitted and spec.clusters_differ:
+            fields = _of_clusters(sites, spec, fields, fitted, data)
+    law = _Observations(fields, input_table(design, coefficient), design, spec.task, data)
+    with numpyro.plate("observation", len(data.codes)):
+        codes = numpyro.sample("observations", law, obs=data.codes if observed else None)
+    if not observed:
+        sites.record("draws", law.padded(codes, filler=-1))
+
+
+def design_sites(design: Design, fitted: Sequences) -> dict[str, np.ndarray]:
+    """Return the sites by which samples say what their p0 and their coefficients mean.
+
+    The coding is in a name, since `Predictive` traces the values, and no error can depend on those.
+    """
+    coding = coding_of(design.formula, fitted.covariates)
+    return {_CENTRE: design.centre, f"term_coding_{coding}": np.zeros(())}
+
+
+def _at_given_centre(
+    sites: NumPyroSites, spec: Specification, fitted: Sequences, design: Design
+) -> tuple[Specification, Design]:
+    """Follow samples whose p0 holds at another centre, and refuse those of another coding."""
+    assert spec.design is not None
+    values = design_sites(spec.design, fitted)
+    centre, coding = map(given_value, values)
+    if centre is not None and coding is None:
+        raise ValueError(
+            f"The samples come from other terms, centres, knots or levels than "
+            f"{design.formula!r} has on this data. {_ADVICE}"
+        )
+    if centre is not None and spec.centred:
+        values[_CENTRE] = centre
+        spec = dataclasses.replace(spec, design=dataclasses.replace(spec.design, centre=centre))
+        # Terms far from 0 would lose their digits in float32, so they are centred on the host.
+        shift = centre - np.asarray(design.centre, centre.dtype)
+        design = dataclasses.replace(
+            design, values=design.values - design.centre[None], centre=shift
+        )
+    for name, value in values.items():
+        sites.record(name, np.array(value) if isinstance(value, np.ndarray) else value)
+    return spec, design
+
+
+def _of_clusters(
+    sites: NumPyroSites, spec: Specification, urn: Parameters, fitted: Sequences, data: Sequences
+) -> Parameters:
+    """Return the urns of the data's clusters: a fitted one's own, and a fresh one for any other."""
+    rows, count = cluster_rows(data, fitted), len(fitted.lengths)
+    every = urn.broadcast_to((count,))
+    if (more := int(rows.max()) + 1 - count) > 0:
+        if np.ndim(spec.B0) > 1:
+            label = data.clusters[rows.argmax()]
+            raise ValueError(f"The fit has a B0 for each of its clusters, and none for {label!r}.")
+        fresh = draw_urn(NewClusterSites(sites.values), spec, more)[0].broadcast_to((more,))
+        every = jax.tree.map(lambda *parts: jnp.concatenate(parts), every, fresh)
+    # The likelihood's route relies on a shared field having no axis of clusters.
+    return jax.tree.map(lambda x, each: each[rows] if x.ndim == each.ndim else x, urn, every)
+
+
+def _record_long_run(sites: NumPyroSites, spec: Specification, fields: Parameters) -> None:
     urn = as_urn(fields)
-    # Where beta can reach 1 there is no long run, and the prior is on the share at beta = 0.
     totals = urn.b0.sum(-1).mean() if spec.shares_totals else urn.b0.sum(-1)
-    if memories == 1:
+    if spec.memories == 1:
         sites.record("gamma", urn.gamma)
-        sites.record("w", long_run_shares(urn.alpha, urn.beta * spec.beta_below_one, totals)[0])
+        sites.record("w", long_run_shares(urn.alpha, spec.long_run_beta(urn.beta), totals)[0])
     else:
         alpha, beta, _, _ = fields.broadcast_to(urn.batch_shape)
         limits = long_run(alpha, beta, jnp.broadcast_to(totals, urn.batch_shape))
@@ -84,10 +175,6 @@ def model(
     sites.record("lam", urn.lam)
     if "concentration" in sites.values:
         sites.record("spread", (1 + sites.values["concentration"]) ** -0.5)
-    with numpyro.plate("observation", len(data.codes)):
-        codes = numpyro.sample("observations", law, obs=data.codes if observed else None)
-    if not observed:
-        sites.record("draws", law.padded(codes, filler=-1))
 
 
 @jax.jit
@@ -97,6 +184,12 @@ def _observed_terms(terms: Likelihood, total: Likelihood, urn: Parameters, table
 
 def _at(likelihood: Likelihood, point: tuple[Parameters, Inputs]) -> Array:
     return likelihood(*point)
+
+
+class _Codes(dist.constraints.integer_interval):  # type: ignore[misc, valid-type]
+    def feasible_like(self, prototype: Any) -> Any:
+        # A mask would put this in place of what it hides, and so rewrite the past of what it shows.
+        raise NotImplementedError
 
 
 class _Observations(dist.Distribution):
@@ -110,15 +203,16 @@ class _Observations(dist.Distribution):
     pytree_aux_fields = ("data", "task", "design")
 
     def __init__(
-        self, fields: Parameters, table: Inputs, spec: Specification, data: Sequences
+        self, fields: Parameters, table: Inputs, design: Design | None, task: Task, data: Sequences
     ) -> None:
-        self.fields, self.table, self.data, self.design = fields, table, data, spec.design
-        self.task = spec.task
+        self.fields, self.table, self.data, self.task = fields, table, data, task
+        # Only its rows are needed, and its centre may be traced.
+        self.design = design and dataclasses.replace(design, centre=None)
         super().__init__(data.codes.shape)
 
     @dist.constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
-        return dist.constraints.integer_interval(0, self.data.num_colours - 1)
+        return _Codes(0, self.data.num_colours - 1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         count, longest = len(self.data.lengths), int(self.data.lengths.max())

@@ -33,22 +33,35 @@ def check_size(name: str, count: int, data: Sequences) -> None:
 
 
 def replicates(
-    key: Array, draws: list[Draw], data: Sequences, design: Design | None
+    key: Array, draws: list[Draw], data: Sequences, design: Design | None, one_step: bool = False
 ) -> Iterator[Sequences]:
     """Yield one data set for each draw, with the data's covariates."""
+    if is_improper(draws[0]):
+        raise ValueError("An improper prior has no draws, so no data can be simulated from it.")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(threefry_key(key))))
-    return map(data._with_codes, replicated_codes(rng, draws, data, design))
+    return map(data._with_codes, replicated_codes(rng, draws, data, design, one_step))
+
+
+def is_improper(draw: Draw) -> bool:
+    return any(np.isnan(x).any() for x in jax.tree.leaves(draw))
 
 
 def replicated_codes(
-    rng: np.random.Generator, draws: list[Draw], data: Sequences, design: Design | None
+    rng: np.random.Generator,
+    draws: list[Draw],
+    data: Sequences,
+    design: Design | None,
+    one_step: bool = False,
 ) -> Iterator[np.ndarray]:
-    """Yield the codes of one data set for each draw."""
+    """Yield the codes of one data set for each draw.
+
+    With `one_step`, each is drawn given the data's own past, and not the simulated one.
+    """
     clusters, steps = clusters_and_steps(data)
     size = _BLOCK if design is None else min(_BLOCK, _BLOCK_CELLS // data.num_colours)
     for draw in draws:
         codes, totals = np.zeros_like(data.codes), Totals(draw.urn, int(data.lengths.max()))
-        b0 = draw.urn.b0
+        b0, past = draw.urn.b0, data.codes if one_step else codes
         edges = [_edges(x) for x in (b0, totals.B0) if x is not None]
         factors = design.factors(draw.coefficient) if design else np.ones(())
         for first in range(0, len(codes), size):
@@ -64,9 +77,9 @@ def replicated_codes(
             parents = np.arange(len(own))
             for at, beta in zip(parts[len(edges) :], totals.betas, strict=True):
                 chosen = at - _lags(rng, of_clusters(beta, cluster, at), step[at])
-                # The colours of earlier blocks are already known.
-                early = np.flatnonzero(chosen < 0)
-                own[at[early]], chosen[early] = codes[first + chosen[early]], at[early]
+                # The colours of earlier blocks are already known, as are all of the data's.
+                known = np.flatnonzero((chosen < 0) | one_step)
+                own[at[known]], chosen[known] = past[first + chosen[known]], at[known]
                 parents[at] = chosen
             own[:] = own.take(_ancestors(parents))
         yield codes

@@ -1,6 +1,6 @@
-"""Three ways to give a model's parameters their values: at random, from coordinates, by NumPyro.
+"""Ways to give parameters their values: at random, by NumPyro, from a sample or from coordinates.
 
-The model is written once against `Sites`. Only the last way touches NumPyro's stack of handlers,
+The model is written once against `Sites`. Only `NumPyroSites` touch NumPyro's stack of handlers,
 which all threads share, so a fit is safe beside another.
 """
 
@@ -78,7 +78,12 @@ class RandomSites(Sites):
 
 
 def draw(rng: np.random.Generator, prior: Any, batch_shape: tuple[int, ...]) -> np.ndarray:
-    """Return independent values from the prior's own `draw`, or else from compiled code."""
+    """Return independent values from the prior's own `draw`, or else from compiled code.
+
+    An improper prior has none, and gives NaN.
+    """
+    if _is_improper(prior):
+        return np.full(batch_shape + prior.event_shape, np.nan)
     if isinstance(prior, dist.Dirichlet):
         # JAX takes seconds to compile its Gamma variables.
         prior = Dirichlet(np.asarray(prior.concentration))
@@ -86,6 +91,13 @@ def draw(rng: np.random.Generator, prior: Any, batch_shape: tuple[int, ...]) -> 
         return prior.draw(rng, batch_shape)
     with jax.numpy_rank_promotion("allow"):
         return np.array(_drawn(rng.integers(2**31), prior, batch_shape))
+
+
+def _is_improper(prior: Any) -> bool:
+    # A masked distribution is NumPyro's other flat prior. Its draws would be those of its base.
+    if isinstance(prior, dist.ImproperUniform | dist.MaskedDistribution):
+        return True
+    return hasattr(prior, "base_dist") and _is_improper(prior.base_dist)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -96,12 +108,50 @@ def _drawn(seed: Array, prior: Any, batch_shape: tuple[int, ...]) -> Array:
 class NumPyroSites(Sites):
     """Leaves each parameter to whatever handlers are at work."""
 
+    _plate = "cluster"
+
     def record(self, name: str, value: Any) -> Array:
         return super().record(name, numpyro.deterministic(name, jnp.asarray(value)))
 
     def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:
-        with numpyro.plate("cluster", *clusters) if clusters else contextlib.nullcontext():
-            return numpyro.sample(name, as_distribution(prior))
+        law = as_distribution(prior)
+        with numpyro.plate(self._plate, *clusters) if clusters else contextlib.nullcontext():
+            value = numpyro.sample(name, law)
+        given, needed = np.shape(value), clusters + law.event_shape
+        if any(x not in (1, y) for x, y in zip(given[::-1], needed[::-1], strict=False)):
+            raise ValueError(
+                f"{name} was given with the shape {given}, and this data needs {needed}. To apply "
+                "a fit to other clusters or categories, use fit.model."
+            )
+        return value
+
+
+class NewClusterSites(NumPyroSites):
+    """Samples the own parameters of further clusters, as "new_p0" and so on, given the `shared`."""
+
+    _plate = "new_cluster"
+
+    def __init__(self, shared: dict[str, Any]) -> None:
+        super().__init__()
+        self._shared = shared
+
+    def record(self, name: str, value: Any) -> Array:
+        return Sites.record(self, name, value)
+
+    def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:
+        return super()._draw(f"new_{name}", prior, clusters) if clusters else self._shared[name]
+
+
+class GivenSites(Sites):
+    """Takes each parameter from one sample, and keeps its log density in `log_priors`."""
+
+    def __init__(self, sample: dict[str, Array]) -> None:
+        super().__init__()
+        self._sample, self.log_priors = sample, dict[str, Array]()
+
+    def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Array:
+        self.log_priors[name] = as_distribution(prior).log_prob(self._sample[name])
+        return self._sample[name]
 
 
 class CoordinateSites(Sites):

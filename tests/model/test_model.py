@@ -2,13 +2,15 @@
 
 import arviz as az
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, log_likelihood
+from numpyro.infer.util import log_density
 from numpyro.optim import Adam
-from scipy import stats
+from scipy import special, stats
 
 import rpurn_jax as rp
 from rpurn_jax._model.draws import evenly_spaced, sample_prior, with_scales
@@ -145,6 +147,105 @@ def test_other_observations_can_be_conditioned_on(x64):
     urn = 0.5, 0.3, given["p0"], [0, 0, 0]
     expected = sum(exact_log_likelihood(*urn, path) for path in (codes[:6], codes[6:]))
     assert float(total(given | {"observations": codes})) == pytest.approx(expected)
+
+
+POINT = {"alpha": 0.5, "beta": 0.3, "p0": np.array([0.5, 0.3, 0.2])}
+FLAT_P0 = np.log(2)
+
+
+def exact_terms(alpha=0.5, beta=0.3, b0=POINT["p0"], B0=(0, 0, 0)):
+    return np.concatenate(
+        [
+            np.diff([exact_log_likelihood(alpha, beta, b0, B0, x[:n]) for n in range(len(x) + 1)])
+            for x in TINY.to_arrays()
+        ]
+    )
+
+
+def default_log_prior(alpha, unit=0.7):
+    """alpha / unit is the odds of a uniform share."""
+    return np.log(unit / (unit + alpha) ** 2) + FLAT_P0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("handler", "weights"),
+    [
+        (handlers.mask, np.array([1, 1, 0, 1, 0, 1, 0, 1, 1], bool)),
+        (handlers.mask, False),
+        (handlers.scale, np.arange(1.0, 10)),
+        (handlers.scale, 2.5),
+    ],
+)
+def test_an_array_weighs_the_observations_and_one_number_the_whole_density(x64, handler, weights):
+    def found(alpha):
+        return log_density(handler(rp.model, weights), (TINY,), {}, POINT | {"alpha": alpha})[0]
+
+    def expected(alpha):
+        of_prior = 1 if np.ndim(weights) else weights
+        return of_prior * default_log_prior(alpha) + (weights * exact_terms(alpha)).sum()
+
+    slope = (expected(0.5 + 1e-6) - expected(0.5 - 1e-6)) / 2e-6
+    assert jax.jit(jax.value_and_grad(found))(0.5) == pytest.approx((expected(0.5), slope))
+
+
+@pytest.mark.slow
+def test_the_density_has_a_gradient_in_the_parameters_of_its_priors(x64):
+    def density(x):
+        priors = {"alpha": dist.Exponential(x[0]), "p0": dist.Dirichlet(x[1] * jnp.ones(3))}
+        return log_density(rp.model, (TINY,), {"priors": priors}, POINT)[0]
+
+    points = np.array([[2.0, 3.0], [0.5, 1.5]])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(density)))(points)
+    for (rate, a), value, slope in zip(points, values, slopes, strict=True):
+        prior = stats.expon.logpdf(0.5, scale=1 / rate) + stats.dirichlet.logpdf(
+            POINT["p0"], [a] * 3
+        )
+        assert value == pytest.approx(prior + exact_terms().sum())
+        in_a = 3 * (special.digamma(3 * a) - special.digamma(a)) + np.log(POINT["p0"]).sum()
+        np.testing.assert_allclose(slope, [1 / rate - 0.5, in_a])
+
+
+@pytest.mark.slow
+def test_a_traced_range_of_beta_gives_alpha_the_prior_that_a_known_one_does(x64):
+    @jax.jit
+    def density(high):
+        return log_density(rp.model, (TINY,), {"priors": {"beta": dist.Uniform(0, high)}}, POINT)[0]
+
+    for high, unit in ((0.9, 0.7), (1.0, 0.7), (1.5, 1.0)):
+        expected = default_log_prior(0.5, unit) - np.log(high) + exact_terms().sum()
+        assert density(high) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_fixed_values_the_pin_and_the_start_may_be_traced(x64):
+    @jax.jit
+    def density(x):
+        priors = {"beta": x, "p0": {0: x / 4, 1: 0.5 - x / 4, 2: 0.5}}
+        options = {"priors": priors, "pin": {"b0_total": 2 * x}, "B0": [x, 0, 1]}
+        return log_density(rp.model, (TINY,), options, {"alpha": 0.5})[0]
+
+    for x, unit in ((0.5, 0.5), (1.5, 3.0)):
+        terms = exact_terms(0.5, x, 2 * x * np.array([x / 4, 0.5 - x / 4, 0.5]), [x, 0, 1])
+        assert density(x) == pytest.approx(default_log_prior(0.5, unit) - FLAT_P0 + terms.sum())
+
+
+def test_every_prior_may_be_traced_in_the_model_and_none_in_a_fit():
+    data = rp.Sequences(TINY.codes, TINY.lengths, range(3), covariates={"x": np.arange(9)})
+
+    def options(x):
+        positive = dist.TruncatedNormal(x, low=x / 2)
+        priors = dict.fromkeys(("alpha", "b0", "concentration"), positive)
+        priors |= {"beta": dist.Uniform(x / 2, x), "coefficient": dist.Normal(0 * x, x)}
+        return {"pooling": "partial", "priors": priors, "memories": 2, "formula": "x"}
+
+    def alpha(x):
+        trace = handlers.trace(handlers.seed(rp.model, 0)).get_trace(data, **options(x))
+        return trace["alpha"]["value"]
+
+    assert jax.eval_shape(alpha, 0.5).shape == (2,)
+    with pytest.raises(ValueError, match="fit cannot take traced priors"):
+        jax.eval_shape(lambda x: rp.fit(data, **options(x)), 0.5)
 
 
 @pytest.mark.slow
