@@ -41,6 +41,15 @@ def _log_prob(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
     return rp.RescaledPolya(_urn(*fields), draws.shape[1]).log_prob(draws).sum()
 
 
+def _float32_only(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
+    with rp.float32_only():
+        return _array(fields, draws, data)
+
+
+def _with_factors(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
+    return rp.log_likelihood(_urn(*fields), draws, retention=np.ones(draws.shape[1]))
+
+
 def _on_mesh(fields: tuple, draws: jax.Array, data: rp.Sequences) -> jax.Array:
     return rp.log_likelihood(_urn(*fields), data, mesh=jax.make_mesh((jax.device_count(),), ("x",)))
 
@@ -57,6 +66,8 @@ ROUTES: dict[str, dict[str, Callable]] = {
         "mesh": _on_mesh,
         "array": _array,
         "log_prob": _log_prob,
+        "factors by step": _with_factors,
+        "float32_only": _float32_only,
     },
     "with B0": {"fused_if_valid": _sequences, "array": _array},
     "two memories": {"fused_if_valid": _sequences, "array": _array},
@@ -65,7 +76,7 @@ ROUTES: dict[str, dict[str, Callable]] = {
 
 
 def precision(shapes: Iterable = SHAPES, kinds: Iterable[str] = ROUTES) -> None:
-    """Print each route's largest errors over the `MEMORIES`."""
+    """Print each route's largest errors over the `MEMORIES`, and then those of `float32_only`."""
     heading = ["clusters x steps", "urn", "route", "value, roundings", "gradient x posterior sd"]
     print_row(heading, heading=True)
     for shape in shapes:
@@ -74,6 +85,14 @@ def precision(shapes: Iterable = SHAPES, kinds: Iterable[str] = ROUTES) -> None:
             for route, (value, gradient) in zip(ROUTES[kind], found, strict=True):
                 size = f"{shape[0]:,} x {shape[1]:,}"
                 print_row([size, kind, route, f"{value:.1f}", f"{gradient:.1g}"])
+    float32_only()
+
+
+def float32_only(shapes: Iterable = ((100, 1000), *SHAPES)) -> None:
+    print_row(["float32_only", *(f"alpha {a}, beta {b}" for a, b in MEMORIES)], heading=True)
+    for shape in shapes:
+        found = [errors("plain", ["float32_only"], shape, *x)[0] for x in MEMORIES]
+        print_row([f"{shape[0]:,} x {shape[1]:,}", *(f"{x:.0f}, {y:.1g}" for x, y in found)])
 
 
 def errors(kind: str, routes: Iterable[str], shape: tuple, alpha: float, beta: float) -> list:

@@ -63,9 +63,25 @@ def _routes(clusters: int, steps: int, k: int) -> dict[str, tuple]:
     )
     two = jnp.array([0.5, 0.3]), jnp.array([0.2, 0.9]), b0
     p0 = jnp.asarray(rng.dirichlet(np.full(k, 5), steps))
+    lengths = {"lengths": jnp.asarray(rng.integers(steps // 2, steps + 1, clusters))}
+    factors = {
+        "reinforcement": jnp.asarray(rng.gamma(2, 0.5, draws.shape)),
+        "retention": jnp.asarray(rng.uniform(0.5, 1, draws.shape)),
+    }
 
     def pair(ours: Callable, plain: Callable, point: Any) -> tuple:
         return jax.value_and_grad(ours), jax.value_and_grad(plain), point, draws
+
+    def generalised(fixed: dict, free: dict) -> tuple:
+        """The gradient is in the urn and in the `free` inputs."""
+
+        def ours(x: tuple, draws: Array, fixed: dict) -> Array:
+            return rp.log_likelihood(rp.Urn(*x[0]), draws, **fixed, **x[1])
+
+        def plain(x: tuple, draws: Array, fixed: dict) -> Array:
+            return plain_jax.generalised_scan(*x[0], draws, **fixed, **x[1])
+
+        return *pair(ours, plain, (shared, free)), fixed
 
     def array(x: tuple, draws: Array) -> Array:
         return rp.log_likelihood(rp.Urn(*x), draws)
@@ -120,6 +136,12 @@ def _routes(clusters: int, steps: int, k: int) -> dict[str, tuple]:
             lambda x, draws: plain_jax.scan(*x[:3], draws, x[3] / x[3].sum(1, keepdims=True)),
             (*shared, p0),
         ),
+        "lengths": generalised(lengths, {}),
+        "factors by step": generalised(factors, {}),
+        "factors that the clusters share": generalised(
+            {name: x[:1] for name, x in factors.items()}, {}
+        ),
+        "factors, and the gradient in them": generalised({}, factors),
         "rp.model": models(shared),
         "rp.model, by cluster": models(own),
         **{

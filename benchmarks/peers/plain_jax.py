@@ -47,6 +47,29 @@ def scan(
     return jnp.log(lax.scan(step, jnp.full(shape, B0, b0.dtype), (draws.T, p0))[1]).sum()
 
 
+def generalised_scan(
+    alpha: Array,
+    beta: Array,
+    b0: Array,
+    draws: Array,
+    lengths: Array | None = None,
+    reinforcement: Array | None = None,
+    retention: Array | None = None,
+) -> Array:
+    """As `scan`, with lengths or with factors of the shape (clusters or 1, steps)."""
+
+    def step(B: Array, now: tuple) -> tuple[Array, Array]:
+        drawn = jax.nn.one_hot(now[0], len(b0), dtype=b0.dtype)
+        B = B if now[2] is None else now[2][:, None] * B
+        added = alpha if now[1] is None else alpha * now[1][:, None]
+        return beta * B + added * drawn, ((b0 + B) * drawn).sum(-1) / (b0 + B).sum(-1)
+
+    by_step = jax.tree.map(jnp.transpose, (draws, reinforcement, retention))
+    psi = lax.scan(step, jnp.zeros((len(draws), len(b0)), b0.dtype), by_step)[1]
+    psi = psi if lengths is None else jnp.where(jnp.arange(len(psi))[:, None] < lengths, psi, 1)
+    return jnp.log(psi).sum()
+
+
 def padded(codes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Return a row for each cluster, filled out with -1."""
     draws = np.full((len(lengths), lengths.max()), -1, np.int32)

@@ -84,8 +84,8 @@ def mesh_for(mesh: Mesh, arguments: Any) -> Mesh | AbstractMesh:
 def with_auto_axes(function: Callable[..., T]) -> Callable[..., T]:
     """Let the compiler choose the shardings inside a function, even on a mesh with explicit axes.
 
-    Those are the default of `jax.make_mesh`, and loops cannot carry them. A result is sharded as the
-    first axis of any argument that is as long, or by clusters if the function takes a mesh.
+    Those are the default of `jax.make_mesh`, and loops cannot carry them. A result is sharded as
+    the first axis of any argument that is as long, or by clusters if the function takes a mesh.
     """
 
     @functools.wraps(function)

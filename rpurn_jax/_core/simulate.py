@@ -158,12 +158,11 @@ def draw_clusters(
     urn: Parameters,
     inputs: Inputs,
     num_steps: int,
-    shape: int | tuple[int, ...],
+    shape: tuple[int, ...],
     mesh: Mesh | None = None,
     counts: bool = False,
 ) -> Array:
     """As `draw`, for clusters in this shape, each with a key of its own and a row of the rest."""
-    shape = shape if isinstance(shape, tuple) else (shape,)
     count = math.prod(shape)
     # What the clusters share stays unbatched, so that it is followed once.
     urns = urn.broadcast_to((count,)) if urn.batch_shape else None

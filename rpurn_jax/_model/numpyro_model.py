@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from rpurn_jax._core.devices import platform_of
+from rpurn_jax._core.devices import platform_of, with_auto_axes
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.long_run import long_run, long_run_shares
 from rpurn_jax._core.paths import by_row
@@ -177,6 +177,7 @@ def _record_long_run(sites: NumPyroSites, spec: Specification, fields: Parameter
 
 
 @jax.jit
+@with_auto_axes
 def _observed_terms(terms: Likelihood, total: Likelihood, urn: Parameters, table: Inputs) -> Array:
     return terms_with_sum(Partial(_at, terms), Partial(_at, total), (urn, table))
 
@@ -217,7 +218,7 @@ class _Observations(dist.Distribution):
         count, longest = len(self.data.lengths), int(self.data.lengths.max())
 
         def one(key: Array) -> Array:
-            paths = draw_clusters(threefry_key(key), self.fields, self._inputs(), longest, count)
+            paths = draw_clusters(threefry_key(key), self.fields, self._inputs(), longest, (count,))
             return paths[clusters_and_steps(self.data)]
 
         if not sample_shape:

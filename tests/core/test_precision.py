@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
 
 import rpurn_jax as rp
 from benchmarks.precision import errors
@@ -70,3 +71,26 @@ def test_a_slope_too_large_for_float32_spoils_no_other():
 
     # The slope in the last colour's B0 is about 2^201, and forward mode multiplies it by 0.
     assert jax.jit(jax.jacfwd(total))(1.0) == pytest.approx(jax.jit(jax.grad(total))(1.0))
+
+
+def test_float32_only_leaves_no_64_bits_in_the_program(data):
+    def total(urn, draws):
+        law = rp.RescaledPolya(urn, 8, retention=np.full(8, 0.5))
+        slope = rp.expectation(jax.random.key(0), jnp.sum, urn, 8, 4)
+        given = {"alpha": urn.alpha, "beta": urn.beta, "p0": urn.p0}
+        model = log_density(rp.model, (data,), {}, given)[0]
+        arrays = rp.log_likelihood(urn, draws) + law.log_prob(draws).sum()
+        return arrays + rp.log_likelihood(urn, data) + slope + model
+
+    arguments = rp.Urn(0.6, 0.7, [0.5, 0.3, 0.2]), np.zeros((2, 8), "int8")
+    function = jax.jit(jax.value_and_grad(total))
+    assert "f64>" in function.lower(*arguments).as_text()
+    with rp.float32_only():
+        assert "f64>" not in function.lower(*arguments).as_text()
+
+
+@pytest.mark.slow
+def test_float32_only_has_the_stated_error():
+    [(roundings, in_sds)] = errors("plain", ["float32_only"], (3, 100_000), 0.3, 0.9)
+    assert roundings <= 10
+    assert in_sds < 0.01

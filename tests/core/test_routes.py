@@ -50,6 +50,10 @@ URNS = {
     "in range": IN_RANGE,
     "empty": [urn._replace(B0=None) for urn in IN_RANGE],
     "two": [two([1.5, 0.5], [0.2, 0.99]), two([1.5, 0.5], [0.0, 1]), two([0.0, 2], [0.5, 0.5])],
+    "two with B0": [
+        two([1.5, 0.5], beta)._replace(B0=np.array([[4.0, 0, 1], [0, 2, 1]]))
+        for beta in ([0.2, 0.99], [0.0, 1])
+    ],
     "by cluster": [stacked(ANY[i : i + 4]) for i in (0, 4, 8, 10)],
     "with b0 by cluster": [stacked(WITH_B0[i : i + 4]) for i in (0, 4, 8)],
     "two by cluster": [stacked([two([1.5, x], [0.2, x]) for x in (0.0, 0.5, 0.99, 1.0)])],
@@ -70,6 +74,13 @@ FACTORS = np.random.default_rng(1).gamma(2, size=(5, 3))
 SHARED = Task(same_b0=True, same_totals=True)
 KNOWN = SHARED._replace(in_range=True, starts_empty=True)
 COVARIATES = frozenset({"factors"})
+BY_STEP = frozenset({"reinforcement", "retention"})
+TABLE = {
+    "p0": FACTORS,
+    "factors": FACTORS,
+    "reinforcement": np.array([1, 0, 2.5, 0.3, 1]),
+    "retention": np.array([0.9, 1, 0.5, 1.5, 1.45]),
+}
 
 
 class Case(NamedTuple):
@@ -91,6 +102,12 @@ CASES = [
     Case("forward", "by cluster", Task(by_step=True)),
     Case("forward", "two by cluster", Task()),
     Case("forward", "empty", KNOWN._replace(by_step=True), WIDE),
+    Case("forward", "two with B0", Task()),
+    Case(
+        "adjoint", "any", Task(inputs=BY_STEP | {"p0"}), ragged([1301, 1, 300, 40]), as_array=True
+    ),
+    Case("adjoint", "two with B0", Task(inputs=frozenset({"retention"})), WIDE),
+    Case("adjoint", "by cluster", Task(inputs=frozenset({"reinforcement"}))),
     Case("fused", "in range", KNOWN._replace(starts_empty=False)),
     Case("fused", "two", KNOWN),
     Case("fused", "empty", KNOWN._replace(inputs=COVARIATES)),
@@ -98,6 +115,7 @@ CASES = [
     Case("fused_if_valid", "any", SHARED, ragged([20_000, 1, 300, 40])),
     Case("fused_if_valid", "any", SHARED, ragged([5000] + [2] * 15)),
     Case("packed", "with b0 by cluster", Task(inputs=COVARIATES, by_step=True)),
+    Case("packed", "two with B0", Task(inputs=COVARIATES)),
     Case("packed", "two by cluster", Task(inputs=COVARIATES)),
     Case(
         "packed", "any", Task(inputs=frozenset({"p0"}), by_step=True, platform="gpu"), as_array=True
@@ -151,7 +169,7 @@ def name_of(case):
 @pytest.mark.parametrize("case", CASES, ids=name_of)
 def test_value_and_gradient_are_those_of_the_scan(case):
     route, urns, task, data, as_array = case
-    table = Inputs(**dict.fromkeys(task.inputs & {"p0", "factors"}, FACTORS))
+    table = Inputs(**{name: TABLE[name] for name in task.inputs & {*TABLE}})
     # Each term has a weight of its own, so that no error in one can hide in the sum.
     weights = np.random.default_rng(2).uniform(1 - task.by_step, 1, len(data.codes))
     if as_array:
@@ -297,6 +315,7 @@ def test_every_accelerator_declines_an_input_that_it_does_not_know():
         for flag, (calls, draws, platform, k) in itertools.product(flags, others)
     ]
     assert {*map(choose_route, tasks)} == {"host", "fused", "fused_if_valid", "forward", "packed"}
+    assert {choose_route(x._replace(inputs=BY_STEP)) for x in tasks} == {"adjoint", "scan"}
     assert {choose_route(x._replace(inputs=frozenset({"new"}))) for x in tasks} == {"scan"}
 
 

@@ -120,3 +120,39 @@ def test_generator_is_jaxs_threefry():
 def test_bad_sizes_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         rp.simulate(KEY, *arguments)
+
+
+def test_axes_before_the_clusters_lead_the_result(complete_fit, partial_fit):
+    key, shared = jax.random.key(0), complete_fit.urns(5)
+    assert rp.simulate(key, shared, 10).shape == (5, 1, 10)
+    assert rp.simulate_counts(key, partial_fit.urns(5), 10).shape == (5, 4, 3)
+    assert rp.simulate_coupled(key, shared, partial_fit.urns(5), 10)[1].shape == (5, 4, 10)
+    # Each urn draws one colour, so a path shows whose it is.
+    colours = np.array([[0, 1, 2], [2, 2, 0]])
+    paths = rp.simulate(key, rp.Urn(1, 0.5, np.eye(3)[colours]), 4)
+    np.testing.assert_array_equal(paths, np.repeat(colours[..., None], 4, -1))
+    few, more = (np.asarray(rp.simulate(key, shared, 40, count)) for count in (2, 3))
+    np.testing.assert_array_equal(few, more[:, :2])
+    assert len(np.unique(more.reshape(15, 40), axis=0)) == 15
+
+
+@pytest.mark.slow
+def test_traced_values_that_would_be_refused_give_no_plausible_path():
+    key, good = jax.random.key(0), [1, 0.5, 1, 0, 1]
+    changes = [(0, np.nan), (0, -0.1), (1, np.inf), (2, 0), (3, -0.1), (4, np.nan), (4, -1), (0, 1)]
+    rows = np.array([[*good[:i], x, *good[i + 1 :]] for i, x in changes])
+
+    @jax.jit
+    def simulated(alpha, beta, b0, B0, factor):
+        urn = rp.Urn(alpha, beta, b0[:, None].repeat(2, 1), B0[:, None].repeat(2, 1))
+        several = rp.MultiscaleUrn([1, 1], factor[-1] * np.array([[0.5, 1.5], [0.5, 1]]), [1, 1])
+        return [
+            rp.simulate(key, urn, 3, retention=factor[:, None].repeat(3, 1)),
+            rp.simulate_counts(key, urn, 3),
+            rp.simulate_coupled(key, rp.Urn(1, 0.5, [1, 1]), urn, 3)[0],
+            rp.simulate(key, several, 3),
+        ]
+
+    for found, invalid in zip(simulated(*rows.T), (7, 5, 5, 1), strict=True):
+        assert (found[:invalid] == -1).all()
+        assert (found[invalid:] >= 0).all()

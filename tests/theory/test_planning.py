@@ -85,3 +85,14 @@ def test_sample_size_has_the_slope_of_its_curve():
 def test_bad_plans_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         theory.sample_size(**{"urn": URN, "alternative": ALTERNATIVES[0]} | changes)
+
+
+@pytest.mark.slow
+def test_the_hessian_of_power_is_the_slope_of_its_gradient(x64):
+    def power(x):
+        urn = rp.Urn(x[0], x[1], [0.5, 0.3, 0.2])
+        return rp.theory.power(urn, [0.5 - x[2], 0.3, 0.2 + x[2]], 1000, num_clusters=2)
+
+    point, gradient = np.array([0.3, 0.9, 0.08]), jax.jit(jax.grad(power))
+    expected = [(gradient(point + h) - gradient(point - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.hessian(power))(point), expected, rtol=1e-6)
