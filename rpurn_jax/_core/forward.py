@@ -28,7 +28,7 @@ from rpurn_jax._core.urn import Parameters
 INPUTS = frozenset({"codes", "mask", "p0"})
 
 # Fewer paths than this are cut into about _LANES lanes in all, of at least _LANE_STEPS steps.
-_FEWEST_PATHS, _LANES, _LANE_STEPS = 48, 256, 64
+FEWEST_PATHS, _LANES, _LANE_STEPS = 48, 256, 64
 # Up to here, a chain of choices is quicker than looking a colour up.
 FEW_COLOURS = 8
 # The logarithm at which a slope stops growing, so that sums of them stay finite.
@@ -96,7 +96,7 @@ def with_vmap_as_paths(function: Callable[[Parameters, Steps], tuple]) -> Callab
     def _(size: int, mapped: list, urn: Parameters, steps: Steps) -> tuple[Any, Any]:
         def joined(x: Array, is_mapped: bool) -> Array:
             shape = size, *x.shape[is_mapped:-1], urn.b0.shape[-1]
-            return _lanes_last(jnp.broadcast_to(x, shape))
+            return lanes_last(jnp.broadcast_to(x, shape))
 
         results = wrapped(*jax.tree.map(joined, (urn, steps), tuple(mapped)))
         results = jax.tree.map(functools.partial(_lanes_first, size), results)
@@ -148,12 +148,9 @@ def log_likelihoods(
     Returns:
         The values, and their slopes in the urn, for `tangent`, and in the `Steps`.
     """
-    codes, shares = inputs.codes, inputs.shares
-    urn, (steps, paths) = with_total(fields, shares is not None), codes.shape
-    zeros = jnp.zeros((len(fields.beta), len(fields.b0) + 1, paths), fields.b0.dtype)
-    P = None if urn.B0 is None else jnp.ones_like(urn.beta)
-    arguments = by_step, urn, _Counts(zeros, P, zeros if with_slopes else None), (codes, shares)
-    lanes = min(_LANES // paths, steps // _LANE_STEPS) if 0 < paths < _FEWEST_PATHS else 1
+    (urn, start), (steps, paths) = _started(fields, inputs, with_slopes), inputs.codes.shape
+    arguments = by_step, urn, start, inputs[:2]
+    lanes = min(_LANES // paths, steps // _LANE_STEPS) if 0 < paths < FEWEST_PATHS else 1
     results = _in_lanes(*arguments, lanes) if lanes > 3 else _in_floats(*arguments)
     if not in_range:
         # A slope may overflow a little before the value does.
@@ -170,6 +167,26 @@ def log_likelihoods(
     return value, (slopes, Steps(shares=by_share))
 
 
+def with_fixed_factors(fields: Parameters, inputs: Steps) -> tuple[Array, Any]:
+    """As `log_likelihoods`, with slopes but none in the factors, and with no care for the range."""
+    (urn, start), (codes, shares, reinforcement, retention) = _started(fields, inputs, True), inputs
+    if retention is not None:
+        # Applied at the end of the step before, it costs no pass of its own.
+        start = jax.tree.map(functools.partial(times, retention[:1].prod(0)), start)
+        retention = jnp.concatenate([retention[1:], jnp.ones_like(retention[:1])])
+    value, slopes, by_share = _in_floats(
+        False, urn, start, (codes, shares, reinforcement, retention)
+    )
+    return value, (without_total(slopes, fields), Steps(shares=by_share))
+
+
+def _started(fields: Parameters, inputs: Steps, with_slopes: bool) -> tuple[_Urn, _Counts]:
+    urn, (k, paths) = with_total(fields, inputs.shares is not None), fields.b0.shape
+    zeros = jnp.zeros((len(fields.beta), k + 1, paths), fields.b0.dtype)
+    P = None if urn.B0 is None else jnp.ones_like(urn.beta)
+    return urn, _Counts(zeros, P, zeros if with_slopes else None)
+
+
 def _in_floats(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> tuple:
     """Return the values, their slopes, and the slope in each draw's share."""
 
@@ -180,9 +197,9 @@ def _in_floats(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> tupl
 
     def add(carry: tuple, now: tuple) -> tuple[tuple, Array | None]:
         counts, (product, sums) = carry
-        odds, slopes, by_share = _score(urn, counts, *now)
+        odds, slopes, by_share = _score(urn, counts, *now[:2])
         sums, counts = before((product.times(odds), _added(sums, slopes, now[0], counts)), counts)
-        return (_advanced(urn, counts, now[0]), sums), by_share
+        return (_advanced(urn, counts, now[0], *now[2:]), sums), by_share
 
     if by_step:
         return loops.scan(emit, counts, inputs)[1]
@@ -208,14 +225,22 @@ def _score(urn: _Urn, counts: _Counts, codes: Array, shares: Array | None) -> tu
     return jnp.where(going, own * total, 1)[0, 0], *_slopes(over_weights, urn, counts, shares)
 
 
-def _advanced(urn: _Urn, counts: _Counts, codes: Array) -> _Counts:
-    """Return the counts after a draw."""
+def _advanced(
+    urn: _Urn, counts: _Counts, codes: Array, reinforcement: Any = None, retention: Any = None
+) -> _Counts:
+    """Return the counts after a draw, and after the next draw's retention."""
     S, P, by_beta = counts
     if by_beta is not None:
         B = urn.alpha * S if P is None else urn.alpha * S + urn.B0 * P
-        by_beta, (S, P) = before(urn.beta * by_beta + B, (S, P))
-    P = None if P is None else urn.beta * P
-    return _Counts(urn.beta * S + is_drawn(codes, counts.S), P, by_beta)
+        by_beta, (S, P) = before(times(retention, urn.beta * by_beta + B), (S, P))
+    P = None if P is None else times(retention, urn.beta * P)
+    added = times(reinforcement, is_drawn(codes, counts.S).astype(S.dtype))
+    return _Counts(times(retention, urn.beta * S + added), P, by_beta)
+
+
+def times(factor: Array | None, x: Array) -> Array:
+    """Multiply by a factor for each path, if there is one."""
+    return x if factor is None else factor.astype(x.dtype)[None, None] * x
 
 
 def _in_logarithms(by_step: bool, urn: _Urn, counts: _Counts, inputs: tuple) -> tuple:
@@ -307,7 +332,7 @@ def _in_lanes(by_step: bool, urn: _Urn, start: _Counts, inputs: tuple, lanes: in
 
     def cut(x: Array, filler: int) -> Array:
         x = jnp.pad(x, ((0, lanes * depth - steps), (0, 0)), constant_values=filler)
-        return _lanes_last(x.reshape(lanes, depth, paths))
+        return lanes_last(x.reshape(lanes, depth, paths))
 
     def join(earlier: _Counts, own: _Counts) -> tuple[_Counts, _Counts]:
         def carried(beta: Array) -> tuple:
@@ -325,7 +350,7 @@ def _in_lanes(by_step: bool, urn: _Urn, start: _Counts, inputs: tuple, lanes: in
     inputs = cut(inputs[0], k), None if inputs[1] is None else cut(inputs[1], 1)
     ends = loops.scan(lambda counts, row: (_advanced(wide, counts, row), None), empty, inputs[0])[0]
     starts = loops.scan(join, start, jax.tree.map(by_lane, ends))[1]
-    starts = jax.tree.map(_lanes_last, starts)
+    starts = jax.tree.map(lanes_last, starts)
     *totals, by_share = jax.tree.map(by_lane, _in_floats(by_step, wide, starts, inputs))
 
     def in_order(x: Array) -> Array:
@@ -335,7 +360,7 @@ def _in_lanes(by_step: bool, urn: _Urn, start: _Counts, inputs: tuple, lanes: in
     return *totals, jax.tree.map(in_order, by_share)
 
 
-def _lanes_last(x: Array) -> Array:
+def lanes_last(x: Array) -> Array:
     """Merge the first axis into the last."""
     return lax.collapse(jnp.moveaxis(x, 0, -2), -2)
 

@@ -117,8 +117,14 @@ def _values_and_slopes(
 
     On a GPU, `packed` gives the results of `forward` in logarithmic depth.
     """
+    given_dtype = urn.b0.dtype
 
     def arguments(urn: Parameters, inputs: Inputs) -> tuple[Parameters, Steps]:
+        # The factors are widened a step at a time, which for float32 halves their memory.
+        factors = jax.tree.map(
+            lambda x: x.astype(given_dtype), (inputs.reinforcement, inputs.retention)
+        )
+        inputs = inputs._replace(reinforcement=factors[0], retention=factors[1])
         return _paths_last(urn, len(inputs.codes)), _steps(inputs, task.num_colours)
 
     def on_cpu(*given: Any) -> tuple:

@@ -194,6 +194,22 @@ def test_value_and_gradient_are_those_of_the_scan(case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("urns", ["any", "two with B0"])
+def test_factors_that_are_held_fixed_give_the_scan_too(urns):
+    data = ragged([1301, 7] + [30] * 47)
+    table = Inputs(**{name: TABLE[name] for name in BY_STEP | {"p0"}})
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, argnums=(0, 1))
+    def accelerated(urn, p0):
+        return by_row(urn, padded_inputs(data, table._replace(p0=p0))).sum()
+
+    for urn in URNS[urns]:
+        value, slopes = weighted_scan(data)(urn, table, np.ones(len(data.codes)))
+        assert_agree(accelerated(urn, table.p0), (value, slopes[0], slopes[1].p0), urn)
+
+
+@pytest.mark.slow
 def test_what_a_gpu_runs_in_place_of_forward_is_the_scan_too(monkeypatch):
     def elsewhere(function, *arguments, off_cpu):
         return off_cpu(*arguments)
