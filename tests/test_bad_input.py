@@ -52,6 +52,7 @@ def test_junk_is_refused(name, data, complete_fit):
         "fits": {"a": complete_fit, "b": complete_fit},
         "draws": [0, 1, 2],
         "f": np.sum,
+        **({"counts": [3, 4], "p0": [0.5, 0.5]} if name == "lambda_test" else {}),
         "cluster": "east",
         "alternative": [0.4, 0.4, 0.2],
         "beta": 0.5,

@@ -115,6 +115,42 @@ def test_own_model(example):
     assert band.contains_points(np.column_stack([discount, curve])[1:-1]).all()
 
 
+def test_mixture(example):
+    names, _ = example()
+    for name, value in names["truth"].items():
+        samples = np.asarray(names["samples"][name])
+        assert (abs(samples.mean(0) - value) < 3.5 * samples.std(0)).all()
+        assert (samples.std(0) < 0.15 * value).all()
+    # If the chances are right, their errors average 0 and have the variance of coins.
+    chance, is_loyal = np.asarray(names["chance"]), names["is_loyal"]
+    assert abs((is_loyal - chance).sum()) < 4 * np.sqrt((chance * (1 - chance)).sum())
+    assert ((chance > 0.5) == is_loyal).mean() > 0.85
+
+
+def test_bandit(example):
+    names, (ax,) = example()
+    truth = np.array([*names["truth"].values()])
+    assert (abs(names["estimates"] - truth) < 3 * names["errors"]).all()
+    assert names["estimates"][2] - 3 * names["errors"][2] > 1
+    drawn = np.asarray(names["arms"])[..., None] == range(3)
+    added = truth[0] * truth[2] ** np.asarray(names["rewards"])[..., None] * drawn
+    weights = 1 / 3 + signal.lfilter([0, 1], [1, -truth[1]], added, axis=1)
+    psi = (weights / weights.sum(-1, keepdims=True)).mean(0)
+    np.testing.assert_allclose([x.get_ydata() for x in ax.lines[::2]], psi.T, atol=1e-5)
+    assert (psi[99].argmax(), psi[-1].argmax()) == (0, 2)
+
+
+def test_size_study(example):
+    names, axes = example()
+    for ax, beta in zip(axes, names["betas"], strict=True):
+        lam = np.array(rp.theory.finite_lam(rp.Urn(names["alphas"], beta, names["p0"]), 1000))
+        # With two degrees of freedom, the statistic's tail is exp(-x / (2 lambda)).
+        for line, rate in zip(ax.lines, (0.05 ** (1 / lam), 0.05), strict=False):
+            error = np.sqrt(rate * (1 - rate) / names["replicates"])
+            assert (abs(line.get_ydata() - rate) < 4 * error).all()
+    assert axes[1].lines[2].get_ydata()[-1] < axes[1].lines[0].get_ydata()[-1] / 4
+
+
 def test_real_data(example, capsys):
     with pytest.warns(rp.MisfitWarning):
         names, (ax,) = example()

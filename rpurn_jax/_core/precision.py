@@ -37,6 +37,9 @@ def float32_only(enabled: bool = True) -> AbstractContextManager:
     Args:
         enabled: False restores the default within such a context.
 
+    Returns:
+        A context manager, for a `with` statement.
+
     Example:
         >>> with rp.float32_only():
         ...     print(f"{rp.log_likelihood(rp.Urn(1, 0.5, [1, 1]), [0, 0]):.4f}")
