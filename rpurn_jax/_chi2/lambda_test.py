@@ -76,17 +76,16 @@ def lambda_test(counts: ArrayLike, p0: ArrayLike, lam: ArrayLike) -> LambdaTest:
 @with_auto_axes
 def _test(counts: Array, p0: Array, lam: Array) -> LambdaTest:
     counts, p0, lam = jnp.broadcast_arrays(counts, p0, lam[..., None])
-    valid = (counts >= 0).all(-1) & _is_null(p0)
-    expected = counts.sum(-1, keepdims=True) * p0 / p0.sum(-1, keepdims=True)
-    terms = (counts - expected) ** 2 / jnp.where(p0 > 0, expected, 1)
-    terms = jnp.where((p0 == 0) & (counts > 0), jnp.inf, terms)
-    # A factor, unlike a `where`, makes the gradient NaN too.
-    statistic = terms.sum(-1) * jnp.where(valid, 1, jnp.nan)
-    scaled = statistic / lam[..., 0] * jnp.where(_is_inflation(lam[..., 0]), 1, jnp.nan)
-    df = (p0 > 0).sum(-1, jnp.int32) - 1
-    # The density has a pole at 0, whose product with the statistic's slope there would be NaN.
-    pvalue = gammaincc(df.astype(scaled.dtype) / 2, jnp.where(scaled == 0, 1, scaled) / 2)
-    return LambdaTest(statistic, df, jnp.where(scaled == 0, 1, pvalue))
+    size, lam, df = counts.sum(-1), lam[..., 0], (p0 > 0).sum(-1, jnp.int32) - 1
+    expected = size[..., None] * p0 / p0.sum(-1, keepdims=True)
+    # Each special case is kept from the arithmetic, or it would spoil the gradient of other rows.
+    Q = ((counts - expected) ** 2 / jnp.where(expected > 0, expected, 1)).sum(-1)
+    impossible = ((p0 == 0) & (counts > 0)).any(-1)
+    tail = gammaincc(df.astype(Q.dtype) / 2, jnp.where(Q == 0, 1, Q) / lam / 2)
+    pvalue = jnp.where(impossible, 0, jnp.where(Q == 0, 1, tail))
+    valid = (counts >= 0).all(-1) & (size > 0) & _is_null(p0)
+    statistic = jnp.where(valid, jnp.where(impossible, jnp.inf, Q), jnp.nan)
+    return LambdaTest(statistic, df, jnp.where(valid & _is_inflation(lam), pvalue, jnp.nan))
 
 
 def _is_null(p0: Any) -> Any:

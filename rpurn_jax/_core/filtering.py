@@ -28,7 +28,8 @@ def advance(
 
     Advancing in pieces equals advancing at once, and the log-likelihoods of the pieces add up.
     Where B grows without end, as with beta > 1, it keeps its shares but stops at a total of 2^100
-    in float32, or 2^400 in float64. So no colour with b0 > 0 falls far below the inverse of that.
+    in float32, or 2^400 in float64. Pieces then differ from the whole only in a draw of vanishing
+    probability, or if a later retention shrinks B nearly as far again.
 
     Args:
         urn: its leading axes broadcast against those of `draws`.

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from rpurn_jax._core.arguments import (
     is_known,
     is_traced,
 )
+from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.ragged import Ragged, in_rows
 from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import AnyUrn, Parameters, parameters
@@ -50,7 +52,11 @@ def observed(
             raise ValueError(f"{name} has the leading axes {shape}, but the draws have {batch}.")
 
     is_sound = is_known(codes, lengths)
-    seen = np.where(inputs.mask, codes, 0) if is_sound and lengths is not None else codes
+    seen = (
+        np.where(inputs.mask, codes, np.zeros((), codes.dtype))
+        if is_sound and lengths is not None
+        else codes
+    )
     if check_values:
         check_codes("draws", seen if is_sound else np.empty(0, codes.dtype), urn.num_colours)
     elif is_sound:
@@ -112,6 +118,7 @@ def checked_inputs(urn: Parameters, steps: int, lengths: Any, by_step: Inputs) -
             used = used if name != "p0" else used[..., None]
             values = (np if is_known(used, values) else jnp).where(used, values, filler)
         check_non_negative(name, values)
+        values = values * jnp.where(values < 0, np.nan, 1) if is_traced(values) else values
         return jnp.asarray(_normalised(values) if name == "p0" else values, urn.b0.dtype)
 
     return Inputs(
@@ -129,6 +136,8 @@ def batch_shape(inputs: Inputs, batch: tuple[int, ...]) -> tuple[int, ...]:
     return batch
 
 
+@jax.jit(static_argnums=2)
+@with_auto_axes
 def flattened(urn: Parameters, inputs: Inputs, batch: tuple[int, ...]) -> tuple[Parameters, Inputs]:
     """Flatten the batch to one axis. A shared field gets none, and a shared input one row."""
 

@@ -38,6 +38,7 @@ def simulate(
     more clusters or devices leave it as it is. The draws are integers, so `jax.grad` sees them as
     constants: use `sensitivity` or `expectation` for gradients. Traced values cannot be refused, so
     a path whose urn or inputs are invalid, such as NaN or negative, has the code -1 throughout.
+    So has one whose urn a retention of 0 leaves empty.
 
     Args:
         key: a JAX random key.
@@ -114,7 +115,8 @@ def draw(
 
     start = step.start(urns), jnp.zeros((k, *rows), jnp.int32)
     (_, tally), paths = loops.scan(one_step, start, (jnp.arange(num_steps), inputs))
-    return (tally if counts else paths).T
+    # Factors can empty an urn that has no b0.
+    return jnp.where(tally.sum(0)[:, None] == num_steps, (tally if counts else paths).T, -1)
 
 
 def _simulate(

@@ -73,10 +73,12 @@ def retained(urn: Parameters, state: State, inputs: Inputs) -> State:
     """Return retention B. With either factor, the unit follows the total."""
     if inputs.retention is None and inputs.reinforcement is None:
         return state
-    retention = 1 if inputs.retention is None else inputs.retention
+    retention, reinforcement = (
+        1 if x is None else x for x in (inputs.retention, inputs.reinforcement)
+    )
     size = magnitude(state.scale)
     old, scale = state.exponent - size, state.scale * power_of_two(-size, state.B.dtype)
-    new = jnp.maximum(old + magnitude(retention * state.B.sum((0, 1))), _least(urn))
+    new = jnp.maximum(old + magnitude(retention * state.B.sum((0, 1))), _least(urn, reinforcement))
     return State(retention * power_of_two(old - new, scale.dtype) * state.B, scale, new)
 
 
@@ -119,7 +121,7 @@ def memories(urn: Parameters, state: State) -> Array:
     limit = min(jnp.finfo(state.B.dtype).maxexp - 28, 400)
     first, size = magnitude(_initial(urn).sum()), magnitude(state.B.sum())
     highest = jnp.maximum(jnp.maximum(first, _least(urn) + 60), limit)
-    lowest = jnp.where(urn.b0.any() | urn.alpha.any(), -(2**30), jnp.minimum(first, -limit))
+    lowest = jnp.where(urn.b0.any(), -(2**30), jnp.minimum(first, -limit))
     true = state.exponent - magnitude(state.scale)
     held = jnp.clip(true, lowest - size, highest - size)
     scale = state.scale * power_of_two(-magnitude(state.scale), state.B.dtype)
@@ -139,12 +141,13 @@ def _initial(urn: Parameters) -> Array:
     return jnp.zeros((len(urn.beta), *urn.b0.shape), urn.b0.dtype) if urn.B0 is None else urn.B0
 
 
-def _least(urn: Parameters) -> Array:
-    return magnitude(urn.b0.sum(0) + urn.alpha.sum(0))
+def _least(urn: Parameters, reinforcement: Any = 1) -> Array:
+    """Return the magnitude of the balls that do not fade."""
+    return magnitude(urn.b0.sum(0) + urn.alpha.sum(0) * reinforcement)
 
 
 def _in_units(state: State, balls: Array) -> Array:
-    return balls * (state.scale * power_of_two(-state.exponent, balls.dtype))[None]
+    return balls * state.scale[None] * power_of_two(-state.exponent, balls.dtype)[None]
 
 
 def filter_path(urn: Parameters, inputs: Inputs) -> tuple[State, Array]:
@@ -161,8 +164,8 @@ def log_terms(urn: Parameters, inputs: Inputs) -> Array:
 
 
 def draw(urn: Parameters, state: State, inputs: Inputs, uniform: Array) -> tuple[State, Array]:
-    """Return the state after a draw, and its colour: where `uniform` falls in psi."""
+    """Return the state after a draw, and where `uniform` falls in psi, or -1 if psi is NaN."""
     before = retained(urn, state, inputs)
     edges = running_sum(predictive(urn, before, inputs))
-    colour = (uniform * edges[-1] >= edges[:-1]).sum()
+    colour = jnp.where(jnp.isnan(edges[-1]), -1, (uniform * edges[-1] >= edges[:-1]).sum())
     return reinforced(urn, before, jnp.arange(len(edges)) == colour, inputs), colour

@@ -78,11 +78,15 @@ class RescaledPolya(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw paths, shape sample_shape + batch_shape + (num_steps,)."""
         shape = (*sample_shape, *batch_shape(self.inputs, self.urn.batch_shape))
-        fields, inputs = flattened(parameters(self.urn), self.inputs, shape)
-        by_step, count = inputs._replace(mask=None), (math.prod(shape),)
-        paths = draw_clusters(threefry_key(key), fields, by_step, self.num_steps, count)
-        paths = paths if inputs.mask is None else jnp.where(inputs.mask, paths, -1)
-        return paths.reshape(*shape, self.num_steps)
+        fields, inputs = flattened(parameters(self.urn), self.inputs._replace(mask=None), shape)
+        count = (math.prod(shape),)
+        paths = draw_clusters(threefry_key(key), fields, inputs, self.num_steps, count)
+        paths = paths.reshape(*shape, self.num_steps)
+        if self.lengths is None:
+            return paths
+        # A traced length may be too long, and then gives no draws.
+        shown = self.inputs.mask & (self.lengths <= self.num_steps)[..., None]
+        return jnp.where(jnp.broadcast_to(shown, paths.shape), paths, -1)
 
     def log_prob(self, value: ArrayLike, intermediates: list | None = None) -> Array:
         """Return each path's exact log-probability, which is -inf outside the support."""

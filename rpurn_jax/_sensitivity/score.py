@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rpurn_jax._core import loops
 from rpurn_jax._core.paths import by_row
 from rpurn_jax._core.routes import Task
 from rpurn_jax._core.simulate import draw
@@ -30,7 +31,9 @@ def score_terms(f: Statistic, theta: Array, keys: Array) -> Terms:
     def total(thetas: Array) -> Array:
         return by_row(with_memory_axis(f.urn(thetas)), Inputs(draws), Task(valid_codes=True)).sum()
 
-    scores = jax.grad(total)(jnp.broadcast_to(theta, (len(keys), len(theta))))
+    # Without the cast, `shard_map` would add up the scores of different devices.
+    thetas = loops.varying_like(draws, jnp.broadcast_to(theta, (len(keys), len(theta))))
+    scores = jax.grad(total)(thetas)
     values, slopes = (jax.vmap(g, (0, None))(draws, theta) for g in (f, jax.jacfwd(f, argnums=1)))
     return Terms(values, scores, slopes)
 

@@ -43,7 +43,7 @@ class GammaLaw(NamedTuple):
 
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
-        return stats.gamma.sf(**self._arguments(x))
+        return with_auto_axes(stats.gamma.sf)(**self._arguments(x))
 
     def _arguments(self, x: ArrayLike) -> dict[str, Array]:
         x = real_array("x", x)

@@ -36,6 +36,9 @@ def test_the_slope_in_lambda(x64):
     slope = jax.grad(lambda lam, counts: rp.lambda_test(counts, [0.5, 0.5], lam).pvalue)
     assert slope(4.0, [60, 40]) == pytest.approx(stats.chi2.pdf(1, 1) / 4)
     assert slope(4.0, [50, 50]) == 0
+    rows = [[60, 40, 0], [0, 0, 0], [5, 5, 1]]
+    first = jax.grad(lambda lam: rp.lambda_test(rows, [0.5, 0.5, 0], lam).pvalue[0])
+    assert first(4.0) == pytest.approx(stats.chi2.pdf(1, 1) / 4)
 
 
 @pytest.mark.parametrize(

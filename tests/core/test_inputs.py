@@ -130,6 +130,41 @@ def test_a_memory_may_outgrow_any_float_and_fade_again(x64):
     assert value == pytest.approx(np.log(means[np.arange(129), draws]).sum(), rel=1e-12)
 
 
+@pytest.mark.slow
+def test_factors_of_one_change_nothing_on_the_brink_of_overflow(x64):
+    draws = np.tile(np.random.default_rng(0).integers(2, size=7420), (48, 1))
+
+    def total(beta, rows, **inputs):
+        return rp.log_likelihood(rp.Urn(1, beta, [1, 1]), draws[:rows], **inputs) / rows
+
+    both = jax.jit(jax.value_and_grad(total), static_argnums=1)
+    for beta in (1.05, 1.0998, 1.0999, 1.1, 1.1001):
+        for rows in (1, 48):
+            found = both(beta, rows, retention=np.ones(7420))
+            np.testing.assert_allclose(found, both(beta, 1), rtol=1e-7)
+
+
+def test_an_urn_with_no_b0_keeps_its_shares_or_shows_that_it_is_empty():
+    urns = rp.Urn([0, 1, 1, 10], 0.5, [0, 0], [[1, 3], [0, 1], [0, 1], [0, 1]])
+    reinforcement, retention = np.repeat([[1], [0], [1], [1e38]], 400, 1), np.ones((4, 400))
+    retention[2, 5] = 0
+    inputs = {"reinforcement": reinforcement, "retention": retention}
+    counts = rp.simulate_counts(KEY, urns, 400, **inputs)
+    assert abs(counts[0, 0] - 100) < 4 * np.sqrt(75)
+    assert counts[1:].tolist() == [[0, 400], [-1, -1], [-1, -1]]
+    later = rp.advance(urns, np.ones(400, int), **inputs)
+    np.testing.assert_allclose(later.psi[:2], [[0.25, 0.75], [0, 1]])
+
+
+def test_a_traced_factor_below_zero_gives_nan():
+    @jax.jit
+    def both(x):
+        inputs = {"reinforcement": x * np.ones(8)}
+        return rp.log_likelihood(URN, DRAWS, **inputs), rp.advance(URN, DRAWS, **inputs).psi[0]
+
+    assert np.isnan(both(-0.1)).all()
+
+
 def test_an_urn_that_would_grow_stays_put_without_reinforcement():
     means = rp.predictive_means(rp.Urn(1, 2, [1, 3]), [0] * 200, reinforcement=np.zeros(200))
     np.testing.assert_allclose(means, [[0.25, 0.75]] * 201)
@@ -209,10 +244,12 @@ def test_a_traced_length_out_of_range_is_not_clipped():
     @jax.jit
     def both(lengths):
         values = rp.log_likelihood(URN, CODES.astype("uint8"), lengths=lengths, by_cluster=True)
-        return values, rp.advance(URN, CODES, lengths=lengths).psi[:, 0]
+        paths = rp.RescaledPolya(URN, 8, lengths=lengths).sample(KEY)
+        return values, rp.advance(URN, CODES, lengths=lengths).psi[:, 0], paths
 
-    values, psi = both(np.array([9, -1, 0, 8]))
+    values, psi, paths = both(np.array([9, -1, 0, 8]))
     assert values[:3].tolist() == [-math.inf, -math.inf, 0]
+    assert (paths >= 0).sum(1).tolist() == [0, 0, 0, 8]
     assert np.isnan(psi).tolist() == [True, True, False, False]
 
 
@@ -247,5 +284,7 @@ def test_errors_name_the_argument(given, message):
 def test_codes_within_a_length_are_checked_and_sequences_have_their_own(data):
     with pytest.raises(ValueError, match="draws holds the code -7"):
         rp.log_likelihood(URN, spoilt()[0], lengths=[8, 4, 0, 5])
+    with pytest.raises(ValueError, match="draws must hold integer codes"):
+        rp.log_likelihood(URN, CODES > 0, lengths=LENGTHS)
     with pytest.raises(ValueError, match="Sequences have their own"):
         rp.log_likelihood(URN, data, lengths=data.lengths)

@@ -75,6 +75,8 @@ def with_a_mesh(mesh, alpha, codes, lengths):
         rp.sensitivity(KEY, lambda x: x[0] == x[1], URN, 2, 20, **on).grad.alpha,
         rp.advance(own, codes, lengths=lengths).psi,
         rp.predictive_means(URN, codes),
+        rp.log_likelihood(rp.Urn([[1], [2]], 0.5, URN.b0), codes, lengths=lengths, by_cluster=True),
+        jax.jit(lambda n: rp.RescaledPolya(URN, 40, lengths=n).sample(KEY, (2,)))(lengths),
         rp.RescaledPolya(own, 40, lengths=lengths).log_prob(codes),
     ]
 
