@@ -86,7 +86,7 @@ def _there_and_back(moved: frozenset[str] | None, fields: Parameters, steps: Ste
         return -odds.log(), None
     start = zeros, jax.tree.map(jnp.zeros_like, urn[:3])
     (L, sums), by_step = loops.scan(back, start, (stored, steps), reverse=True)
-    slopes = urn._make([*sums, None if urn.B0 is None else L])
+    slopes = urn._replace(alpha=sums[0], beta=sums[1], b0=sums[2], B0=None if urn.B0 is None else L)
     return -odds.log(), (forward.without_total(slopes, fields), by_step)
 
 

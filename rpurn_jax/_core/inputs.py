@@ -68,7 +68,8 @@ def observed(
         unfit = jnp.broadcast_to((lengths < 0) | (lengths > steps), batch)[..., None]
         codes = jnp.where(unfit, -1, codes.astype(jnp.promote_types(codes.dtype, jnp.int8)))
         inputs = inputs._replace(mask=jnp.broadcast_to(inputs.mask, codes.shape) | unfit)
-    return *flattened(fields, inputs._replace(codes=codes), batch), batch, bool(is_sound)
+    fields, inputs = flattened(fields, inputs._replace(codes=codes), batch)
+    return fields, inputs, batch, bool(is_sound)
 
 
 def check_sequences(urn: AnyUrn, data: Ragged, lengths: Any) -> None:
