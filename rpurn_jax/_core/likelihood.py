@@ -21,7 +21,7 @@ from rpurn_jax._core.precision import in_float64, scalar_in_float64
 from rpurn_jax._core.ragged import Ragged, in_rows
 from rpurn_jax._core.routes import Route, Task, choose_route, is_surely_in_range
 from rpurn_jax._core.step import Inputs
-from rpurn_jax._core.urn import AnyUrn, Parameters, cluster_count, parameters
+from rpurn_jax._core.urn import AnyUrn, Parameters, check_urn, cluster_count, parameters
 
 
 def log_likelihood(
@@ -64,10 +64,8 @@ def log_likelihood(
     """
     check_flag("by_cluster", by_cluster)
     check_mesh(mesh)
-    fields, by_step = (
-        parameters(urn),
-        Inputs(p0=p0, reinforcement=reinforcement, retention=retention),
-    )
+    check_urn(urn)
+    by_step = Inputs(p0=p0, reinforcement=reinforcement, retention=retention)
     shared = urn.batch_shape in ((), (1,))
     if isinstance(draws, Ragged):
         check_sequences(urn, draws, lengths)
@@ -80,6 +78,7 @@ def log_likelihood(
     if not isinstance(draws, Ragged) or by_step.given:
         values = path_log_likelihoods(urn, draws, lengths, by_step, mesh)
         return values if by_cluster else _sum(values)
+    fields = parameters(urn)
     task = Task(
         same_b0=shared,
         same_totals=shared and (fields.B0 is None or fields.beta.shape[-1] == 1),
