@@ -8,6 +8,7 @@ psi holds the sum of the Bs. This file defines the urn. Every other way to simul
 an accelerator, which names the `Inputs` that it knows, and which the tests hold to these scans.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -157,8 +158,14 @@ def filter_path(urn: Parameters, inputs: Inputs) -> tuple[State, Array]:
 
 def log_terms(urn: Parameters, inputs: Inputs) -> Array:
     """Return log psi_n[draw n+1] along a path, with 0 after its end."""
-    drawn = jax.nn.one_hot(inputs.codes.astype(int), len(urn.b0), dtype=bool)
-    psi = jnp.where(drawn, filter_path(urn, inputs)[1], 0).sum(-1)
+
+    # For reverse mode, keeping the state alone halves the memory.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def of_drawn(state: State, now: Inputs) -> tuple[State, Array]:
+        state, psi = step(urn, state, now)
+        return state, jnp.where(jnp.arange(len(psi)) == now.codes.astype(int), psi, 0).sum()
+
+    psi = loops.scan(of_drawn, start(urn), inputs)[1]
     psi = psi if inputs.mask is None else jnp.where(inputs.mask, psi, 1)
     return jnp.where(psi != 0, jnp.log(jnp.where(psi != 0, psi, 1)), -jnp.inf)
 
