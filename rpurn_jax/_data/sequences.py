@@ -18,6 +18,7 @@ from rpurn_jax._data.groups import GroupsLike, group_labels
 from rpurn_jax._data.labels import distinct_labels, sorted_labels, to_array, to_tuple
 from rpurn_jax._data.limits import MAX_CATEGORIES, check_counts
 from rpurn_jax._data.messages import quoted, unseen_levels
+from rpurn_jax._data.times import as_times
 from rpurn_jax._errors import ArgumentTypeError
 from rpurn_jax._warnings import InputWarning, warn
 
@@ -45,6 +46,8 @@ class Sequences(Ragged):
             None where no times are known.
         covariates: columns of numbers or levels, with a row for each code, for a `formula`. They
             are kept as a data frame of floats and categoricals, or are None.
+        times: for each observation, a number or a date, which never goes back within a cluster.
+            Dates are kept as datetime64, in UTC if they have a zone. None where they are not known.
 
     Attributes:
         counts: observations by cluster and category, shape (clusters, k).
@@ -61,6 +64,7 @@ class Sequences(Ragged):
     notes: tuple[str, ...]
     ties: NDArray[np.bool_] | None
     covariates: pd.DataFrame | None
+    times: np.ndarray | None
 
     def __init__(
         self,
@@ -73,6 +77,7 @@ class Sequences(Ragged):
         notes: Iterable[str] = (),
         ties: ArrayLike | None = None,
         covariates: CovariatesLike | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         codes, lengths = to_array("codes", codes), to_array("lengths", lengths)
         if codes.ndim != 1:
@@ -104,6 +109,7 @@ class Sequences(Ragged):
             "notes": to_tuple("notes", notes, "sentences"),
             "ties": ties,
             "covariates": covariates,
+            "times": None if times is None else as_times(times, lengths),
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -178,16 +184,17 @@ class Sequences(Ragged):
         return np.split(self.codes, self.starts[1:])
 
     def _with_codes(self, codes: np.ndarray) -> "Sequences":
-        """Return other observations of the same clusters, with the same groups and covariates."""
+        """Return other observations, with the same clusters, groups, covariates and times."""
         other = Sequences(codes, self.lengths, self.categories, self.clusters, groups=self.groups)
         # They have been checked, and a hundred data sets need not each hold a copy.
         object.__setattr__(other, "covariates", self.covariates)
+        object.__setattr__(other, "times", self.times)
         return other
 
     def __reduce__(self) -> tuple:
         # A copy is checked and frozen afresh, and leaves the device's arrays behind.
-        extras = {name: getattr(self, name) for name in ("groups", "notes", "ties", "covariates")}
-        build = functools.partial(Sequences, **extras)
+        extras = ("groups", "notes", "ties", "covariates", "times")
+        build = functools.partial(Sequences, **{name: getattr(self, name) for name in extras})
         return build, (self.codes, self.lengths, self.categories, self.clusters)
 
     def __repr__(self) -> str:

@@ -18,7 +18,7 @@ from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import labelled
 from rpurn_jax._warnings import RpurnWarning
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUPS = ("posterior", "sample_stats", "prior")
 _ABOUT = ("pooling", "sampler", "priors", "scale", "warnings", "seed", "version")
 FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior", "_design")
@@ -36,9 +36,16 @@ def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
     """Save a fit's FIELDS."""
     check_type("path", path, str | os.PathLike, "a path")
     data, about = fit["data"], {name: fit[name] for name in _ABOUT}
-    columns = {"draws": ("observation", data.codes), "lengths": ("cluster", data.lengths)}
+    columns: dict[str, tuple] = {
+        "draws": ("observation", data.codes),
+        "lengths": ("cluster", data.lengths),
+    }
     if data.ties is not None:
         columns["ties"] = ("observation", data.ties.astype(np.int8))
+    if data.times is not None:
+        # As whole numbers, dates keep their resolution, which xarray's own encoding may change.
+        numbers = data.times.view(np.int64) if data.times.dtype.kind == "M" else data.times
+        columns["times"] = ("observation", numbers, {"numpy_type": str(data.times.dtype)})
     groups = {name: _storable(fit[name]) for name in GROUPS} | {
         "observed_data": xr.Dataset(columns)
     }
@@ -94,6 +101,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             notes=about.pop("notes"),
             ties=observed.get("ties"),
             covariates=_covariates(tree["covariates"]) if "covariates" in tree else None,
+            times=_times(observed["times"]) if "times" in observed else None,
         )
         # Only a fit with a formula has coefficients, and it cannot do without its design.
         design = _design(tree["design"], data) if "coefficient" in tree["posterior"] else None
@@ -106,6 +114,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         return fit | {"data": data} | _details(tree.attrs, about["priors"])
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"{name} is a saved fit, but part of it is missing: {error}.") from error
+
+
+def _times(stored: xr.DataArray) -> np.ndarray:
+    return stored.to_numpy().astype(stored.attrs["numpy_type"])
 
 
 def _covariate_dataset(covariates: pd.DataFrame) -> xr.Dataset:

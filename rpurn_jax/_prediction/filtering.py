@@ -44,6 +44,8 @@ def filtered(
     Returns:
         mean, lower, upper and the running frequency, over (step, category). With covariates the
         last step is left out, since it forecasts an observation whose covariates are not known.
+        If the data has times, the coordinate "time" is that of the n-th observation, and for n = 0
+        that of the first.
 
     Example:
         >>> psi = rp.filtered(rp.fit(rp.example_data("seattle_rain")), "2014")
@@ -82,6 +84,9 @@ def filtered(
             psi.append(np.array(means)[: len(steps), :-1])
     names = coordinate(data.categories)[colours]
     result = band_dataset(band(np.array(psi), level), step=steps, category=names)
+    if data.times is not None:
+        times = data.times[data.starts[row] + np.maximum(steps - 1, 0)]
+        result = result.assign_coords(time=("step", times))
     seen = [np.searchsorted(np.flatnonzero(codes == i), steps) for i in range(len(colours))]
     frequency = np.transpose(seen) / np.where(steps > 0, steps, np.nan)[:, None]
     return result.assign(frequency=(("step", "category"), frequency))

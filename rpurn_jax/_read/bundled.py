@@ -64,8 +64,8 @@ def example_data(name: str) -> "Sequences":
             (a year's arrivals of 18 flights, from the US Bureau of Transportation Statistics).
 
     Returns:
-        The observations, in time order within each year or flight. The covariate "date" counts
-        the days since 1970 began.
+        The observations, in time order within each year or flight, with their dates as `times`.
+        The covariate "date" counts the days since 1970 began.
 
     Example:
         >>> rp.example_data("seattle_rain")
@@ -78,5 +78,6 @@ def example_data(name: str) -> "Sequences":
     from rpurn_jax._read.read import read
 
     frame, example = pd.read_csv(example_file(name), dtype=str), EXAMPLES[name]
-    frame[example.order] = in_days(pd.to_datetime(frame[example.order]))
-    return read(frame, example.category, example.cluster, example.order, covariates=[example.order])
+    frame["time"] = pd.to_datetime(frame[example.order])
+    frame[example.order] = in_days(frame["time"])
+    return read(frame, example.category, example.cluster, "time", covariates=[example.order])

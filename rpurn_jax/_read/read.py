@@ -49,7 +49,8 @@ def read(
             a list of labels.
         category: the column of categories. Without it, obvious columns are guessed.
         cluster: the column that says which sequence a row belongs to. Without it, there is one.
-        order: the column of numbers or dates to sort by. Without it, rows keep their order.
+        order: the column of numbers or dates to sort by, which is kept as `times`. Without it,
+            rows keep their order.
         wide: whether each row is a whole cluster, with its observations from left to right.
         categories: the labels in the order wanted, which may include some never observed.
         missing: "drop" observations with an empty cell, "refuse" them, or "keep" an empty

@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     notes: list[str]
     ties: NDArray[np.bool_] | None
     covariates: dict[str, pd.Series] | None
+    times: np.ndarray | None
 
 
 def read_observations(source: Source, options: Options) -> Reading:
@@ -46,7 +47,7 @@ def read_observations(source: Source, options: Options) -> Reading:
     # Order and labels. Sorting waits for the labels, since two spellings may name one cluster.
     times = read_times(observations, options)
     labels, clusters = label_observations(observations, options)
-    rows, ties = arrange(observations, clusters.codes, times, options)
+    rows, ties, ordered_times = arrange(observations, clusters.codes, times, options)
     kept = {x: read_covariate(x, y, options).iloc[rows] for x, y in observations.covariates.items()}
     return Reading(
         labels.codes[rows],
@@ -57,4 +58,5 @@ def read_observations(source: Source, options: Options) -> Reading:
         options.notes,
         ties,
         kept or None,
+        ordered_times,
     )

@@ -16,16 +16,22 @@ _MOST_POINTS = 1000
 
 
 def psi(
-    fit: Fit, cluster: Hashable | None = None, *, categories: Sequence[Hashable] | None = None
+    fit: Fit,
+    cluster: Hashable | None = None,
+    *,
+    categories: Sequence[Hashable] | None = None,
+    by_step: bool = False,
 ) -> Figure:
     """Draw psi_n with its 95% credible band, beside the running frequency.
 
-    A long cluster is drawn at about 1,000 evenly spaced steps.
+    It is drawn against the data's times, if it has any. A long cluster is drawn at about 1,000
+    evenly spaced steps.
 
     Args:
         fit: gives the data and the posterior.
         cluster: its label. By default, the longest.
         categories: a panel for each. By default the cluster's four commonest, or the second of two.
+        by_step: draw it against the number of observations, even if the data has times.
 
     Returns:
         A figure with a panel for each category.
@@ -49,7 +55,8 @@ def psi(
     every = -(-int(data.lengths[row]) // _MOST_POINTS)
     curves = filtered(fit, cluster, categories=categories, every=every)
 
-    count, steps = curves.sizes["category"], curves["step"]
+    axis = "time" if "time" in curves.coords and not by_step else "step"
+    count, steps = curves.sizes["category"], curves[axis].to_numpy()
     figure = style.new_figure(1.7 + 1.3 * count)
     axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     where = f" in {printable(cluster, 36)}" if len(data.clusters) > 1 else ""
@@ -64,9 +71,8 @@ def psi(
         # The first few frequencies are 0 or 1, and would flatten a rare category's curve.
         settled = curve["frequency"][len(steps) // 10 :]
         top = min(1.1 * max(float(band[1].max()), float(settled.max()), 1e-3), 1.02)
-        ax.set(xlim=(0, steps[-1]), ylim=(-0.02 * top, top), ylabel="probability")
+        ax.set(xmargin=0, ylim=(-0.02 * top, top), ylabel="probability")
         style.set_title(ax, printable(curve["category"].item(), 40) + where)
-    axes[-1].set_xlabel("step" if every == 1 else f"step (one in {every:,} is drawn)")
-    axes[-1].xaxis.get_major_locator().set_params(integer=True, nbins=8)
-    style.plain_numbers(axes[-1].xaxis)
+    axes[-1].set_xlabel(axis if every == 1 else f"{axis} (one in {every:,} steps is drawn)")
+    style.time_axis(axes[-1].xaxis, steps)
     return style.finish(figure, axes[0])

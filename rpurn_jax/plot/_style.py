@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -54,6 +54,17 @@ def plain_numbers(axis: Axis) -> None:
     """Write 10,000 and not a power of ten."""
     axis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1000 <= abs(x) < 1e10 else f"{x:g}")
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def time_axis(axis: Axis, times: np.ndarray) -> None:
+    """Label steps, other numbers or dates."""
+    if times.dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator())
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return
+    axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
+    # Four digits may be a year, which takes no comma.
+    axis.set_major_formatter(lambda x, _: f"{x:,.15g}" if abs(times).max() >= 1e4 else f"{x:.10g}")
 
 
 def log_x(ax: Axes) -> None:

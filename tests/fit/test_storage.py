@@ -83,6 +83,7 @@ def test_format_1_opens():
         assert rp.chi2_test(fit.data, lam=fit).statistic == pytest.approx(6.9177, abs=1e-4)
     assert fit.prior["beta"].size == 1000
     assert fit._default_memory_prior
+    assert fit.data.times is None
 
 
 def test_format_2_opens():
@@ -90,8 +91,24 @@ def test_format_2_opens():
     assert (fit.memories, fit.formula) == (2, "cos(2 * pi * date / 365.25) + half")
     assert fit.posterior["coefficient"].shape == (2, 20, 2, 2)
     assert fit.data.covariates.iloc[-1].tolist() == [16800, "late"]
+    assert fit.data.times is None
     ahead = rp.forecast(fit, covariates={"date": [16801], "half": ["early"]})["mean"]
     assert float(ahead[3, 0, 1]) == pytest.approx(0.4114118709, abs=1e-9)
+
+
+def test_format_3_opens():
+    fit = rp.load(SAVED.with_name("fit_format_3.nc"))
+    days = np.arange("2012-01-01", "2016-01-01", dtype="datetime64[D]")
+    np.testing.assert_array_equal(fit.data.times, days)
+    assert fit.posterior["alpha"].shape == (2, 20)
+
+
+@pytest.mark.parametrize("kind", ["int64", "float64", "datetime64[s]", "datetime64[ns]"])
+def test_times_are_saved_exactly(complete_fit, data, tmp_path, kind):
+    times = ((2**60 if "ns" in kind else -(10**10)) + np.arange(len(data.codes))).astype(kind)
+    timed = rp.Sequences(data.codes, data.lengths, data.categories, times=times)
+    dataclasses.replace(complete_fit, data=timed).save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(rp.load(tmp_path / "fit.nc").data.times, times, strict=True)
 
 
 def test_an_interrupted_write_keeps_the_old_file(complete_fit, tmp_path, monkeypatch):
@@ -115,7 +132,7 @@ def test_bad_files_are_named(tmp_path):
             rp.load(path)
     for attrs, message in (
         ({}, "not a fit saved by rpurn_jax"),
-        ({"rpurn_format_version": 3}, "format version 3.*Upgrade"),
+        ({"rpurn_format_version": 4}, "format version 4.*Upgrade"),
         ({"rpurn_format_version": 1}, "part of it is missing"),
     ):
         xr.Dataset({"x": ("i", [1])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")

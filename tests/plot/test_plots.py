@@ -52,6 +52,17 @@ def test_psi_draws_the_longest_cluster(fit):
         np.testing.assert_allclose(line.get_ydata(), expected[name])
 
 
+def test_psi_is_drawn_against_the_times(fit):
+    data = fit.data
+    times = np.datetime64("2020-01-01T00:00:00") + np.arange(len(data.codes)) ** 2
+    timed = rp.Sequences(data.codes, data.lengths, LABELS, data.clusters, times=times)
+    fit = dataclasses.replace(fit, data=timed)
+    x = drawn(rp.plot.psi(fit, "east")).axes[0].lines[0].get_xdata()
+    np.testing.assert_array_equal(x, times[[500, *range(500, 800)]])
+    x = rp.plot.psi(fit, "east", by_step=True).axes[0].lines[0].get_xdata()
+    np.testing.assert_array_equal(x, np.arange(301))
+
+
 def test_psi_thins_a_long_cluster(fit, monkeypatch):
     monkeypatch.setattr(rp.plot._psi, "_MOST_POINTS", 100)
     (ax,) = rp.plot.psi(fit, "north", categories=["_hidden"]).axes

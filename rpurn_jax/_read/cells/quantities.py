@@ -45,10 +45,14 @@ def _seconds(times: pd.Series) -> np.ndarray:
     return times.dt.total_seconds().to_numpy(float, na_value=np.nan)
 
 
+def point_is_decimal(texts: list[str], options: Options) -> bool:
+    """It is, unless commas or semicolons suggest that it may part thousands."""
+    return not options.semicolons and not any("," in text for text in texts)
+
+
 def _from_text(texts: list[str], name: str, options: Options) -> Quantities | None:
     readings = {x: y.astype(float) for x, y in number_readings(texts, options.decimal).items()}
-    # A point is a decimal mark, unless semicolons suggest that commas are.
-    if "." in readings and not options.semicolons and not any("," in text for text in texts):
+    if "." in readings and point_is_decimal(texts, options):
         return Quantities(readings["."], "numbers")
     if readings:
         choice = f"{option('decimal', '.')} or {option('decimal', ',')}"

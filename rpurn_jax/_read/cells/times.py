@@ -1,15 +1,18 @@
 """From a column of numbers or dates to keys that sort as the times do."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from rpurn_jax._data.messages import option, quoted
+from rpurn_jax._data.times import plain_times
 from rpurn_jax._read.cells.dates import date_readings, dotted_dates, iso_times
 from rpurn_jax._read.cells.marks import is_mark
 from rpurn_jax._read.cells.numerals import is_number, number_readings
+from rpurn_jax._read.cells.quantities import DAY, point_is_decimal
 from rpurn_jax._read.cells.text import encode, fold, objects
 from rpurn_jax._read.options import Options
 
@@ -19,13 +22,21 @@ _COUNTERS = (
 )
 
 
-def time_keys(
-    column: pd.Series, name: str, options: Options
-) -> tuple[np.ndarray, NDArray[np.bool_]]:
-    """Return a sort key for each row, and whether the row has one."""
+class Times(NamedTuple):
+    """A sort key for each row, and the numbers or dates, unless only their order is certain."""
+
+    keys: np.ndarray
+    values: np.ndarray | None
+
+    def take(self, rows: np.ndarray) -> "Times":
+        return Times(self.keys[rows], None if self.values is None else self.values[rows])
+
+
+def time_keys(column: pd.Series, name: str, options: Options) -> tuple[Times, NDArray[np.bool_]]:
+    """Return each row's time, and whether the row has one."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         if column.cat.ordered:
-            return column.cat.codes.to_numpy(), column.notna().to_numpy()
+            return Times(column.cat.codes.to_numpy(), None), column.notna().to_numpy()
     elif (kind := pd.api.types.infer_dtype(column)) in ("floating", "mixed-integer-float"):
         column = column.where(column.notna(), np.nan).astype(float)
     elif kind == "integer" and column.dtype == object:
@@ -36,46 +47,66 @@ def time_keys(
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         index = pd.Index(column)
         if hasattr(index, "asi8"):
-            return index.asi8, known
+            return Times(index.asi8, plain_times(index)), known
     elif column.dtype.kind in "iuf":
         keys = column.fillna(0).to_numpy()
         if not _are_packed_dates(keys[known]):
-            return keys, known
+            return Times(keys, keys), known
     return _text_keys(column, name, options)
 
 
-def _text_keys(
-    column: pd.Series, name: str, options: Options
-) -> tuple[np.ndarray, NDArray[np.bool_]]:
+def _text_keys(column: pd.Series, name: str, options: Options) -> tuple[Times, NDArray[np.bool_]]:
     codes, texts = encode(column)
     used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
     texts = [fold(texts[code]) for code in used]
     known = np.array([bool(text) and not is_mark(text) for text in texts])
-    ranks = np.zeros(len(texts), np.int64)
-    if known.any():
-        rows = column.index.to_numpy()[first]
-        ranks[known] = _ranks(np.array(texts, object)[known].tolist(), rows[known], name, options)
-    return ranks[codes], known[codes]
+    if not known.any():
+        return Times(codes, None), known[codes]
+    rows = column.index.to_numpy()[first]
+    times = _parsed(np.array(texts, object)[known].tolist(), rows[known], name, options)
+    return times.take((known.cumsum() - 1)[codes]), known[codes]
 
 
-def _ranks(texts: list[str], rows: np.ndarray, name: str, options: Options) -> np.ndarray:
+def _parsed(texts: list[str], rows: np.ndarray, name: str, options: Options) -> Times:
     if (times := iso_times(objects(map(str.upper, texts)))) is not None and times.notna().all():
-        return pd.DatetimeIndex(times).asi8
+        return Times(pd.DatetimeIndex(times).asi8, plain_times(times))
     if numbers := number_readings(texts, options.decimal):
         values = next(iter(numbers.values()))
         _check_not_dotted(texts, values, name, options)
         if not _are_packed_dates(values):
             choice = f"{option('decimal', '.')} or {option('decimal', ',')}"
             problem = "a decimal mark or a thousands separator"
-            return _agreed(numbers, texts, name, problem, choice)
+            ranks = _agreed(numbers, texts, name, problem, choice)
+            if "." in numbers and point_is_decimal(texts, options):
+                numbers = {".": numbers["."]}
+            return Times(ranks, _as_numbers(values) if _are_alike(numbers) else None)
         texts = [f"{n // 10**6}/{n // 10**4 % 100}/{n % 10**4}" for n in map(int, values)]
     elif (counters := _counters(texts)) is not None:
-        return np.unique(counters, return_inverse=True)[1]
+        return counters
     dates = date_readings(texts, name, options)
     if whole := {order: times for order, times in dates.items() if not np.isnan(times).any()}:
         choice = f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}"
-        return _agreed(whole, texts, name, "the day or the month first", choice)
+        ranks = _agreed(whole, texts, name, "the day or the month first", choice)
+        return Times(ranks, _as_dates(next(iter(whole.values()))) if _are_alike(whole) else None)
     raise ValueError(_unreadable(texts, rows, dates, name, options))
+
+
+def _are_alike(readings: dict[str, np.ndarray]) -> bool:
+    first, *others = readings.values()
+    return all((first == other).all() for other in others)
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray:
+    is_whole = abs(values).max() < 2**63 and not (values % 1).any()
+    return values.astype(np.int64 if is_whole else float)
+
+
+def _as_dates(seconds: np.ndarray) -> np.ndarray | None:
+    """Return `date_readings` to the microsecond, or None for clock times, which have no date."""
+    if abs(seconds.real).max() < 2 * DAY:
+        return None
+    whole, fraction = seconds.real.astype(np.int64), np.round(1e6 * seconds.imag).astype(np.int64)
+    return (10**6 * whole + fraction).astype("datetime64[us]")
 
 
 def _agreed(
@@ -108,12 +139,14 @@ def _are_packed_dates(values: np.ndarray) -> bool:
     return bool((valid & (whole == values) & (year >= 1900) & (year <= 2100)).all())
 
 
-def _counters(texts: list[str]) -> np.ndarray | None:
+def _counters(texts: list[str]) -> Times | None:
     """Read "trial 2" and "trial 10", or "2024q1" and "2024q2", by their numbers."""
     for pattern in _COUNTERS:
         matches = [m for m in map(pattern.fullmatch, texts) if m]
         if len(matches) == len(texts) and len({m["unit"] for m in matches}) == 1:
-            return np.array([100 * int(m["year"] or 0) + int(m["number"]) for m in matches])
+            numbers = np.array([100 * int(m["year"] or 0) + int(m["number"]) for m in matches])
+            ranks = np.unique(numbers, return_inverse=True)[1]
+            return Times(ranks, None if matches[0]["year"] else _as_numbers(numbers))
     return None
 
 

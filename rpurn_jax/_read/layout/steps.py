@@ -163,7 +163,7 @@ def _keys(titles: Row, options: Options) -> np.ndarray | None:
     if len({re.sub(r"^\d+", "", title) for title in titles}) == 1:
         titles = [re.sub(r"\D.*", "", title) for title in titles]
     try:
-        keys, known = time_keys(objects(titles), "header", options.quiet())
+        (keys, _), known = time_keys(objects(titles), "header", options.quiet())
     except (ValueError, IndexError):
         return None
     return keys if known.all() and len(np.unique(keys)) == len(keys) else None

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._read.cells.marks import is_negative_sentinel, value_of
 from rpurn_jax._read.cells.text import cell_text, encode, places_within
-from rpurn_jax._read.cells.times import time_keys
+from rpurn_jax._read.cells.times import Times, time_keys
 from rpurn_jax._read.layout.observations import Observations
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.order.midnight import past_midnight
@@ -20,15 +20,16 @@ _NEWEST_FIRST_SHARE = 0.9
 _NOTABLE_TIE_SHARE = 0.1
 
 
-def read_times(observations: Observations, options: Options) -> np.ndarray | None:
-    """Return a sort key for each observation, dropping those that have none."""
+def read_times(observations: Observations, options: Options) -> Times | None:
+    """Return the time of each observation, dropping those that have none."""
     if observations.order is None:
         return None
-    keys, known = time_keys(observations.order, observations.names["order"], options)
+    times, known = time_keys(observations.order, observations.names["order"], options)
     observations.handle_empty("order", options, ~known)
-    keys = keys if known.all() else keys[known]
-    _note_sentinel(observations.order, keys, observations.names["order"], options)
-    return keys
+    times = times if known.all() else times.take(known)
+    _note_sentinel(observations.order, times.keys, observations.names["order"], options)
+    # The steps of a spell all have the time of its beginning, which is not their own.
+    return Times(times.keys, None) if "end" in observations.names else times
 
 
 def _note_sentinel(column: pd.Series, keys: np.ndarray, name: str, options: Options) -> None:
@@ -44,41 +45,44 @@ def _note_sentinel(column: pd.Series, keys: np.ndarray, name: str, options: Opti
 
 
 def arrange(
-    observations: Observations, clusters: np.ndarray, keys: np.ndarray | None, options: Options
-) -> tuple[NDArray[np.intp], NDArray[np.bool_] | None]:
-    """Return the rows by cluster and time, and which of them tie with the one before."""
+    observations: Observations, clusters: np.ndarray, times: Times | None, options: Options
+) -> tuple[NDArray[np.intp], NDArray[np.bool_] | None, np.ndarray | None]:
+    """Return the rows by cluster and time, which tie with the one before, and their times."""
     _note_disorder(observations, clusters, options)
-    if observations.order is None or keys is None:
+    if observations.order is None or times is None:
         if options.day_start is not None:
             raise ValueError(f"{option('day_start')} needs the clock times, as {option('order')}.")
         rows = np.argsort(clusters, kind="stable")
-        return (_reversed_within(rows, clusters[rows]) if options.reverse else rows), None
+        return (_reversed_within(rows, clusters[rows]) if options.reverse else rows), None, None
     if not observations.expanded:
-        return _sorted(observations, observations.order, clusters, keys, options)
+        return _sorted(observations, observations.order, clusters, times, options)
     # The observations that one row has given stay together, in their own order, and do not tie.
     firsts = np.flatnonzero(np.append(True, np.diff(observations.rows) != 0))
-    rows, ties = _sorted(
-        observations, observations.order.iloc[firsts], clusters[firsts], keys[firsts], options
+    rows, ties, values = _sorted(
+        observations, observations.order.iloc[firsts], clusters[firsts], times.take(firsts), options
     )
-    sizes = np.diff(firsts, append=len(keys))[rows]
+    sizes = np.diff(firsts, append=len(clusters))[rows]
     places = places_within(sizes)
-    return np.repeat(firsts[rows], sizes) + places, np.repeat(ties, sizes) & (places == 0)
+    ties = np.repeat(ties, sizes) & (places == 0)
+    values = None if values is None else np.repeat(values, sizes)
+    return np.repeat(firsts[rows], sizes) + places, ties, values
 
 
 def _sorted(
     observations: Observations,
     column: pd.Series,
     clusters: np.ndarray,
-    keys: np.ndarray,
+    given: Times,
     options: Options,
-) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+) -> tuple[NDArray[np.intp], NDArray[np.bool_], np.ndarray | None]:
+    keys, values = given
     name, rows = observations.names["order"], np.argsort(clusters, kind="stable")
     grouped = clusters[rows]
     inside = grouped[1:] == grouped[:-1]
     times = keys[rows]
     rises, falls = _rises_and_falls(times, inside)
     if (later := past_midnight(column, name, rows, inside, falls > 0, options)) is not None:
-        keys, times = later, later[rows]
+        keys, times, values = later, later[rows], None
         rises, falls = _rises_and_falls(times, inside)
     newest_first = falls > 0 and falls >= _NEWEST_FIRST_SHARE * (rises + falls)
     if newest_first and not options.reverse:
@@ -106,7 +110,7 @@ def _sorted(
             "Their order is taken from the rows, and the results depend on it."
             f"{hint if observations.cluster is None else ''}"
         )
-    return rows, ties
+    return rows, ties, None if values is None else values[rows]
 
 
 def _rounded(tied: pd.Series) -> str | None:
@@ -133,7 +137,7 @@ def _note_disorder(observations: Observations, clusters: np.ndarray, options: Op
         str(observations.unused_times.name),
     )
     try:
-        keys, known = time_keys(column, name, options.quiet())
+        (keys, _), known = time_keys(column, name, options.quiet())
     except ValueError:
         return
     keys, clusters = keys[known], clusters[:_ROWS_CHECKED_FOR_ORDER][known]
