@@ -90,7 +90,7 @@ CELLS = (
     *(
         Cell(world, *design)
         for world in worlds.WORLDS
-        if world != "differing clusters"
+        if world not in ("differing clusters", *worlds.HARD_WORLDS)
         for design in (((3000,), "given"), ((600,) * 8, "common"))
         if world != "unequal clusters" or design[1] == "common"
     ),

@@ -107,6 +107,29 @@ def spells(sigma: float = 1.0) -> World:
     return draw
 
 
+def power_law(copy: float = 0.7, exponent: float = 1.5, longest: int = 400) -> World:
+    """Draws that often copy the one h steps back, with a chance that falls as a power of h."""
+    chances = np.arange(1.0, longest + 1) ** -exponent
+
+    def draw(rng: Generator, p0: np.ndarray, steps: int) -> np.ndarray:
+        paths, burn_in = np.arange(len(p0)), 10 * longest
+        codes, edges = np.zeros((len(p0), burn_in + steps), np.int8), chances.cumsum()
+        for step in range(burn_in + steps):
+            source = step - 1 - edges.searchsorted(edges[-1] * rng.random(len(p0)))
+            fresh = (rng.random(len(p0)) >= copy) | (source < 0)
+            codes[:, step] = np.where(fresh, _choose(rng, p0), codes[paths, np.maximum(source, 0)])
+        return codes[:, burn_in:]
+
+    return draw
+
+
+def shifted(
+    rng: Generator, codes: np.ndarray, where: np.ndarray, chance: float, colour: int = 2
+) -> np.ndarray:
+    """Move the first colour's share to another, by recolouring its draws with this chance."""
+    return np.where(where & (codes == 0) & (rng.random(codes.shape) < chance), colour, codes)
+
+
 def alternation(rate: float = 1.1) -> World:
     """A Markov chain that leaves a colour more readily than independent draws do."""
     return _markov(lambda p0: rate * _unit(p0) + (1 - rate) * np.eye(p0.shape[1]))
@@ -154,4 +177,7 @@ WORLDS = {
     "echo": echo(),
     "spells": spells(),
     "differing clusters": differing(memories([0.8], [0.6]), concentration=10),
+    "power law": power_law(),
+    "seldom switching": stickiness([0.997] * 4),
 }
+HARD_WORLDS = ("power law", "seldom switching")

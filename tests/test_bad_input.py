@@ -57,6 +57,7 @@ def test_junk_is_refused(name, data, complete_fit):
         "beta": 0.5,
         "b0": [1, 1],
         "num_clusters": 4,
+        "result": rp.changes(data) if name == "plot.changes" else None,
     }
     function, escaped = FUNCTIONS[name], []
     defaults = {x.name: x.default for x in inspect.signature(function).parameters.values()}

@@ -24,6 +24,8 @@ WARNINGS = {
     "plots.md": {rp.MisfitWarning},
     "tutorial.md": {rp.SmallSampleWarning, rp.MisfitWarning},
     "guides/difference.md": {rp.IdentifiabilityWarning, rp.SmallSampleWarning},
+    "guides/conditions.md": {rp.MisfitWarning},
+    "guides/changes.md": {rp.IdentifiabilityWarning},
     "guides/memory.md": {rp.MisfitWarning},
     "chi2-test.md": {rp.SmallSampleWarning},
 }
@@ -99,7 +101,9 @@ def test_the_page_of_flags_is_the_parsers():
     assert (ROOT / "docs" / "commands.md").read_text("utf-8") == page, "Run `make commands`."
 
 
-@pytest.mark.parametrize("command", ["analyze", "fit", "test", "inspect", "simulate", "demo"])
+@pytest.mark.parametrize(
+    "command", ["analyze", "fit", "test", "changes", "inspect", "simulate", "demo"]
+)
 def test_the_page_of_flags_has_those_of_the_help(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])

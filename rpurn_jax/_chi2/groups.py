@@ -10,8 +10,8 @@ are alike in every way, and stays close to right if they only have the same shar
 
 import itertools
 import math
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from scipy import special
 
 from rpurn_jax._chi2.result import Chi2Result, labels, small_counts_doubt, wilson
 from rpurn_jax._chi2.small_counts import chi2_tail, lam_interval
-from rpurn_jax._data.labels import positions
+from rpurn_jax._data.labels import chosen_positions, positions
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import sorted_labels
 from rpurn_jax._data.table import Table
@@ -90,7 +90,7 @@ class Sandwich(NamedTuple):
 
 
 def compare_groups(
-    table: Table, groups: tuple[Hashable, ...], level: float, seed: int
+    table: Table, groups: tuple[Hashable, ...], benchmark: Hashable | None, level: float, seed: int
 ) -> tuple[Chi2Result, list[RpurnWarning]]:
     """Test that the groups, given by a label for each cluster, have the same shares."""
     names = sorted_labels(dict.fromkeys(groups))
@@ -112,13 +112,21 @@ def compare_groups(
     variances = np.where(summary.variances > 1e-24, summary.variances, usual)
 
     index, categories = labels(names, "group"), labels(table.categories, "category")
-    shares = [f"share[{label}]" for label in table.categories]
-    by_cluster = pd.DataFrame(table.counts / table.sizes[:, None], columns=shares)
-    by_cluster.insert(0, "n", table.sizes.astype(np.int64))
-    by_cluster.insert(0, "group", index[membership])
-    by_group = pd.DataFrame(summary.shares, index, shares)
-    by_group.insert(0, "n", summary.sizes.astype(np.int64))
-    by_group.insert(0, "num_clusters", num_clusters)
+    own = {"group": index[membership], "n": table.sizes.astype(np.int64)}
+    by_cluster = share_table(own, table.counts / table.sizes[:, None], table.categories)
+    sizes = {"num_clusters": num_clusters, "n": summary.sizes.astype(np.int64)}
+    shares = pd.DataFrame(summary.shares, index, categories)
+    first = None if benchmark is None else chosen_positions("benchmark", [benchmark], names)[0]
+    pairs = compared_pairs(len(names), first)
+    differences = difference_intervals(
+        pairs,
+        np.diff(summary.shares[pairs], axis=0),
+        variances[pairs].sum(0),
+        _satterthwaite(1 / summary.sizes[pairs], summary.df[pairs]),
+        level,
+        index,
+        categories,
+    )
     which = f"all {len(names):,} groups"
     if len(names) == 2:
         which = f"the groups {quoted(names[0])} and {quoted(names[1])}"
@@ -132,13 +140,14 @@ def compare_groups(
         effective_size=float(counts.sum() / lam),
         clusters=by_cluster.set_axis(labels(table.clusters, "cluster")),
         residuals=pd.DataFrame(_residuals(summary, variances), index, categories),
-        intervals=_intervals(summary, variances, lam, level, index, categories),
+        intervals=share_intervals(shares, summary.sizes, variances, summary.df, lam, level),
         null=f"{which} have the same long-run distribution",
         lam_source="from the spread between the clusters of each group",
         method=method,
         level=level,
-        groups=by_group,
-        differences=_differences(summary, variances, level, index, categories),
+        groups=share_table(sizes, summary.shares, table.categories).set_axis(index),
+        differences=differences,
+        between="groups",
     )
     doubts = map(SmallSampleWarning, _doubts(names, num_clusters, summary, level))
     return result, [*doubts, *small_counts_doubt(np.outer(summary.sizes / lam, pooled))]
@@ -266,38 +275,52 @@ def _residuals(summary: Sandwich, variances: np.ndarray) -> np.ndarray:
         return np.where(abs(difference) < 1e-12, 0, difference / np.sqrt(variance.clip(0)))
 
 
-def _intervals(
-    summary: Sandwich,
+def share_intervals(
+    shares: pd.DataFrame,
+    sizes: np.ndarray,
     variances: np.ndarray,
+    df: np.ndarray,
     lam: float,
+    level: float,
+) -> pd.DataFrame:
+    """Return Wilson's intervals, at the number of independent observations with that variance."""
+    binomial = (shares * (1 - shares)).to_numpy()
+    usual = np.ones(binomial.shape) * lam / sizes[:, None]
+    inverse_size = np.divide(variances, binomial, out=usual, where=binomial > 0)
+    # A few clusters can agree by luck, so that number is never more than the real one.
+    inverse_size = np.maximum(inverse_size, 1 / sizes[:, None])
+    widths = special.stdtrit(df, (1 + level) / 2)[:, None] ** 2 * inverse_size
+    columns = wilson(shares.to_numpy(), widths)
+    columns |= {"stderr": np.sqrt(variances).ravel(), "df": df.repeat(shares.shape[1])}
+    return pd.DataFrame(columns, pd.MultiIndex.from_product(shares.axes))
+
+
+def compared_pairs(count: int, benchmark: int | None) -> np.ndarray:
+    """Return references and groups, shape (2, pairs).
+
+    With no benchmark, each is compared with those before it, or with the first if there are many.
+    """
+    if benchmark is None and count <= _MOST_GROUPS_IN_PAIRS:
+        return np.array(np.triu_indices(count, 1))
+    first = benchmark or 0
+    return np.array([np.full(count - 1, first), np.delete(np.arange(count), first)])
+
+
+def difference_intervals(
+    pairs: np.ndarray,
+    difference: np.ndarray,
+    variances: np.ndarray,
+    df: np.ndarray,
     level: float,
     groups: pd.Index,
     categories: pd.Index,
+    most: float = 1,
 ) -> pd.DataFrame:
-    """Return Wilson's intervals, at the number of independent observations with that variance."""
-    binomial = summary.shares * (1 - summary.shares)
-    usual = np.ones(binomial.shape) * lam / summary.sizes[:, None]
-    inverse_size = np.divide(variances, binomial, out=usual, where=binomial > 0)
-    # A few clusters can agree by luck, so that number is never more than the real one.
-    inverse_size = np.maximum(inverse_size, 1 / summary.sizes[:, None])
-    widths = special.stdtrit(summary.df, (1 + level) / 2)[:, None] ** 2 * inverse_size
-    columns = wilson(summary.shares, widths)
-    columns |= {"stderr": np.sqrt(variances).ravel(), "df": summary.df.repeat(len(categories))}
-    return pd.DataFrame(columns, pd.MultiIndex.from_product([groups, categories]))
-
-
-def _differences(
-    summary: Sandwich, variances: np.ndarray, level: float, groups: pd.Index, categories: pd.Index
-) -> pd.DataFrame:
-    """Compare each group with those before it, or with the first alone if there are many."""
-    count, k = summary.shares.shape
-    references = 1 if count > _MOST_GROUPS_IN_PAIRS else count
-    pairs = np.array(np.triu_indices(references, 1, count))
-    difference = np.diff(summary.shares[pairs], axis=0).ravel()
-    stderr = np.sqrt(variances[pairs].sum(0)).ravel()
-    df = _satterthwaite(1 / summary.sizes[pairs], summary.df[pairs]).repeat(k)
+    """Return t intervals within +-`most`, for differences of shape (pairs, k)."""
+    k = len(categories)
+    difference, stderr, df = difference.ravel(), np.sqrt(variances).ravel(), df.repeat(k)
     reach = special.stdtrit(df, (1 + level) / 2) * stderr
-    lower, upper = (np.clip(difference + x, -1, 1) for x in (-reach, reach))
+    lower, upper = (np.clip(difference + x, -most, most) for x in (-reach, reach))
     reference, group = pairs.repeat(k, axis=1)
     index = pd.MultiIndex(
         [groups, groups, categories],
@@ -306,6 +329,12 @@ def _differences(
     )
     columns = {"difference": difference, "lower": lower, "upper": upper, "stderr": stderr, "df": df}
     return pd.DataFrame(columns, index)
+
+
+def share_table(leading: dict[str, Any], shares: np.ndarray, categories: Iterable) -> pd.DataFrame:
+    """Return these columns, and then one for each category."""
+    table = pd.DataFrame(shares, columns=[f"share[{label}]" for label in categories])
+    return pd.concat([pd.DataFrame(leading), table], axis=1)
 
 
 def _doubts(

@@ -48,7 +48,7 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     own_factor = null.weights(sizes / effects.by_row) / null.weights(sizes)
 
     def tails(statistics: np.ndarray) -> np.ndarray:
-        return small.tails(_rao_scott(statistics * own_factor, own_df, effects.of_categories))
+        return small.tails(rao_scott(statistics * own_factor, own_df, effects.of_categories))
 
     overall, by_cluster = np.empty(len(draws)), np.zeros(len(null.tested))
     for rows, statistics, totals in _by_draw(null, draws, sizes, centre):
@@ -61,7 +61,7 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     if len(null.table.counts) <= 2 and df == own_df.max():
         pvalue = by_cluster[own_df.argmax()]
     else:
-        overall = _rao_scott(overall, df, effects.of_categories * effects.of_clusters)
+        overall = rao_scott(overall, df, effects.of_categories * effects.of_clusters)
         pvalue = min(weights @ small.overall_tail(overall), 1)
 
     mean_lam = lam.mean()
@@ -101,7 +101,7 @@ def _by_draw(
         yield rows, own * null.weights(sizes), centre.overall * (whole.weights(sizes) @ parts)
 
 
-def _rao_scott(statistic: np.ndarray, df: Any, dispersion: float) -> np.ndarray:
+def rao_scott(statistic: np.ndarray, df: Any, dispersion: float) -> np.ndarray:
     """Apply Rao and Scott's second-order correction: return what is as far out in chi2(df).
 
     The statistic's own distribution is Satterthwaite's, a multiple of chi2(df / dispersion). The

@@ -10,6 +10,7 @@ import pandas as pd
 from rpurn_jax._chi2.nulls import Departures, Null
 from rpurn_jax._chi2.pvalues import Verdict, holm
 from rpurn_jax._chi2.small_counts import CHI_SQUARED, SMALLEST_SIMULATED, chi2_tail
+from rpurn_jax._core.arguments import check_probability
 from rpurn_jax._data.messages import listed
 from rpurn_jax._display import Block, Displayed, number, p_value, printable, warning_blocks
 from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning, SmallSampleWarning
@@ -43,12 +44,16 @@ class Chi2Result(Displayed):
         warnings: reasons for doubt, in sentences.
         groups: with groups, a row for each: its num_clusters, n, and share[category] for each
             category. `clusters` then has each cluster's group, n and shares, and `residuals` and
-            `intervals` are by group. Otherwise None.
+            `intervals` are by group. Conditions stand where groups do, and `clusters` has a row
+            for each cluster and condition. Otherwise None.
         differences: with groups, by group, reference group and category, the difference of their
-            shares, with its stderr, df, and interval from lower to upper. Otherwise None.
+            shares, with its stderr, df, and interval from lower to upper. Likewise for
+            conditions, for the groups' changes, and for the shift from `earlier`. Otherwise None.
         expected: clusters by categories, the shares that each cluster is compared with. None with
             groups.
         reference: whose shares those are, in words.
+        between: what is compared: "clusters", "groups", "conditions", or "changes" for the
+            groups' changes between conditions.
     """
 
     statistic: float
@@ -70,6 +75,7 @@ class Chi2Result(Displayed):
     differences: pd.DataFrame | None = None
     expected: pd.DataFrame | None = None
     reference: str = "the other groups"
+    between: str = "clusters"
 
     def _blocks(self) -> list[Block]:
         return [*describe_test(self), *warning_blocks(self.warnings)]
@@ -175,6 +181,17 @@ def wilson(frequencies: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
     return {"frequency": frequencies.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
 
 
+def coverage(level: float) -> tuple[float, list[str]]:
+    """Nobody wants 5% intervals, or to reject below 0.95: such a level is the other kind."""
+    check_probability("level", level)
+    if level >= 0.5:
+        return level, []
+    return 1 - level, [
+        f"level={level:g} was taken for the significance level. Here level is the coverage of "
+        f"intervals: pass level={1 - level:g}."
+    ]
+
+
 def labels(values: Sequence[Hashable], name: str) -> pd.Index:
     return pd.Index(values, name=name, tupleize_cols=False)
 
@@ -194,7 +211,13 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
     if test.method != CHI_SQUARED:
         blocks.append(f"Method: {test.method}.")
     if test.groups is not None:
-        return [*blocks, *_describe_groups(test, most_clusters)]
+        return [
+            *blocks,
+            *_describe_groups(test, most_clusters),
+            *_describe_differences(test, most_clusters),
+        ]
+    if test.differences is not None:
+        blocks += _describe_differences(test, min(most_clusters, _MOST_SHARES_SHOWN))
     if len(test.clusters) == 1 or not most_clusters:
         return blocks
     order = test.clusters["pvalue"].to_numpy().argsort(kind="stable")[:most_clusters]
@@ -209,23 +232,37 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
 
 def _describe_groups(test: Chi2Result, most: int) -> list[Block]:
     assert test.groups is not None
-    differences = largest_differences(test)[["difference", "lower", "upper"]]
-    named = [
-        f"{printable(category, 16)}: {printable(group, 12)} - {printable(reference, 12)}"
-        for group, reference, category in differences.index[:most]
-    ]
     shares = test.groups.iloc[:, 2:].set_axis(
         [printable(x, 12) for x in test.residuals.columns], axis=1
     )
     commonest = sorted((-shares.sum()).to_numpy().argsort(kind="stable")[:_MOST_SHARES_SHOWN])
     sizes = test.groups.iloc[:, :2].set_axis(["clusters", "n"], axis=1)
-    groups = f"The first {most} of {len(sizes):,} groups" if len(sizes) > most else "The groups"
-    which = f"The {most} largest differences" if len(differences) > most else "Their differences"
+    noun = "groups' conditions" if test.between == "changes" else test.between
+    heading = f"The first {most} of {len(sizes):,} {noun}" if len(sizes) > most else f"The {noun}"
+    if test.between == "groups":
+        heading += ", with shares that count every observation alike"
+    elif sizes["clusters"].max() > 1:
+        heading += ", with shares as if each had the same mix of clusters"
     return [
-        f"{groups}, with shares that count every observation alike:",
+        f"{heading}:",
         pd.concat([sizes, shares.iloc[:, commonest]], axis=1)[:most].rename(
             index=lambda label: printable(label, 15)
         ),
+    ]
+
+
+def _describe_differences(test: Chi2Result, most: int) -> list[Block]:
+    differences = largest_differences(test)[["difference", "lower", "upper"]]
+    named = [
+        f"{printable(category, 16)}: {printable(group, 12)} - {printable(reference, 12)}"
+        for group, reference, category in differences.index[:most]
+    ]
+    which = f"The {most} largest differences" if len(differences) > most else "Their differences"
+    if test.between == "changes":
+        which = f"{which.replace('Their', 'The')} between the groups' changes"
+    elif test.between == "clusters":
+        which = f"{which.replace('Their', 'The')} from the earlier period, over all clusters"
+    return [
         f"{which}, with a {100 * test.level:g}% interval for each:",
         differences[:most].set_axis(named),
     ]

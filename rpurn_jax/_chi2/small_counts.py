@@ -77,7 +77,8 @@ class SmallCounts:
         self._shares, self._df = departures.shares, departures.df
         (own, other), lengths = null.sides(sizes), null.sides(null.table.sizes)
         self._size, self._both = np.minimum(own, other), own + other
-        length = np.where(own <= other, *lengths)
+        # A side that is one burst is one observation, and must be as discrete.
+        length = np.where(abs(self._size - 1) < 1e-9, 1, np.where(own <= other, *lengths))
         lam, longer = length / self._size, length / (1 - self._size / self._both)
         self._length, self._lam = np.floor(longer + 1e-9), np.maximum(lam, 1)
         # A simulation has a whole length and a lambda of at least 1. Frequencies carry over to it.

@@ -6,7 +6,7 @@ their design effects. Those estimates leave out the product of a coefficient wit
 only noise.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -26,7 +26,12 @@ _SAMPLED = np.concatenate([np.linspace(1, 0.2, 13)[:-1], np.geomspace(0.2, 0.005
 _EXTRAPOLATED = 10.0 ** -np.array([2.6, 2.9, 3.2, 3.6, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14])
 _TAIL_FITTED = 0.02
 
-_STILL_GROWING, _SHORT = 1.2, 40
+_STILL_GROWING, SHORT = 1.2, 40
+_UNSEEN, _SEVERAL_SCALES = 1.5, 0.25
+_NEVER_VARIES = (
+    "No cluster ever changes its category, so the memory may be as long as a cluster, and each "
+    "counts as one observation. If they are known to be independent, pass lam=1 (--lam 1)."
+)
 _CLEARLY_MORE, _CLEARLY = 1.1, 0.9
 
 # The slow cosines that the design effects come from, and the standard errors that a spread needs.
@@ -40,19 +45,31 @@ def from_spectrum(periods: list[Sequences], null: Null, shard: LocalShard, seed:
     shares = _whitening_shares(null)[: len(periods) * len(clusters)]
     lengths = sizes[: len(shares)].astype(int)
     bands = _periodogram(periods, clusters, null.table.categories, shares, shard)
-    of_categories, by_category = _between_categories(bands.slow, shares)
-    spectra = whittle.posterior(bands, lengths, of_categories, np.random.default_rng(seed))
+    words = "read from the spectrum of the observations"
+    if lengths.max() > 1 and not bands.squares.any():
+        # Nothing bounds the memory, so a cluster may be one observation, repeated.
+        return Source(sizes[None], words, (IdentifiabilityWarning(_NEVER_VARIES),))
+    spectra, of_categories, by_category = fit_spectrum(
+        bands, shares, whittle.longest_time(lengths), seed
+    )
+    spectra = spectra.weighted(spectra.mean_lam(lengths))
     directions = ((shares > 0).sum(1) - 1) / of_categories
     of_clusters, by_row = _between_clusters(bands.slow, lengths, directions, spectra)
     effects = DesignEffects(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
-    draws, chances = _strata(spectra, sizes)
-    return Source(
-        draws,
-        "read from the spectrum of the observations",
-        _unsettled(spectra, null, chances @ draws),
-        chances=chances,
-        design_effects=effects,
-    )
+    distinct, which = np.unique(sizes, return_inverse=True)
+    draws, chances = strata(spectra, spectra.mean_lam(sizes), lambda x: x.lam(distinct))
+    draws = np.minimum(draws, distinct)[:, which]
+    source = Source(draws, words, chances=chances, design_effects=effects)
+    return source.doubting(_unsettled(spectra, null, source) or _fragile(spectra, null, source))
+
+
+def fit_spectrum(
+    bands: whittle.Periodogram, shares: np.ndarray, longest: float, seed: int
+) -> tuple[whittle.Spectra, float, np.ndarray]:
+    """Return the posterior, and the design effects `of_categories` and `by_category`."""
+    of_categories, by_category = _between_categories(bands.slow, shares)
+    spectra = whittle.posterior(bands, longest, of_categories, np.random.default_rng(seed))
+    return spectra, of_categories, by_category
 
 
 def _whitening_shares(null: Null) -> np.ndarray:
@@ -76,7 +93,7 @@ def _periodogram(
             places[0] = 0  # Two single sequences are paired whatever their labels.
         rows.append(np.flatnonzero(places >= 0) + number * len(clusters))
         held = selected(period, places[places >= 0], categories)
-        slow = _cosines_needed(len(shares))
+        slow = cosines_needed(len(shares))
         parts.append(whittle.periodogram(held, shares[rows[-1]], slow))
     *own, slowest = map(np.concatenate, zip(*parts, strict=True))
     # All that uses the bands adds them up, so those of one length need not be merged.
@@ -94,21 +111,21 @@ def selected(data: Sequences, rows: np.ndarray, categories: Sequence[Hashable]) 
     return Ragged(recoded[codes], lengths, len(categories))
 
 
-def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a few dozen values of each row's lambda, in rising order, and their chances.
+def strata(
+    spectra: whittle.Spectra, means: np.ndarray, lam: Callable[[whittle.Spectra], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few dozen rows of lambdas, in rising order of their `means`, and their chances.
 
     A small p-value comes from the posterior's upper tail. Past the draws, a power law continues
     it, or else the largest draw would pass for a certain bound.
     """
-    means = spectra.mean_lam(lengths)
     order = np.argsort(-means)
     means, weights = means[order], spectra.weights[order]
     above = weights.cumsum()
     # How much of each draw's weight lies in each stratum.
     overlap = -np.diff(np.clip(_SAMPLED[:, None], above - weights, above), axis=0)
     shares = overlap @ spectra.shares[order] / overlap.sum(1, keepdims=True)
-    distinct, which = np.unique(lengths, return_inverse=True)
-    sampled = spectra._replace(shares=shares).lam(distinct)
+    sampled = lam(spectra._replace(shares=shares))
 
     # Hill's estimate of its exponent.
     top = above.searchsorted(_TAIL_FITTED) + 1
@@ -116,7 +133,15 @@ def _strata(spectra: whittle.Spectra, lengths: np.ndarray) -> tuple[np.ndarray, 
     edges = np.concatenate([_SAMPLED, _EXTRAPOLATED])
     middles = np.sqrt(edges[:-1] * edges[1:])[len(sampled) - 1 :]
     beyond = sampled[-1] * (middles[0] / middles[1:, None]) ** exponent
-    return np.minimum(np.concatenate([sampled, beyond]), distinct)[:, which], -np.diff(edges)
+    return np.concatenate([sampled, beyond]), -np.diff(edges)
+
+
+def as_student(lam: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the squared scale and the df of Student's t, for a normal with such variances."""
+    logs = np.log(lam := np.maximum(lam, 1e-12))
+    spread = weights @ (logs - weights @ logs) ** 2
+    # The variance of the logarithm of a chi-squared variable is about 2 / (df - 1).
+    return 1 / float(weights @ (1 / lam)), 1 + 2 / float(spread) if spread > 1e-12 else np.inf
 
 
 def _between_categories(slow: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
@@ -126,16 +151,24 @@ def _between_categories(slow: np.ndarray, shares: np.ndarray) -> tuple[float, np
     """
     vectors = slow[:, : _pooled(len(slow))].reshape(-1, slow.shape[-1])
     squares, directions = (vectors**2).sum(1), shares.any(0).sum() - 1
-    own, pairs = (squares**2).sum(), squares.sum() ** 2
-    if pairs <= own * (1 + 1e-9):
+    if (ratio := concentration(vectors)) is None:
         return 1.0, np.ones(slow.shape[-1])
-    gram = vectors.T @ vectors if len(vectors) > vectors.shape[1] else vectors @ vectors.T
-    ratio = float(np.clip(directions * ((gram**2).sum() - own) / (pairs - own), 1, directions))
+    ratio = float(np.clip(directions * ratio, 1, directions))
 
     expected = ((1 - shares) * (shares > 0)).sum(0)
     observed = (vectors**2).sum(0) / squares.sum() * expected.sum()
     factors = np.divide(observed, expected, out=np.ones(len(expected)), where=expected > 0)
-    return ratio, _shrunk(factors, ratio - 1, 2 * own / pairs)
+    return ratio, _shrunk(factors, ratio - 1, 2 * (squares**2).sum() / squares.sum() ** 2)
+
+
+def concentration(vectors: np.ndarray) -> float | None:
+    """Estimate tr(C^2) / tr(C)^2 for independent vectors of covariance C, if two are not 0."""
+    squares = (vectors**2).sum(1)
+    own, pairs = (squares**2).sum(), squares.sum() ** 2
+    if pairs <= own * (1 + 1e-9):
+        return None
+    gram = vectors.T @ vectors if len(vectors) > vectors.shape[1] else vectors @ vectors.T
+    return float(((gram**2).sum() - own) / (pairs - own))
 
 
 def _between_clusters(
@@ -166,7 +199,7 @@ def _between_clusters(
     return 1 + spread, _shrunk(sums / np.maximum(counts, 1), spread, noise)
 
 
-def _cosines_needed(num_clusters: int) -> int:
+def cosines_needed(num_clusters: int) -> int:
     return max(_OWN_COSINES, _pooled(num_clusters))
 
 
@@ -179,20 +212,23 @@ def _shrunk(factors: np.ndarray, spread: float, noise: np.ndarray | float) -> np
     return 1 + np.maximum(factors - 1, 0) * spread / (spread + noise)
 
 
-def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[RpurnWarning, ...]:
-    """Warn if the data leaves open that its memory is as long as a cluster.
+def is_unsettled(chance: float, departs: bool, effective_size: float) -> bool:
+    """Whether the data leaves open that its memory is as long as what is compared.
 
-    Either the spectrum still rises at its slow end, or there is a departure to explain and the
-    clusters are so short that a faint, long memory could explain it unseen.
+    Either the spectrum has this chance of still rising at its slow end, or there is a departure
+    to explain and so little data that a faint, long memory could explain it unseen.
     """
-    sizes = null.table.sizes
+    return bool(chance >= (0.1 if departs else 0.5) or (departs and effective_size < SHORT))
+
+
+def _unsettled(spectra: whittle.Spectra, null: Null, source: Source) -> tuple[RpurnWarning, ...]:
+    sizes, lam = null.table.sizes, source.mean
     lengths = sizes[sizes > 1]
     if not len(lengths):
         return ()
     growing = spectra.mean_lam(10 * lengths) > _STILL_GROWING * spectra.mean_lam(lengths)
     departs = chi2_tail(null.departures(sizes / lam).overall, null.df) < 0.1
-    short = np.median(sizes / lam) < _SHORT
-    if spectra.weights @ growing < (0.1 if departs else 0.5) and not (departs and short):
+    if not is_unsettled(spectra.weights @ growing, departs, float(np.median(sizes / lam))):
         return ()
     if len(sizes) == 1:
         doubt = (
@@ -207,6 +243,36 @@ def _unsettled(spectra: whittle.Spectra, null: Null, lam: np.ndarray) -> tuple[R
             "clusters, whatever their memory, use groups= (--group)."
         )
     return (IdentifiabilityWarning(doubt),)
+
+
+def _fragile(spectra: whittle.Spectra, null: Null, source: Source) -> tuple[RpurnWarning, ...]:
+    """Warn of a narrow rejection where the memory has several time scales.
+
+    Such a memory may go on to slower ones, too faint to show, as a power law does.
+    """
+    sizes, lam = null.table.sizes, source.draws.mean(1)
+    statistics = null.departures(sizes / source.mean).overall * source.mean.mean() / lam
+    pvalue, if_more = chi2_tail(statistics / [[1], [_UNSEEN]], null.df) @ source.chances
+    if pvalue > 0.1 or if_more < 0.05 or _spread_of_times(spectra, sizes) < _SEVERAL_SCALES:
+        return ()
+    doubt = (
+        "The memory has several time scales, and may go on to slower ones that are too faint to "
+        f"measure. With a lambda {_UNSEEN:g} times as large there would be no clear departure, so "
+        "a small p-value may be the memory's work. Longer clusters, or groups= (--group), would "
+        "settle it."
+    )
+    return (IdentifiabilityWarning(doubt),)
+
+
+def _spread_of_times(spectra: whittle.Spectra, sizes: np.ndarray) -> float:
+    """Return the posterior median of the sd of the terms' log times, by what they add to lambda."""
+    slow = spectra.phi > 0
+    phi = spectra.phi[slow]
+    parts = spectra.shares[:, slow] * (whittle.variance_of_mean(phi, sizes.max()) - 1)
+    times = -np.log(-np.log(phi))
+    total, first, second = times ** np.arange(3)[:, None] @ parts.T
+    spread = np.sqrt(np.maximum(second * total - first**2, 0)) / np.maximum(total, 1e-12)
+    return float(np.quantile(spread, 0.5, weights=spectra.weights, method="inverted_cdf"))
 
 
 def missed_memory(spectrum: Source, urn: Source) -> tuple[RpurnWarning, ...]:

@@ -1,31 +1,37 @@
 """The chi-squared test for correlated observations, from its arguments to its result.
 
 `prepare_test` counts the observations and states the null. `PreparedTest.run` then finds lambda,
-and from it the p-values. Groups need no lambda, and have a test of their own in `groups.py`.
+and from it the p-values. Groups and conditions have tests of their own, in `groups.py` and
+`conditions.py`.
 """
 
 import dataclasses
+import datetime
 import functools
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._chi2 import pvalues, spectrum
+from rpurn_jax._chi2 import conditions, pvalues, spectrum
+from rpurn_jax._chi2.conditions import Comparison
+from rpurn_jax._chi2.earlier import with_shared_shift
 from rpurn_jax._chi2.groups import compare_groups
 from rpurn_jax._chi2.lam import Source, from_fit, from_number, from_urn
-from rpurn_jax._chi2.nulls import Null, choose_null
+from rpurn_jax._chi2.nulls import Null, Paired, choose_null
 from rpurn_jax._chi2.processes import LocalShard, join
-from rpurn_jax._chi2.result import Chi2Result, assemble
-from rpurn_jax._core.arguments import check_choice, check_probability, whole_number
+from rpurn_jax._chi2.result import Chi2Result, assemble, coverage
+from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.devices import check_mesh, failing_together, gathered, spans_processes
 from rpurn_jax._core.urn import AnyUrn
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.groups import group_labels
+from rpurn_jax._data.labels import plain_label, positions
+from rpurn_jax._data.messages import quoted
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._data.table import CountsLike, Table, to_frame, to_table
 from rpurn_jax._fit.fit import default_model, quick_fit
@@ -46,6 +52,8 @@ def chi2_test(
     benchmark: Hashable | None = None,
     earlier: SequencesLike | CountsLike | None = None,
     groups: Sequence[Hashable] | Mapping[Hashable, Hashable] | ArrayLike | None = None,
+    condition: str | SequencesLike | None = None,
+    since: str | float | datetime.date | np.datetime64 | None = None,
     finite: bool = False,
     level: float = 0.95,
     seed: int = 0,
@@ -66,10 +74,16 @@ def chi2_test(
             or one for each cluster; or "clusters", the paper's estimator.
         counts: in place of `data`, an array of shape (k,) or (clusters, k), a mapping or a frame,
             or the series that `groupby([cluster, category]).size()` gives. Margins are left out.
-        benchmark: the label of a cluster that the others are compared with.
+        benchmark: the label of a cluster that the others are compared with, or of the control
+            among groups or conditions.
         earlier: an earlier period, in the same form, or a frame of counts. Clusters match by label.
+            With the default `lam`, a shift that they share is tested too, and its size given.
         groups: a label for each cluster, in order or as a mapping, to test whether the groups
             differ. The clusters are the independent units, so it needs counts only, and no `lam`.
+        condition: a label that changes within clusters, to test whether the shares follow it: a
+            covariate's name, or a label for each observation, in the order of `data.codes`. With
+            groups, the test is of whether the change differs between them.
+        since: a date or a number among `data.times`, for the conditions "before" and "since".
         finite: with an `Urn`, use its inflation at the clusters' lengths and not the limit.
             A lambda from the data always does.
         level: the coverage of intervals. The printed verdict rejects below 1 - level. A value
@@ -97,11 +111,20 @@ def chi2_test(
         benchmark=benchmark,
         earlier=earlier,
         groups=groups,
+        condition=condition,
+        since=since,
         level=level,
         seed=seed,
         mesh=mesh,
     )
     return test.run(lam, finite)
+
+
+class Groups(NamedTuple):
+    """Each cluster's group, and the label of the one that the others are compared with."""
+
+    labels: tuple[Hashable, ...]
+    benchmark: Hashable | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,7 +133,7 @@ class PreparedTest:
 
     Attributes:
         table: the counts of every process's clusters.
-        hypothesis: the null, or for a test between groups, each cluster's group.
+        hypothesis: the null, the conditions to compare, or the groups.
         periods: this process's sequences, of the data and of any earlier period. Counts have none.
         shard: which of the clusters those are.
         notes: doubts about the arguments, to emit with each result.
@@ -118,7 +141,7 @@ class PreparedTest:
     """
 
     table: Table
-    hypothesis: Null | tuple[Hashable, ...]
+    hypothesis: Null | Comparison | Groups
     periods: list[Sequences]
     shard: LocalShard
     level: float
@@ -140,8 +163,16 @@ class PreparedTest:
                     source = self._source(lam, finite, hypothesis)
                     verdict = pvalues.averaged(hypothesis, source, self.level, self.seed)
                 result, doubts = assemble(hypothesis, verdict, self.level)
+                if type(hypothesis) is Paired and word == "spectrum":
+                    result, doubts = with_shared_shift(
+                        result, doubts, hypothesis, verdict.source, self.seed
+                    )
+            elif isinstance(hypothesis, Comparison):
+                result, doubts = conditions.compare_conditions(
+                    hypothesis, lam, self.level, self.seed
+                )
             elif word == "spectrum":
-                result, doubts = compare_groups(self.table, hypothesis, self.level, self.seed)
+                result, doubts = compare_groups(self.table, *hypothesis, self.level, self.seed)
             else:
                 raise ValueError(
                     "A test between groups takes its variance from the clusters, so leave out lam= "
@@ -200,6 +231,8 @@ def prepare_test(
     benchmark: Hashable | None = None,
     earlier: SequencesLike | CountsLike | None = None,
     groups: Any = None,
+    condition: Any = None,
+    since: Any = None,
     level: float,
     seed: int,
     mesh: Mesh | None = None,
@@ -208,10 +241,22 @@ def prepare_test(
     with failing_together(mesh):
         if (data is None) == (counts is None):
             raise ValueError("Give either data, as sequences, or counts=.")
-        (level, notes), seed = _coverage(level), whole_number("seed", seed)
-        nulls = {"p0": p0, "benchmark": benchmark, "earlier": earlier, "groups": groups}
-        if len(stated := [name for name, value in nulls.items() if value is not None]) > 1:
-            raise ValueError(f"{' and '.join(stated)} are different null hypotheses: give one.")
+        (level, notes), seed = coverage(level), whole_number("seed", seed)
+        stated = _stated(
+            p0=p0,
+            benchmark=benchmark,
+            earlier=earlier,
+            groups=groups,
+            condition=condition,
+            since=since,
+        )
+        if (by_condition := bool(stated & {"condition", "since"})) and data is None:
+            raise ValueError(
+                "Conditions need the sequences, and not counts. For counts of two periods, use "
+                "earlier= (--earlier)."
+            )
+        if by_condition and spans_processes(mesh):
+            raise ValueError("A test between conditions cannot span processes. Gather the data.")
         # What is doubtful in arrays is warned of at once, as it may explain a later error.
         warned: tuple[str, ...] = ()
         if data is not None:
@@ -220,8 +265,9 @@ def prepare_test(
             warned = () if data is given else data.notes
             if earlier is not None and not isinstance(earlier, pd.DataFrame):
                 earlier = _earlier_sequences(earlier, data)
-            if not stated:
-                groups = data.groups
+            if groups is None and not stated & {"p0", "earlier"}:
+                groups, doubt = _own_groups(data, None if by_condition else benchmark, mesh)
+                notes += doubt
         periods = [x for x in (data, earlier) if data is not None and isinstance(x, Sequences)]
         own = []
         for name, tallies in (("counts", counts if data is None else data), ("earlier", earlier)):
@@ -239,13 +285,49 @@ def prepare_test(
         check_alike(settings, mesh)
         (table, *before), shard = join(own, mesh)
 
-        hypothesis: Null | tuple[Hashable, ...]
-        if groups is None:
+        hypothesis: Null | Comparison | Groups
+        if by_condition:
+            (data,) = periods
+            found = (
+                conditions.by_label(data, condition)
+                if since is None
+                else conditions.since_time(data, since)
+            )
+            groups = None if groups is None else group_labels(groups, data.clusters)
+            hypothesis = conditions.arrange(data, found, groups, benchmark)
+        elif groups is None:
             hypothesis = choose_null(table, p0, benchmark, before[0] if before else None)
             check_alike({"null": hypothesis.words, "p0": hypothesis.implied_p0}, mesh, _FOR_ALL)
         else:
-            hypothesis = _groups(groups, own[0], shard)
+            hypothesis = Groups(_groups(groups, own[0], shard), benchmark)
     return PreparedTest(table, hypothesis, periods, shard, level, seed, mesh, tuple(notes), warned)
+
+
+def _stated(**nulls: Any) -> set[str]:
+    """Return the names of those that were given, unless they contradict one another."""
+    stated = [name for name, value in nulls.items() if value is not None]
+    together = ({"benchmark", "groups", "condition"}, {"benchmark", "groups", "since"})
+    if len(stated) > 1 and not any(set(stated) <= allowed for allowed in together):
+        raise ValueError(f"{' and '.join(stated)} are different null hypotheses: give one.")
+    return set(stated)
+
+
+def _own_groups(
+    data: Sequences, benchmark: Hashable | None, mesh: Mesh | None
+) -> tuple[tuple[Hashable, ...] | None, list[str]]:
+    """Return the data's groups unless the benchmark is a cluster, and a note if it may be both."""
+    if benchmark is None:
+        return data.groups, []
+    label = [plain_label("benchmark", benchmark)]
+    found = [positions(label, among)[0] >= 0 for among in (data.clusters, data.groups or ())]
+    is_cluster, is_group = np.any(gathered(found, mesh), axis=0)
+    if is_group and not is_cluster:
+        return data.groups, []
+    note = (
+        f"The benchmark {quoted(benchmark)} is both a cluster and a group, and was taken for the "
+        "cluster. For the group, also pass groups=data.groups, or rename it."
+    )
+    return None, [note] if is_group else []
 
 
 def _check_lam(lam: Any, finite: bool) -> None:
@@ -254,17 +336,6 @@ def _check_lam(lam: Any, finite: bool) -> None:
         check_choice("lam, as a word,", word, ("spectrum", "fit", "clusters"))
     if finite and not isinstance(lam, AnyUrn | Fit) and word not in ("spectrum", "fit"):
         raise ValueError("finite=True needs an Urn as lam.")
-
-
-def _coverage(level: float) -> tuple[float, list[str]]:
-    """Nobody wants 5% intervals, or to reject below 0.95: such a level is the other kind."""
-    check_probability("level", level)
-    if level >= 0.5:
-        return level, []
-    return 1 - level, [
-        f"level={level:g} was taken for the significance level. Here level is the coverage of "
-        f"intervals: pass level={1 - level:g}."
-    ]
 
 
 def _earlier_sequences(earlier: Any, data: Sequences) -> Sequences:

@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import fft, special
 
-from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._core.ragged import Ragged, equally_long
 
 # The periodogram.
 _CHUNK_VALUES = 4_000_000
@@ -63,47 +63,106 @@ class Periodogram(NamedTuple):
     slow: np.ndarray
 
 
-def periodogram(data: Ragged, shares: np.ndarray, num_slow: int) -> Periodogram:
+class Regression(NamedTuple):
+    """Shares that move within a cluster. Once they are taken out, they cannot pass for memory.
+
+    Attributes:
+        cells: (observations,), the row of `shares` that each observation has.
+        shares: (cells, k), up to a constant for each cluster.
+        leverage: (observations,), the part of each cosine coefficient that the regression uses up,
+            with a cluster's coefficient j in the place of its observation j.
+        priority: the same shape. The coefficients with the highest are kept in place of the slow.
+    """
+
+    cells: np.ndarray
+    shares: np.ndarray
+    leverage: np.ndarray
+    priority: np.ndarray | None = None
+
+
+def periodogram(
+    data: Ragged, shares: np.ndarray, num_slow: int, fitted: Regression | None = None
+) -> Periodogram:
     """Transform each cluster, whitened by its row of `shares`. Keep `num_slow` coefficients."""
     weights = np.divide(1, np.sqrt(shares), out=np.zeros(shares.shape), where=shares > 0)
-    directions = (shares > 0).sum(1) - 1
+    directions = np.maximum((shares > 0).sum(1) - 1, 0)
     slow = np.zeros((len(shares), num_slow, shares.shape[1]))
     bands = [np.empty((5, 0))]
-    by_length = np.argsort(data.lengths, kind="stable")
-    for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
-        if not directions[rows].any() or (length := int(data.lengths[rows[0]])) == 1:
+    for rows, places in equally_long(data):
+        if not directions[rows].any() or (length := places.shape[1]) == 1:
             continue
-        codes = data.codes[data.starts[rows, None] + np.arange(length)]
-        squares, slowest = _transform(codes, weights[rows], num_slow)
-        slow[rows, : length - 1] = slowest
-        edges = _band_edges(length)
-        width = np.diff(edges)
-        middle, sums = edges[:-1] + (width - 1) / 2, np.add.reduceat(squares, edges[:-1])
-        df = width * directions[rows].sum()
+        kept, free = np.arange(1, length), np.full(length, directions[rows].sum(), float)
+        if fitted is not None:
+            free = directions[rows] @ np.maximum(1 - fitted.leverage[places], 1e-9)
+            if fitted.priority is not None:
+                kept = kept[np.argsort(-fitted.priority[places[:, 1:]].sum(0), kind="stable")]
+        squares, chosen = _transform(data, places, weights[rows], kept[:num_slow], fitted)
+        slow[rows, : length - 1] = chosen
+        starts, middle, width = _bands(length)
+        sums, df = np.add.reduceat([squares, free], starts, axis=1)
         bands.append(np.stack([np.full(len(width), length), middle, width, sums, df]))
     return Periodogram._make([*np.concatenate(bands, axis=1), slow])
 
 
-def _transform(codes: np.ndarray, weights: np.ndarray, num_slow: int) -> tuple[np.ndarray, ...]:
-    """Return the summed squares at each j, and the slow coefficients, of equally long clusters."""
-    (count, length), k = codes.shape, weights.shape[1]
-    squares, slow = np.zeros(length), np.zeros((count, min(num_slow, length - 1), k))
-    seen = iter(np.flatnonzero(np.bincount(codes.ravel())))
+def _transform(
+    data: Ragged,
+    places: np.ndarray,
+    weights: np.ndarray,
+    kept: np.ndarray,
+    fitted: Regression | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the summed squares at each j, and the kept coefficients, of equally long clusters."""
+    codes, (count, k) = data.codes[places], weights.shape
+    squares, slow = np.zeros(codes.shape[1]), np.zeros((count, len(kept), k))
+    seen = iter(np.flatnonzero(np.bincount(codes.ravel()) if fitted is None else weights.any(0)))
     while colours := list(itertools.islice(seen, max(_CHUNK_VALUES // codes.size, 1))):
         indicators = codes[:, None] == np.array(colours, codes.dtype)[:, None]
+        if fitted is not None:
+            indicators = indicators - fitted.shares[:, colours][fitted.cells[places]].mT
         # Without its first value, a constant sequence has coefficients of exactly 0.
         series = np.subtract(indicators, indicators[..., :1], dtype=float)
+        if fitted is not None:
+            series[abs(series) < 1e-9] = 0
         series *= weights[:, colours, None]
         coefficients = fft.dct(series, norm="ortho", overwrite_x=True)
         squares += np.einsum("lij,lij->j", coefficients, coefficients)
-        slow[..., colours] = coefficients[..., 1 : num_slow + 1].mT
+        slow[..., colours] = coefficients[..., kept].mT
     return squares, slow
 
 
-def _band_edges(length: int) -> np.ndarray:
-    """Cut 1 <= j < length into bands: one j each at first, and then ever wider."""
+def _bands(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut 1 <= j < length into ever wider bands. Return each one's first j, middle and width."""
     starts = _BAND_RATIO ** np.arange(np.log(length) / np.log(_BAND_RATIO))
-    return np.unique(np.append(starts.astype(int), length))
+    edges = np.unique(np.append(starts.astype(int), length))
+    width = np.diff(edges)
+    return edges[:-1], edges[:-1] + (width - 1) / 2, width
+
+
+def cosines(data: Ragged, series: np.ndarray) -> np.ndarray:
+    """Transform each cluster's part of `series`, which has a row for each observation."""
+    coefficients = np.empty(series.shape)
+    for _, places in equally_long(data):
+        coefficients[places] = fft.dct(series[places], axis=1, norm="ortho")
+    return coefficients
+
+
+def covariance_of_sums(data: Ragged, coefficients: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Return, for each phi, the covariance of q weighted sums of an AR(1) series of variance 1.
+
+    The weights sum to 0 in each cluster, and have these `cosines`, shape (observations, q).
+    """
+    covariance = np.zeros((len(phi), *coefficients.shape[1:] * 2))
+    for _, places in equally_long(data):
+        if (length := places.shape[1]) > 1:
+            starts, middle, width = _bands(length)
+            parts = (coefficients[x.ravel()] for x in np.split(places, starts, axis=1)[1:])
+            variances = variance_of_cosine(phi[:, None], length, middle, _signs(middle, width))
+            covariance += np.tensordot(variances, np.array([x.T @ x for x in parts]), 1)
+    return covariance
+
+
+def _signs(middle: np.ndarray, width: np.ndarray) -> np.ndarray:
+    return np.where(width == 1, 1 - 2 * (middle % 2), 0)
 
 
 class Spectra(NamedTuple):
@@ -113,11 +172,18 @@ class Spectra(NamedTuple):
         phi: (grid,), the AR(1) coefficients.
         shares: (draws, grid), the share of an observation's variance that each has.
         weights: (draws,), which sum to 1.
+        variance: (draws,), that of a whitened observation in each direction.
     """
 
     phi: np.ndarray
     shares: np.ndarray
     weights: np.ndarray
+    variance: np.ndarray
+
+    def weighted(self, lam: np.ndarray, power: float = _LAMBDA_POWER) -> "Spectra":
+        """Apply the prior's weight on lambda. It comes last, so the draws reach into the tail."""
+        weights = np.maximum(lam, 1) ** power
+        return self._replace(weights=weights / weights.sum())
 
     def lam(self, lengths: np.ndarray) -> np.ndarray:
         """Return lambda_N, shape (draws, lengths)."""
@@ -151,26 +217,28 @@ def variance_of_cosine(
 
 
 def posterior(
-    bands: Periodogram, lengths: np.ndarray, dispersion: float, rng: np.random.Generator
+    bands: Periodogram, longest: float, dispersion: float, rng: np.random.Generator
 ) -> Spectra:
-    """Draw spectra. If no cluster varies, there is nothing to learn, and they are the prior's.
+    """Draw spectra of equal weight. If no cluster varies, there is nothing to go by but the prior.
 
     `dispersion` is that of the categories' design effects, which divides the degrees of freedom.
     """
-    phi = _grid(lengths.max())
+    phi = _grid(longest)
     if bands.squares.any():
-        shares = _fitted_shares(bands, phi, dispersion, rng)
+        shares, variance = _fitted_shares(bands, phi, dispersion, rng)
     else:
-        shares = _on_grid(*_terms(_uniform(rng, (2, _TERMS), _DRAWS)))
-    spectra = Spectra(phi, shares, np.ones(len(shares)))
-    # This part of the prior comes last, so that the draws reach further into the upper tail.
-    weights = np.maximum(spectra.mean_lam(lengths), 1) ** _LAMBDA_POWER
-    return spectra._replace(weights=weights / weights.sum())
+        shares, variance = _on_grid(*_terms(_uniform(rng, (2, _TERMS), _DRAWS))), np.ones(_DRAWS)
+    return Spectra(phi, shares, np.full(_DRAWS, 1 / _DRAWS), variance)
+
+
+def longest_time(lengths: np.ndarray) -> float:
+    """Return the prior's usual bound on the time scale of a memory."""
+    return max(_LONGEST_SHARE * lengths.max(), _LONGEST_AT_LEAST)
 
 
 def _fitted_shares(
     bands: Periodogram, phi: np.ndarray, dispersion: float, rng: np.random.Generator
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     variances, observed, df = _bins(bands, phi)
     first = bands.middle == 1
     tested = bands.df[first].sum()
@@ -190,12 +258,11 @@ def _fitted_shares(
     # what the spectrum would put into their means.
     in_means = shares @ (variance_of_mean(phi[:, None], bands.length[first]) @ bands.df[first])
     variance = (bands.squares.sum() + scale * in_means) / (bands.df.sum() + tested)
-    return shares * (scale / variance)[:, None]
+    return shares * (scale / variance)[:, None], variance
 
 
-def _grid(length: int) -> np.ndarray:
+def _grid(longest: float) -> np.ndarray:
     """Return phi = 0, and then those whose times -1 / log|phi| are evenly spread in the log."""
-    longest = max(_LONGEST_SHARE * length, _LONGEST_AT_LEAST)
     times, alternating = (
         np.geomspace(_SHORTEST_TIME, longest, count) for count in (_TIMES, _ALTERNATING_TIMES)
     )
@@ -231,7 +298,7 @@ def _bins(bands: Periodogram, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     steps = np.floor(np.log(bands.middle / bands.length) / np.log(_BIN_RATIO))
     bins = np.unique(steps, return_inverse=True)[1]
     df = np.bincount(bins, bands.df)
-    sign = np.where(bands.width == 1, 1 - 2 * (bands.middle % 2), 0)
+    sign = _signs(bands.middle, bands.width)
     variances = [
         np.bincount(bins, bands.df * variance_of_cosine(x, bands.length, bands.middle, sign))
         for x in phi

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import rpurn_jax as rp
+from rpurn_jax._checks.memory import permutation_test
 from rpurn_jax._chi2.test import prepare_test
 from rpurn_jax._cli import inputs
 from rpurn_jax._cli.simulation import simulate
@@ -20,6 +21,7 @@ from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.formats import as_csv, as_json
 from rpurn_jax._report.screen import as_screen
 
+_PERMUTED = 4_000_000
 _EARLIER_IGNORES_MODEL = (
     "The urn's test takes its lambda from a fit of both periods, with partial pooling and the "
     "default priors. The model that was asked for gives only the estimates and the check."
@@ -54,11 +56,20 @@ def test(flags: Namespace) -> None:
     observed = inputs.observations(data, flags)
     with status("Testing"):
         result = rp.chi2_test(**observed, **null, lam=lam, finite=flags.finite, seed=flags.seed)
-    _deliver(dataclasses.replace(findings, test=result, notes=(*findings.notes, *notes)), flags)
+        memory = None if "counts" in observed else _memory(data, flags)
+    notes = [*findings.notes, *notes]
+    _deliver(dataclasses.replace(findings, test=result, memory=memory, notes=tuple(notes)), flags)
+
+
+def changes(flags: Namespace) -> None:
+    data, findings = _read(flags)
+    with status("Searching"):
+        result = rp.changes(data, level=flags.level, seed=flags.seed)
+    _deliver(dataclasses.replace(findings, changes=result), flags)
 
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    command.__name__: command for command in (analyze, fit, test, simulate, demo)
+    command.__name__: command for command in (analyze, fit, test, changes, simulate, demo)
 }
 
 
@@ -69,6 +80,12 @@ def _read(flags: Namespace) -> tuple[Any, Findings]:
     name = "standard input" if from_pipe else flags.file.name
     table, has_earlier = to_table("data", data), bool(vars(flags).get("earlier"))
     return data, Findings(name, table, flags.level, inputs.notes_of(data), has_earlier=has_earlier)
+
+
+def _memory(data: "rp.Sequences", flags: Namespace) -> "rp.MemoryTest":
+    """Test for memory, with no more permutations than take a moment or the level needs."""
+    count = max(min(_PERMUTED // len(data.codes), 200), min(round(2 / (1 - flags.level)), 2000), 20)
+    return permutation_test(data, count - 1, flags.seed)
 
 
 def _fit(data: "rp.Sequences", flags: Namespace) -> "rp.Fit":
@@ -84,7 +101,7 @@ def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None
     null, notes = inputs.null_options(flags)
     with status("Testing"):
         prepared = prepare_test(data, **null, seed=flags.seed)
-        result = prepared.run()
+        result, memory = prepared.run(), _memory(data, flags)
     fitted = _fit(data, flags)
     own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
     own_model = own_model or flags.memories > 1 or flags.formula
@@ -101,20 +118,21 @@ def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None
         fit=fitted,
         test=result,
         urn_test=urn_test,
+        memory=memory,
         check=check,
         notes=(*findings.notes, *notes),
     )
-    if flags.report:
+    _deliver(findings, flags)
+
+
+def _deliver(findings: Findings, flags: Namespace) -> None:
+    if vars(flags).get("report"):
         # Only a report has to wait for matplotlib.
         from rpurn_jax._report.page import as_page
 
         with status("Drawing"):
             page = as_page(findings, flags.command_line)
         _write(flags.report, page)
-    _deliver(findings, flags)
-
-
-def _deliver(findings: Findings, flags: Namespace) -> None:
     if flags.table:
         _write(flags.table, as_csv(findings))
     show(as_json(findings) if flags.json else as_screen(findings))

@@ -8,7 +8,9 @@ MOST_STEPS = 100_000_000
 MOST_ROWS = 1_000_000_000
 
 
-def add_data(parser: ArgumentParser, counts: bool = False, covariates: bool = True) -> None:
+def add_data(
+    parser: ArgumentParser, counts: bool = False, covariates: bool = True, groups: bool = True
+) -> None:
     parser.add_argument(
         "file",
         type=values.input_path,
@@ -19,11 +21,12 @@ def add_data(parser: ArgumentParser, counts: bool = False, covariates: bool = Tr
     add = parser.add_argument_group("the data").add_argument
     add("--category", metavar="COL", help="the column of categories (default: guessed)")
     add("--cluster", metavar="COL", help="the column that names each row's sequence")
-    add(
-        "--group",
-        metavar="COL",
-        help="the column that names each cluster's group, for a test between groups",
-    )
+    if groups:
+        add(
+            "--group",
+            metavar="COL",
+            help="the column that names each cluster's group, for a test between groups",
+        )
     add("--order", metavar="COL", help="the column of numbers or dates to sort by")
     add("--wide", action="store_true", help="each row is a whole cluster")
     add(
@@ -70,22 +73,34 @@ def add_data(parser: ArgumentParser, counts: bool = False, covariates: bool = Tr
     add("--date-order", choices=("dmy", "mdy", "my"), help="how to read 01/02/2024 or Nov-23")
 
 
-def add_null(parser: ArgumentParser, earlier: bool = True) -> None:
+def add_null(parser: ArgumentParser, own_file: bool = True) -> None:
     title = "the null (default: the groups are alike; else common, or uniform for one cluster)"
-    add = parser.add_argument_group(title).add_mutually_exclusive_group().add_argument
+    group = parser.add_argument_group(title)
+    add = group.add_mutually_exclusive_group().add_argument
     add(
         "--p0",
         type=values.p0,
         help="uniform; common; .5,.3,.2; a=.5,b=.5; or a file with a row for each cluster",
     )
-    add("--benchmark", metavar="CLUSTER", help="every cluster is like this one")
-    if earlier:
+    if own_file:
         add(
             "--earlier",
             type=values.input_path,
             metavar="FILE",
             help="nothing has changed since this period, which is read with the same flags",
         )
+        add(
+            "--condition",
+            metavar="COL",
+            help="the shares do not follow this column, which changes within a cluster; with "
+            "--group, they follow it alike in each group",
+        )
+        add("--since", metavar="TIME", help="the same, for before and since this value of --order")
+    group.add_argument(
+        "--benchmark",
+        metavar="LABEL",
+        help="every cluster is like this one; or the control among groups or conditions",
+    )
 
 
 def add_lambda(parser: ArgumentParser) -> None:
@@ -144,7 +159,9 @@ def add_model(parser: ArgumentParser) -> None:
     add("--draws", type=values.whole(8, 100_000), metavar="N", help="per chain (default: 1000)")
 
 
-def add_output(parser: ArgumentParser, table: str, save: bool, report: bool) -> None:
+def add_output(
+    parser: ArgumentParser, table: str, save: bool = False, report: bool = False
+) -> None:
     add_seed(parser)
     parser.add_argument(
         "--level",
@@ -159,6 +176,7 @@ def add_output(parser: ArgumentParser, table: str, save: bool, report: bool) -> 
         add("--save", type=values.output_path, metavar="OUT.nc", help="write the fit")
     if report:
         add("--report", type=values.output_path, metavar="OUT.html", help="write a page with plots")
+    if save and report:
         add("--no-check", action="store_true", help="do not check that the urn fits the data")
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import rpurn_jax as rp
 from rpurn_jax._cli import priors
 from rpurn_jax._cli.reading import has_counts, reader_options
+from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._model.formula import columns_of
 from rpurn_jax._read.cells.numerals import is_number, number_readings
@@ -28,11 +29,11 @@ def read_data(path: Path, flags: Namespace) -> "rp.Sequences | pd.DataFrame":
 
 
 def _covariates(flags: Namespace) -> list[str]:
-    if flags.command == "test":
-        return []
+    kept, formula, condition = map(vars(flags).get, ("covariates", "formula", "condition"))
     return [
-        *(flags.covariates or []),
-        *([] if flags.formula is None else columns_of(flags.formula)),
+        *(kept or []),
+        *([] if formula is None else columns_of(formula)),
+        *([] if condition is None else [condition]),
     ]
 
 
@@ -40,12 +41,19 @@ def observations(data: Any, flags: Namespace) -> dict[str, Any]:
     """Return the arguments of `chi2_test` that hold the data. Sequences carry their own groups."""
     if not has_counts(flags):
         return {"data": data}
-    return {"counts": data, "groups": data.attrs["groups"] if _compares_groups(flags) else None}
+    groups = data.attrs["groups"] if _compares_groups(data, flags) else None
+    by_condition = flags.condition is not None or flags.since is not None
+    if groups is None and flags.lam in ("spectrum", "fit") and not by_condition:
+        raise ValueError(
+            "Counts have lost the order that lambda is read from. Pass as --lam a number, an urn "
+            "such as alpha=0.3,beta=0.9, a saved fit, or clusters; or compare groups with --group."
+        )
+    return {"counts": data, "groups": groups}
 
 
-def _compares_groups(flags: Namespace) -> bool:
-    other_nulls = (flags.p0, flags.benchmark, flags.earlier)
-    return flags.group is not None and all(null is None for null in other_nulls)
+def _compares_groups(counts: pd.DataFrame, flags: Namespace) -> bool:
+    is_cluster = flags.benchmark is not None and positions([flags.benchmark], counts.index)[0] >= 0
+    return flags.group is not None and flags.p0 is None and not (flags.earlier or is_cluster)
 
 
 def notes_of(data: Any) -> tuple[str, ...]:
@@ -54,7 +62,7 @@ def notes_of(data: Any) -> tuple[str, ...]:
 
 def null_options(flags: Namespace) -> tuple[dict[str, Any], list[str]]:
     """Return the arguments of `chi2_test` that set its null, and notes from the files read."""
-    options = {"p0": flags.p0, "benchmark": flags.benchmark, "level": flags.level}
+    options = {x: getattr(flags, x) for x in ("p0", "benchmark", "condition", "since", "level")}
     try:
         if flags.earlier is not None:
             earlier = read_data(flags.earlier, flags)
@@ -89,11 +97,6 @@ def _read_p0(path: Path) -> tuple[pd.DataFrame, list[str]]:
 def source_of_lambda(flags: Namespace) -> Any:
     if flags.finite and (isinstance(flags.lam, float) or flags.lam == "clusters"):
         raise ValueError("--finite needs an urn, such as --lam alpha=0.3,beta=0.9.")
-    if has_counts(flags) and flags.lam in ("spectrum", "fit") and not _compares_groups(flags):
-        raise ValueError(
-            "Counts have lost the order that lambda is read from. Pass as --lam a number, an urn "
-            "such as alpha=0.3,beta=0.9, a saved fit, or clusters; or compare groups with --group."
-        )
     if isinstance(flags.lam, Path):
         return rp.load(flags.lam)
     if isinstance(flags.lam, dict):

@@ -28,8 +28,14 @@ _COMMANDS = {
         f"tweets.csv {_COLUMNS} --benchmark Delta",
         f"tweets.csv {_COLUMNS} --lam fit.nc",
         "visits.csv --category page --cluster user --group arm",
+        "visits.csv --category page --cluster user --order day --since 2024-03-01",
         "totals.csv --counts --p0 yes=.6,no=.4 --lam 3",
         "totals.csv --counts --lam alpha=0.3,beta=0.9 --finite",
+    ),
+    "changes": (
+        "find whether and when the frequencies changed",
+        "games.csv --category result --order date",
+        f"tweets.csv {_COLUMNS} --report out.html",
     ),
     "inspect": (
         "show how a file will be read",
@@ -98,13 +104,17 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "FILE")
     flags.add_data(fit)
     flags.add_model(fit)
-    flags.add_output(fit, "each parameter, the clusters' own too", save=True, report=False)
+    flags.add_output(fit, "each parameter, the clusters' own too", save=True)
 
     test = command("test", "FILE")
     flags.add_data(test, counts=True, covariates=False)
     flags.add_null(test)
     flags.add_lambda(test)
-    flags.add_output(test, "each cluster", save=False, report=False)
+    flags.add_output(test, "each cluster")
+
+    changes = command("changes", "FILE")
+    flags.add_data(changes, covariates=False, groups=False)
+    flags.add_output(changes, "each change", report=True)
 
     inspect = command("inspect", "FILE")
     flags.add_data(inspect, counts=True)
@@ -121,8 +131,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"{' or '.join(EXAMPLES)} (default: %(default)s)",
     )
-    demo.set_defaults(earlier=None)
-    flags.add_null(demo, earlier=False)
+    demo.set_defaults(earlier=None, condition=None, since=None)
+    flags.add_null(demo, own_file=False)
     flags.add_model(demo)
     flags.add_output(demo, "each cluster", save=True, report=True)
     return parser

@@ -18,7 +18,7 @@ def has_counts(flags: Namespace) -> bool:
 
 
 def reader_options(flags: Namespace) -> dict[str, Any]:
-    options = {name: getattr(flags, name) for name in _FOR_ANY_TABLE}
+    options = {name: vars(flags).get(name) for name in _FOR_ANY_TABLE}
     given = {name: x for name in _FOR_SEQUENCES if (x := getattr(flags, name)) not in (None, False)}
     if not has_counts(flags):
         return options | given

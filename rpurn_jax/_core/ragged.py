@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -55,3 +56,10 @@ def clusters_and_steps(data: Ragged) -> tuple[np.ndarray, np.ndarray]:
     """Return each draw's cluster, and the number of earlier draws in it."""
     cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
     return cluster, np.arange(len(cluster)) - data.starts[cluster]
+
+
+def equally_long(data: Ragged) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the clusters of each length, and their draws' places, shape (clusters, length)."""
+    by_length = np.argsort(data.lengths, kind="stable")
+    for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
+        yield rows, data.starts[rows, None] + np.arange(data.lengths[rows[0]])

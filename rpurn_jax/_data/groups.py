@@ -62,7 +62,8 @@ def _in_order(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
         if len(labels) >= 2 * len(clusters):
             message += (
                 " It takes one for each cluster, not for each observation. "
-                "For a column of the data, use read(..., group=...)."
+                "For a column of the data, use read(..., group=...). "
+                "For a label that changes within a cluster, use condition=."
             )
         raise ValueError(message)
     return list(map(_label, labels))
@@ -81,7 +82,7 @@ def _by_cluster(groups: Any, clusters: Sequence[Hashable]) -> list[Hashable]:
         if key in labels and _label(label) != labels[key]:
             raise ValueError(
                 f"groups puts cluster {quoted(key)} in both {quoted(label)} and "
-                f"{quoted(labels[key])}."
+                f"{quoted(labels[key])}. For a label that changes within a cluster, use condition=."
             )
     return [labels[key] for key in chosen]
 

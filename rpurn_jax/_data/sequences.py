@@ -65,6 +65,8 @@ class Sequences(Ragged):
     ties: NDArray[np.bool_] | None
     covariates: pd.DataFrame | None
     times: np.ndarray | None
+    # Whether `read` left the observations in another order than the source's rows.
+    _rows_moved = False
 
     def __init__(
         self,

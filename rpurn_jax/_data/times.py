@@ -37,3 +37,10 @@ def as_times(times: Any, lengths: np.ndarray) -> np.ndarray:
     if len(back := np.setdiff1d(back, lengths.cumsum())):
         raise ValueError(f"times goes back within a cluster, at position {back[0]:,}.")
     return times
+
+
+def in_words(time: Any) -> str:
+    """Write a number as it is, and a date with no more of the clock than it needs."""
+    if isinstance(time, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    return f"{time:.12g}" if isinstance(time, float | np.floating) else str(time)

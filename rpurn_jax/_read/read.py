@@ -124,6 +124,9 @@ def read(
         step_length=step_length,
         day_start=day_start,
     )
-    data = Sequences(**read_observations(source, options)._asdict())
+    reading = read_observations(source, options)._asdict()
+    rows_moved = reading.pop("rows_moved")
+    data = Sequences(**reading)
+    object.__setattr__(data, "_rows_moved", rows_moved)
     warn(map(InputWarning, data.notes))
     return data

@@ -18,7 +18,7 @@ from rpurn_jax._read.table.sources import Source, load_rows, load_table
 
 
 class Reading(NamedTuple):
-    """The arguments of `Sequences`."""
+    """The arguments of `Sequences`, and whether they are in another order than the rows."""
 
     codes: np.ndarray
     lengths: np.ndarray
@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     ties: NDArray[np.bool_] | None
     covariates: dict[str, pd.Series] | None
     times: np.ndarray | None
+    rows_moved: bool
 
 
 def read_observations(source: Source, options: Options) -> Reading:
@@ -59,4 +60,5 @@ def read_observations(source: Source, options: Options) -> Reading:
         ties,
         kept or None,
         ordered_times,
+        bool((np.diff(rows) < 0).any()),
     )

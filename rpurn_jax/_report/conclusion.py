@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpurn_jax._checks.memory import MemoryTest
+from rpurn_jax._chi2.changes import Changes, largest_moves, when
 from rpurn_jax._chi2.groups import too_few_clusters
 from rpurn_jax._chi2.result import (
     Chi2Result,
@@ -17,6 +19,12 @@ _MOST_NAMED = 5
 _NOTABLE_LAMBDA = 1.1
 _UNUSUAL_RESIDUAL = 2
 _MANY = 20
+_DIFFERENCES = {
+    "clusters": "in shares",
+    "groups": "between groups",
+    "conditions": "between conditions",
+    "changes": "between the groups' changes",
+}
 
 
 class Conclusion(NamedTuple):
@@ -29,40 +37,87 @@ class Conclusion(NamedTuple):
     details: list[str]
 
 
-def conclude(test: Chi2Result) -> Conclusion:
+def conclude(test: Chi2Result, memory: MemoryTest | None = None) -> Conclusion:
     """Word a test that has an overall p-value."""
     assert test.pvalue is not None
     threshold = 1 - test.level
     rejected, pearson_rejected = test.pvalue < threshold, test.pearson_pvalue < threshold
-    differences = "differences in shares" if test.groups is None else "differences between groups"
+    differences = f"differences {_DIFFERENCES[test.between]}"
     headline = (
         f"The {differences} are larger than chance would easily explain."
         if rejected
         else f"Chance can explain the {differences}."
     )
-    if test.groups is not None and too_few_clusters(
-        test.groups["num_clusters"].to_numpy(), test.level
+    if (
+        test.groups is not None
+        and test.between == "groups"
+        and too_few_clusters(test.groups["num_clusters"].to_numpy(), test.level)
     ):
         headline = "There are too few clusters for the test to tell whether the groups differ."
     elif test.warnings:
         headline += " Read the cautions below."
 
-    verdict = (
-        f"At the {100 * threshold:g}% level, with {pvalue_in_words(test.pvalue)}, the test "
-        f"{'rejects' if rejected else 'does not reject'} the hypothesis that "
-        f"{printable(test.null)}."
-    )
-    if not rejected:
-        verdict += " That does not prove it true."
+    verdict = _verdict(test.pvalue, test.level, test.null)
     pearson = "Pearson's usual test takes them all as independent, and gives "
     pearson += p_value(test.pearson_pvalue)
     if pearson_rejected and not rejected:
         pearson += ": it would have rejected."
     else:
         pearson += ", the same verdict." if pearson_rejected == rejected else "."
-    size = _clearest_difference(test) if test.groups is None else _largest_difference(test)
+    sizes = [] if test.differences is None else [_largest_difference(test)]
+    # Beside a shift over all clusters, one cluster's own is told only if it stands by itself.
+    if test.groups is None and (not sizes or _stands_out(test)):
+        sizes.append(_clearest_difference(test))
     details = _single_clusters(test) if test.groups is None else []
-    return Conclusion(headline, size, verdict, f"{_worth(test)} {pearson}", details)
+    return Conclusion(
+        headline, " ".join(sizes), verdict, f"{_worth(test, memory)} {pearson}", details
+    )
+
+
+def conclude_changes(changes: Changes) -> Conclusion:
+    table, several = changes.table, len(changes.data.clusters) > 1
+    headline, size = "Chance can explain how the shares vary over time.", ""
+    if len(table):
+        count = {1: "once", 2: "twice"}.get(len(table), f"{len(table)} times")
+        headline = f"The shares changed {count}."
+        if several:
+            count = counted(table["cluster"].nunique(), "cluster")
+            headline = f"The shares changed in {count} of {len(changes.data.clusters):,}."
+        row = table["pvalue"].argmin()
+        (time, lower, upper), (category, before, after) = (
+            x.iloc[row] for x in (when(changes), largest_moves(changes))
+        )
+        where = f" in {printable(table['cluster'].iloc[row], 32)}" if several else ""
+        size = (
+            f"The {'clearest ' if len(table) > 1 else ''}change came{where} "
+            f"{'after step' if changes.data.times is None else 'at'} {time} "
+            f"({100 * changes.level:g}% interval {lower} to {upper}), when the share of "
+            f"'{printable(category, 32)}' went from {_percent(before)} to {_percent(after)}."
+        )
+    if changes.warnings:
+        headline += " Read the cautions below."
+    null = f"the shares never change{', in any cluster' if several else ''}"
+    return Conclusion(headline, size, _verdict(changes.pvalue, changes.level, null), "", [])
+
+
+def _verdict(pvalue: float, level: float, null: str) -> str:
+    rejected = pvalue < 1 - level
+    return (
+        f"At the {100 * (1 - level):g}% level, with {pvalue_in_words(pvalue)}, the test "
+        f"{'rejects' if rejected else 'does not reject'} the hypothesis that {printable(null)}."
+        f"{'' if rejected else ' That does not prove it true.'}"
+    )
+
+
+def _stands_out(test: Chi2Result) -> bool:
+    return len(test.clusters) > 1 and test.clusters["holm_pvalue"].min() < 1 - test.level
+
+
+def describe_repeats(memory: MemoryTest, level: float) -> str:
+    test = f"a permutation test within clusters gives {p_value(memory.pvalue)}"
+    if memory.pvalue < 1 - level:
+        return f"Observations tend to repeat recent ones: {test}."
+    return f"The order of the observations shows no memory: {test}. So alpha may well be 0."
 
 
 def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
@@ -82,6 +137,8 @@ def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
             f"{opening} Its rejection holds only if the data is an urn. A memory of another shape "
             "could explain the difference, so do not claim one on this alone."
         )
+    if test.differences is not None and len(test.clusters) > 1:
+        return f"{opening} It takes each cluster by itself, so it can miss a shift that they share."
     return (
         f"{opening} The urn takes the difference for a long memory. The first test sees none "
         "inside the clusters, but it can miss a faint one, so treat the difference as unsettled."
@@ -119,10 +176,19 @@ def _largest_difference(test: Chi2Result) -> str:
         largest = largest[[category == categories[1] for *_, category in largest.index]]
     group, reference, category = (printable(label, 32) for label in largest.index[0])
     difference, lower, upper = largest.iloc[0][["difference", "lower", "upper"]]
+    places = f"in {group} than in {reference}"
+    if test.between == "clusters":
+        places = (
+            f"than in the earlier period{', over all clusters' if len(test.clusters) > 1 else ''}"
+        )
+    elif test.between == "conditions":
+        is_time = (group, reference) in (("since", "before"), ("before", "since"))
+        places = f"{group} than {reference}" if is_time else f"under {group} than under {reference}"
     return (
-        f"The largest difference is in the share of '{category}', which is "
+        f"The largest difference is in the share of '{category}', "
+        f"{'whose change' if test.between == 'changes' else 'which'} is "
         f"{_points(abs(difference))[1:]} percentage points "
-        f"{'higher' if difference >= 0 else 'lower'} in {group} than in {reference} "
+        f"{'higher' if difference >= 0 else 'lower'} {places} "
         f"({100 * test.level:g}% interval {_points(lower)} to {_points(upper)})."
     )
 
@@ -136,17 +202,28 @@ def _percent(share: float) -> str:
     return f"{_points(share)[1:]}%"
 
 
-def _worth(test: Chi2Result) -> str:
+def _worth(test: Chi2Result, memory: MemoryTest | None) -> str:
+    """Give lambda, and a cause for it only if the data shows one."""
     total = f"about {test.effective_size:,.0f} independent observations"
+    lower, upper = test.lam_interval
+    repeats = memory is not None and memory.pvalue < 1 - test.level
     if test.lam < _NOTABLE_LAMBDA:
-        return f"The data is worth {total} (lambda = {test.lam:.2g})."
-    alike = "tend to repeat recent ones" if test.groups is None else "in one cluster are alike"
-    is_given = test.lam_interval[0] == test.lam_interval[1]
-    cause = "By the lambda given," if is_given else f"Observations {alike}, so"
-    return (
-        f"{cause} it takes {test.lam:,.1f} (lambda) to match an independent one, and "
-        f"the data is worth {total}."
-    )
+        cause = None
+    elif lower == upper:
+        cause = "By the lambda given,"
+    elif test.between == "groups":
+        cause = "Observations in one cluster are alike, so" if lower > 1 else None
+    else:
+        cause = "Observations tend to repeat recent ones, so" if repeats else None
+    if cause is not None:
+        return (
+            f"{cause} it takes {test.lam:,.1f} (lambda) to match an independent one, and "
+            f"the data is worth {total}."
+        )
+    worth = f"The data is worth {total} (lambda = {test.lam:,.{2 if test.lam < 10 else 0}f})."
+    if memory is None or repeats:
+        return worth
+    return f"The order of the observations shows no memory ({p_value(memory.pvalue)}). {worth}"
 
 
 def _single_clusters(test: Chi2Result) -> list[str]:

@@ -7,7 +7,7 @@ from rpurn_jax._data.table import Table
 from rpurn_jax._display import counted, printable
 
 if TYPE_CHECKING:
-    from rpurn_jax import Chi2Result, Fit, ModelCheck
+    from rpurn_jax import Changes, Chi2Result, Fit, MemoryTest, ModelCheck
 
 _MOST_CATEGORIES_NAMED = 6
 
@@ -36,10 +36,13 @@ class Findings:
     urn_test: "Chi2Result | None" = None
     check: "ModelCheck | None" = None
     has_earlier: bool = False
+    memory: "MemoryTest | None" = None
+    changes: "Changes | None" = None
 
     @property
     def test_doubts(self) -> tuple[str, ...]:
-        return () if self.test is None else self.test.warnings
+        answer = self.test or self.changes
+        return () if answer is None else answer.warnings
 
     @property
     def urn_doubts(self) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from rpurn_jax._checks.check import ModelCheck
+from rpurn_jax._chi2.changes import Changes
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit
@@ -25,6 +26,7 @@ _TEST_KEYS = (
     *("null", "statistic", "df", "pvalue", "pearson_pvalue", "level"),
     *("lam", "lam_interval", "lam_source", "effective_size", "method"),
 )
+_MEMORY_KEYS = ("pvalue", "statistic", "time_scale", "kappa", "num_permutations")
 
 
 def as_json(findings: Findings) -> str:
@@ -45,6 +47,10 @@ def as_json(findings: Findings) -> str:
         record["test"] = _test(findings.test)
     if findings.test is not None and findings.fit is not None:
         record["urn_test"] = None if findings.urn_test is None else _test(findings.urn_test)
+    if findings.memory is not None:
+        record["memory"] = {name: getattr(findings.memory, name) for name in _MEMORY_KEYS}
+    if findings.changes is not None:
+        record["changes"] = _changes(findings.changes)
     if findings.check is not None:
         record["check"] = _check(findings.check)
     record["warnings"] = [*findings.notes, *findings.test_doubts, *findings.urn_doubts]
@@ -91,11 +97,22 @@ def _parameters(fit: Fit, level: float) -> dict[str, Any]:
 def _test(test: Chi2Result) -> dict[str, Any]:
     figures = {name: getattr(test, name) for name in _TEST_KEYS}
     figures["clusters"] = _rows(test.clusters, "cluster")
-    if test.groups is not None and test.differences is not None:
+    if test.groups is not None:
+        figures["between"] = test.between
         figures["groups"] = _rows(test.groups, "group")
         figures["shares"] = test.intervals.reset_index().to_dict("records")
+    if test.differences is not None:
         figures["differences"] = test.differences.reset_index().to_dict("records")
     return figures
+
+
+def _changes(changes: Changes) -> dict[str, Any]:
+    figures = {name: getattr(changes, name) for name in ("pvalue", "level", "lam")}
+    rows = {
+        "table": changes.table.to_dict("records"),
+        "clusters": _rows(changes.clusters, "cluster"),
+    }
+    return figures | rows
 
 
 def _check(check: ModelCheck) -> dict[str, Any]:
@@ -115,12 +132,16 @@ def _finite(value: Any) -> Any:
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def as_csv(findings: Findings) -> str:
-    """Return a row for each tested cluster or group or, with no test, for each parameter."""
-    if findings.test is not None:
+    """Return a row for each change, tested cluster or group or, with no test, each parameter."""
+    if findings.changes is not None:
+        table = findings.changes.table.set_index("cluster")
+    elif findings.test is not None:
         table = findings.test.clusters if findings.test.groups is None else findings.test.groups
     else:
         assert findings.fit is not None

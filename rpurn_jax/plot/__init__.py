@@ -4,6 +4,7 @@ Each function returns a matplotlib Figure that pyplot knows nothing of. Save it 
 leave it as the last line of a notebook's cell.
 """
 
+from rpurn_jax.plot._changes import changes
 from rpurn_jax.plot._clusters import clusters
 from rpurn_jax.plot._effects import effects
 from rpurn_jax.plot._kappa import kappa
@@ -12,4 +13,4 @@ from rpurn_jax.plot._power import power
 from rpurn_jax.plot._psi import psi
 from rpurn_jax.plot._shares import shares
 
-__all__ = ["clusters", "effects", "kappa", "posterior", "power", "psi", "shares"]
+__all__ = ["changes", "clusters", "effects", "kappa", "posterior", "power", "psi", "shares"]

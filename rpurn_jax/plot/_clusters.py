@@ -21,7 +21,7 @@ def clusters(test: Chi2Result) -> Figure:
     A point's marker follows the cluster's p-value. The corrected threshold holds lambda at its
     mean and uses the chi-squared law, so where the two differ, trust the marker.
 
-    For a test between groups, this is the same as `shares`.
+    For a test between groups or conditions, this is the same as `shares`.
 
     Args:
         test: the result of `chi2_test`.

@@ -22,7 +22,7 @@ def shares(test: Chi2Result) -> Figure:
     """Draw each share with its corrected interval, beside the share that it is compared with.
 
     A thick bar shows the interval that independent observations would give. For a test between
-    groups, the clusters' own shares are drawn around each group's interval.
+    groups or conditions, the clusters' own shares are drawn around each one's interval.
 
     Args:
         test: the result of `chi2_test`.
@@ -82,12 +82,7 @@ def _panel(ax: Axes, test: Chi2Result, values: dict[str, np.ndarray]) -> None:
     ax.plot(values["frequency"], rows, "o", color="black", ms=4, label="observed", clip_on=False)
     reference = printable(test.reference, 40).replace("$", r"\$")
     ax.vlines(values["expected"], rows - 0.5, rows + 0.5, style.ORANGE, lw=1.5, label=reference)
-    _in_percent(ax)
-
-
-def _in_percent(ax: Axes) -> None:
-    ax.locator_params(axis="x", nbins=5)
-    ax.xaxis.set_major_formatter(lambda x, _: f"{100 * x:g}%")
+    style.percent_axis(ax.xaxis)
 
 
 def _groups(test: Chi2Result) -> Figure:
@@ -107,21 +102,22 @@ def _groups(test: Chi2Result) -> Figure:
     height = row + 0.6 * (np.arange(len(row)) * _GOLDEN % 1 - 0.5)
     area = np.clip(3000 / len(row), 4, 24) * np.minimum(clusters["n"] / clusters["n"].mean(), 6)
 
-    columns = min(len(colours), 2)
+    noun, columns = "group" if test.between == "groups" else "condition", min(len(colours), 2)
     panels = -(-len(colours) // columns)
     figure = style.new_figure(0.7 + panels * (0.8 + 0.45 * len(shown)))
     for place, colour in enumerate(colours):
         ax = figure.add_subplot(panels, columns, place + 1)
-        ax.scatter(
-            clusters.iloc[:, 2 + colour],
-            height,
-            area,
-            style.SKY,
-            alpha=0.55,
-            linewidths=0,
-            rasterized=len(row) > 500,
-            label="a cluster, with its length as area",
-        )
+        if test.groups["num_clusters"].max() > 1:
+            ax.scatter(
+                clusters.iloc[:, 2 + colour],
+                height,
+                area,
+                style.SKY,
+                alpha=0.55,
+                linewidths=0,
+                rasterized=len(row) > 500,
+                label="a cluster, with its length as area",
+            )
         ax.axvline(totals[colour] / totals.sum(), color=style.GREY, lw=1, label="all together")
         share = middle[:, colour]
         ax.errorbar(
@@ -132,12 +128,12 @@ def _groups(test: Chi2Result) -> Figure:
             color="black",
             ms=4,
             capsize=3,
-            label=f"the group, with its {100 * test.level:g}% interval",
+            label=f"the {noun}, with its {100 * test.level:g}% interval",
         )
         style.set_title(ax, f"Share of {printable(test.residuals.columns[colour], 32)}")
         style.label_rows(ax, test.groups.index[shown])
         ax.tick_params(labelleft=place % columns == 0)
-        _in_percent(ax)
+        style.percent_axis(ax.xaxis)
     if len(shown) < len(sizes):
-        figure.suptitle(f"The {len(shown)} largest of {len(sizes):,} groups", fontsize="medium")
+        figure.suptitle(f"The {len(shown)} largest of {len(sizes):,} {noun}s", fontsize="medium")
     return style.finish(figure, figure.axes[0])

@@ -56,6 +56,11 @@ def plain_numbers(axis: Axis) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def percent_axis(axis: Axis) -> None:
+    axis.get_major_locator().set_params(nbins=5)  # type: ignore[call-arg]
+    axis.set_major_formatter(lambda x, _: f"{100 * x:g}%")
+
+
 def time_axis(axis: Axis, times: np.ndarray) -> None:
     """Label steps, other numbers or dates."""
     if times.dtype.kind == "M":

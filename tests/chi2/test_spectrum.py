@@ -1,4 +1,5 @@
 import json
+import warnings
 from unittest import mock
 
 import jax
@@ -167,3 +168,29 @@ def test_an_analysis_reads_the_spectrum_once(partial_fit, monkeypatch, capsys):
     main(["demo", "seattle_rain", "--no-check", "--json"])
     assert json.loads(capsys.readouterr().out)["urn_test"] is not None
     assert periodogram.call_count == 1
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+def test_clusters_that_never_switch_count_once_each():
+    with pytest.warns(rp.IdentifiabilityWarning, match="No cluster ever changes"):
+        test = rp.chi2_test([[0] * 500, [1] * 500])
+    assert test.effective_size == 2
+    assert test.pvalue > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+@pytest.mark.parametrize(("world", "warns"), [("power law", True), ("urn", False)])
+def test_a_narrow_rejection_is_doubted_if_the_memory_has_several_scales(world, warns):
+    data = sequences(world, [6000])
+    shares, lam = data.counts[0] / 6000, rp.chi2_test(data, data.counts[0] / 6000).lam
+    direction = np.array([1, 0, -1, 0])
+    # Nulls at which the corrected statistic is about 9.5, and 60.
+    narrow, clear = (
+        shares + direction * np.sqrt(x * lam / 6000 / (direction**2 / shares).sum())
+        for x in (9.5, 60)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        test = rp.chi2_test(data, narrow)
+    assert test.pvalue < 0.05
+    assert any("several time scales" in x for x in test.warnings) == warns
+    assert not any("memory" in x for x in rp.chi2_test(data, clear).warnings)

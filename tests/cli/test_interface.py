@@ -18,11 +18,13 @@ DATA = (
     "duration step-length header-rows"
 )
 MODEL = "pooling prior pin B0 memory-by-cluster memories formula sampler chains draws save"
+NULL = "p0 benchmark earlier condition since"
 OUTPUT = "level json table"
 FLAGS = {
-    "analyze": f"{DATA} covariates p0 benchmark earlier {MODEL} {OUTPUT} report no-check",
+    "analyze": f"{DATA} covariates {NULL} {MODEL} {OUTPUT} report no-check",
     "fit": f"{DATA} covariates {MODEL} {OUTPUT}",
-    "test": f"{DATA} counts count p0 benchmark earlier lam finite {OUTPUT}",
+    "test": f"{DATA} counts count {NULL} lam finite {OUTPUT}",
+    "changes": f"{DATA.replace('group ', '')} {OUTPUT} report",
     "inspect": f"{DATA} covariates counts count json",
     "simulate": "alpha beta b0 B0 steps clusters out",
     "demo": f"p0 benchmark {MODEL} {OUTPUT} report no-check",
@@ -61,7 +63,8 @@ def test_every_reader_option_is_a_flag():
         ("analyze data.csv --p0 absent.csv", "or a file"),
         ("analyze data.csv --p0 data.csv", "a column of probabilities"),
         ("analyze data.csv --p0 bad=.5,bad=.5", "given twice"),
-        ("analyze data.csv --p0 uniform --benchmark east", "not allowed with"),
+        ("analyze data.csv --p0 uniform --benchmark east", "different null hypotheses"),
+        ("analyze data.csv --p0 uniform --since 3", "not allowed with"),
         ("analyze data.csv --benchmark nowhere", "'nowhere'"),
         ("analyze data.csv --level 0.05", "pass 0.95"),
         ("analyze data.csv --seed -1", "whole number"),

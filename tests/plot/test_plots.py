@@ -34,6 +34,7 @@ def fit(data, partial_fit):
 
 def test_public_names():
     assert rp.plot.__all__ == [
+        "changes",
         "clusters",
         "effects",
         "kappa",
@@ -172,3 +173,14 @@ def test_shares_have_wilsons_intervals_on_the_effective_size(count, k):
             for drawn, lam in ((usual, 1), (corrected, 4)):
                 right = stats.binomtest(counts[cell] // lam, counts[cell[0]].sum() // lam)
                 np.testing.assert_allclose(drawn[place], right.proportion_ci(method="wilson"))
+
+
+def test_changes_draws_the_means_between_them():
+    codes = 1 * (np.random.default_rng(0).random(600) < np.repeat([0.1, 0.8], [400, 200]))
+    days = np.datetime64("2020-01-01") + np.arange(600)
+    result = rp.changes(rp.Sequences(codes, [600], LABELS[1::-1], times=days))
+    (ax,), (step,) = drawn(rp.plot.changes(result)).axes, result.table["step"]
+    points, means = ax.lines
+    np.testing.assert_allclose(points.get_ydata(), codes.reshape(100, 6).mean(1))
+    np.testing.assert_array_equal(means.get_xdata(), days[[0, step, -1]])
+    np.testing.assert_allclose(means.get_ydata()[:2], [x.mean() for x in np.split(codes, [step])])

@@ -132,5 +132,7 @@ def two_groups(cluster: str, first: str, second: str, name: str) -> ValueError:
     return ValueError(
         f"Cluster {quoted(cluster)} is in two groups: {quoted(name)} has both {quoted(first)} and "
         f"{quoted(second)} for it. A cluster belongs to one group. If clusters are numbered anew "
-        f"in each group, give them distinct names, such as {quoted(f'{first}-{cluster}')}."
+        f"in each group, give them distinct names, such as {quoted(f'{first}-{cluster}')}. "
+        "If the label does change within a cluster, it is a condition: use "
+        f"{option('condition', name)} in the test, after reading it as one of the covariates."
     )
