@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from rpurn_jax._checks.check import ModelCheck as ModelCheck
     from rpurn_jax._checks.check import check as check
     from rpurn_jax._checks.comparison import compare as compare
+    from rpurn_jax._checks.memory import MemoryTest as MemoryTest
+    from rpurn_jax._checks.memory import memory_test as memory_test
+    from rpurn_jax._chi2.changes import Changes as Changes
+    from rpurn_jax._chi2.changes import changes as changes
     from rpurn_jax._chi2.result import Chi2Result as Chi2Result
     from rpurn_jax._chi2.test import chi2_test as chi2_test
     from rpurn_jax._core.coupling import simulate_coupled as simulate_coupled
@@ -50,16 +54,19 @@ if TYPE_CHECKING:
 # Names load on first use, so that `rpurn --help` does not wait for JAX.
 _SUBMODULES = ("plot", "theory")
 _HOMES = {
+    "Changes": "_chi2.changes",
     "Chi2Result": "_chi2.result",
     "Estimate": "_mle.estimate",
     "Fit": "_fit.result",
     "MLE": "_mle.mle",
+    "MemoryTest": "_checks.memory",
     "ModelCheck": "_checks.check",
     "MultiscaleUrn": "_core.urn",
     "RescaledPolya": "_model.distribution",
     "Sensitivity": "_sensitivity.estimate",
     "Sequences": "_data.sequences",
     "Urn": "_core.urn",
+    "changes": "_chi2.changes",
     "check": "_checks.check",
     "chi2_test": "_chi2.test",
     "compare": "_checks.comparison",
@@ -73,6 +80,7 @@ _HOMES = {
     "forecast": "_prediction.forecasting",
     "load": "_fit.result",
     "log_likelihood": "_core.likelihood",
+    "memory_test": "_checks.memory",
     "model": "_model.numpyro_model",
     "posterior_predictive": "_prediction.replicates",
     "predictive_means": "_core.likelihood",
