@@ -20,7 +20,7 @@ CELLS = tuple(Cell(world, *design) for world in HARD_WORLDS for design in DESIGN
 def outcomes(job: tuple[Cell, int]) -> tuple[bool, bool]:
     """Return whether the test rejects, and whether it does so with no warning of long memory."""
     data, null = trial(*job, true_null=True)
-    if "common" in null.values() and np.count_nonzero(data.counts.sum(0)) == 1:
+    if job[0].null == "common" and np.count_nonzero(data.counts.sum(0)) == 1:
         return False, False
     test = rp.chi2_test(data, **null)
     warned = any("may be the memory's work" in x for x in test.warnings)

@@ -22,7 +22,7 @@ WARNINGS = {
     "input.md": {rp.InputWarning},
     "layouts.md": {rp.InputWarning},
     "plots.md": {rp.MisfitWarning},
-    "tutorial.md": {rp.SmallSampleWarning, rp.MisfitWarning},
+    "tutorial.md": {rp.IdentifiabilityWarning, rp.SmallSampleWarning, rp.MisfitWarning},
     "guides/difference.md": {rp.IdentifiabilityWarning, rp.SmallSampleWarning},
     "guides/conditions.md": {rp.MisfitWarning},
     "guides/changes.md": {rp.IdentifiabilityWarning},

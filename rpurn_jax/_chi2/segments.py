@@ -28,7 +28,7 @@ _LONGEST_SHARE, _LONGEST_AT_LEAST = 0.1, 80
 _OWN_COSINES = 16
 _MARGINS = 10
 # Chosen by simulation: factors on every p-value, and on lambda where there are several changes.
-_CAUTION, _WARY = 1.3, 2.7
+_CAUTION, _WARY = 1.5, 2.7
 _SLOW_TIME, _SLOW_PART = 0.05, 0.2
 
 
