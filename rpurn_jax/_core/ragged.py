@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,10 @@ def in_rows(data: Ragged, values: np.ndarray, filler: int = 0) -> np.ndarray:
     rows = np.full((len(data.lengths), data.lengths.max(initial=0)), filler, values.dtype)
     rows[np.arange(rows.shape[1]) < data.lengths[:, None]] = values
     return rows
+
+
+def equally_long(data: Ragged) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the clusters of each length, and their draws' places, shape (clusters, length)."""
+    by_length = np.argsort(data.lengths, kind="stable")
+    for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
+        yield rows, data.starts[rows, None] + np.arange(data.lengths[rows[0]])

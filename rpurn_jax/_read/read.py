@@ -49,7 +49,8 @@ def read(
             a list of labels.
         category: the column of categories. Without it, obvious columns are guessed.
         cluster: the column that says which sequence a row belongs to. Without it, there is one.
-        order: the column of numbers or dates to sort by. Without it, rows keep their order.
+        order: the column of numbers or dates to sort by, which is kept as `times`. Without it,
+            rows keep their order.
         wide: whether each row is a whole cluster, with its observations from left to right.
         categories: the labels in the order wanted, which may include some never observed.
         missing: "drop" observations with an empty cell, "refuse" them, or "keep" an empty
@@ -123,6 +124,9 @@ def read(
         step_length=step_length,
         day_start=day_start,
     )
-    data = Sequences(**read_observations(source, options)._asdict())
+    reading = read_observations(source, options)._asdict()
+    rows_moved = reading.pop("rows_moved")
+    data = Sequences(**reading)
+    object.__setattr__(data, "_rows_moved", rows_moved)
     warn(map(InputWarning, data.notes))
     return data
