@@ -67,7 +67,7 @@ def over_clusters(function: Callable[..., Any], mesh: Mesh | None, *arguments: A
     return jax.tree.map(lambda x: x[:count], jax.jit(sharded)(function, arguments))
 
 
-def mesh_for(mesh: Mesh, arguments: Any) -> Mesh | AbstractMesh:
+def mesh_for(mesh: Mesh, arguments: Any) -> Mesh:
     """Return the mesh's devices, under the names that the context or the arguments give them."""
     ambient = _ambient_mesh(arguments)
     if ambient.empty:
@@ -78,7 +78,7 @@ def mesh_for(mesh: Mesh, arguments: Any) -> Mesh | AbstractMesh:
         raise ValueError(
             f"mesh has {mesh.size} devices, but the arguments or jax.set_mesh have {ambient.size}."
         )
-    return ambient
+    return Mesh(mesh.devices.reshape(ambient.axis_sizes), ambient.axis_names, ambient.axis_types)
 
 
 def with_auto_axes(function: Callable[..., T]) -> Callable[..., T]:

@@ -74,4 +74,5 @@ def equally_long(data: Ragged) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the clusters of each length, and their draws' places, shape (clusters, length)."""
     by_length = np.argsort(data.lengths, kind="stable")
     for rows in np.split(by_length, np.flatnonzero(np.diff(data.lengths[by_length])) + 1):
-        yield rows, data.starts[rows, None] + np.arange(data.lengths[rows[0]])
+        if len(rows):
+            yield rows, data.starts[rows, None] + np.arange(data.lengths[rows[0]])

@@ -113,7 +113,7 @@ def draw(
         tally = carry[1] + (jnp.arange(k)[:, None] == colours[None])
         return (state, tally), colours.astype(code_dtype(k))
 
-    start = step.start(urns), jnp.zeros((k, *rows), jnp.int32)
+    start = step.start(urns, inputs), jnp.zeros((k, *rows), jnp.int32)
     (_, tally), paths = loops.scan(one_step, start, (jnp.arange(num_steps), inputs))
     # Factors can empty an urn that has no b0.
     return jnp.where(tally.sum(0)[:, None] == num_steps, (tally if counts else paths).T, -1)

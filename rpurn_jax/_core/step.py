@@ -53,12 +53,12 @@ class State(NamedTuple):
     """B_n times scale / 2^exponent, shape (m, k). Only ratios matter to psi.
 
     So where beta would make B overflow or vanish, `scale` changes b0 and alpha instead. Factors
-    by step may undo any amount of that, so with them the `exponent` keeps count.
+    by step may undo any amount of that, so with them there is an `exponent` to keep count.
     """
 
     B: Array
     scale: Array
-    exponent: Array
+    exponent: Any = None
 
 
 def step(urn: Parameters, state: State, inputs: Inputs) -> tuple[State, Array]:
@@ -72,7 +72,7 @@ def step(urn: Parameters, state: State, inputs: Inputs) -> tuple[State, Array]:
 
 def retained(urn: Parameters, state: State, inputs: Inputs) -> State:
     """Return retention B. With either factor, the unit follows the total."""
-    if inputs.retention is None and inputs.reinforcement is None:
+    if state.exponent is None:
         return state
     retention, reinforcement = (
         1 if x is None else x for x in (inputs.retention, inputs.reinforcement)
@@ -108,12 +108,14 @@ def permanent(b0: Array, inputs: Inputs) -> Array:
     return b0.sum(-1, keepdims=True) * shares / shares.sum(-1, keepdims=True)
 
 
-def start(urn: Parameters) -> State:
-    B0 = _initial(urn)
+def start(urn: Parameters, inputs: Inputs) -> State:
+    B0, one = _initial(urn), jnp.ones_like(urn.beta[0])
+    if inputs.retention is not None or inputs.reinforcement is not None:
+        return State(B0, one, jnp.zeros_like(one, jnp.int32))
     # The slope of psi squares the total, which for an urn that has grown may be too large for that.
-    exponent = jnp.where(urn.beta.max(0) > 1, jnp.maximum(magnitude(B0.sum((0, 1))), 0), 0)
-    unit = power_of_two(-exponent, B0.dtype)
-    return State(B0 * unit[None, None], jnp.ones_like(unit), exponent)
+    size = jnp.where(urn.beta.max(0) > 1, jnp.maximum(magnitude(B0.sum((0, 1))), 0), 0)
+    scale = power_of_two(-size, one.dtype)
+    return State(B0 * scale[None, None], scale)
 
 
 def memories(urn: Parameters, state: State) -> Array:
@@ -123,7 +125,7 @@ def memories(urn: Parameters, state: State) -> Array:
     first, size = magnitude(_initial(urn).sum()), magnitude(state.B.sum())
     highest = jnp.maximum(jnp.maximum(first, _least(urn) + 60), limit)
     lowest = jnp.where(urn.b0.any(), -(2**30), jnp.minimum(first, -limit))
-    true = state.exponent - magnitude(state.scale)
+    true = (0 if state.exponent is None else state.exponent) - magnitude(state.scale)
     held = jnp.clip(true, lowest - size, highest - size)
     scale = state.scale * power_of_two(-magnitude(state.scale), state.B.dtype)
     return state.B / jnp.where(held == true, scale, 1) * power_of_two(held, state.B.dtype)
@@ -148,12 +150,15 @@ def _least(urn: Parameters, reinforcement: Any = 1) -> Array:
 
 
 def _in_units(state: State, balls: Array) -> Array:
-    return balls * state.scale[None] * power_of_two(-state.exponent, balls.dtype)[None]
+    balls = balls * state.scale[None]
+    if state.exponent is None:
+        return balls
+    return balls * power_of_two(-state.exponent, balls.dtype)[None]
 
 
 def filter_path(urn: Parameters, inputs: Inputs) -> tuple[State, Array]:
     """Return the state after a path, and psi_0 .. psi_{N-1}."""
-    return loops.scan(lambda state, now: step(urn, state, now), start(urn), inputs)
+    return loops.scan(lambda state, now: step(urn, state, now), start(urn, inputs), inputs)
 
 
 def log_terms(urn: Parameters, inputs: Inputs) -> Array:
@@ -165,7 +170,7 @@ def log_terms(urn: Parameters, inputs: Inputs) -> Array:
         state, psi = step(urn, state, now)
         return state, jnp.where(jnp.arange(len(psi)) == now.codes.astype(int), psi, 0).sum()
 
-    psi = loops.scan(of_drawn, start(urn), inputs)[1]
+    psi = loops.scan(of_drawn, start(urn, inputs), inputs)[1]
     psi = psi if inputs.mask is None else jnp.where(inputs.mask, psi, 1)
     return jnp.where(psi != 0, jnp.log(jnp.where(psi != 0, psi, 1)), -jnp.inf)
 
