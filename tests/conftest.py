@@ -1,7 +1,9 @@
 """Strict settings for every test."""
 
 import gc
+import importlib.metadata
 import os
+import platform
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Each worker has one core. Idle BLAS threads spin, and make the other workers three times slower.
@@ -11,6 +13,9 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.abspath(".pytest_cach
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # LLVM's level 1 compiles a fifth faster or more, and its code is as quick. Level 0 slows the fits.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
+# At that level, the compiler of JAX 0.10 aborts on one instruction of AVX-512.
+if importlib.metadata.version("jaxlib").startswith("0.10.") and platform.machine() == "x86_64":
+    os.environ["XLA_FLAGS"] += " --xla_cpu_max_isa=AVX2"
 
 import hypothesis
 import jax

@@ -92,8 +92,6 @@ def draw_pairs(
     urns = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x, -1), urns_a, urns_b))
     # The last axes are (side, cluster): the processor works on many clusters at once.
     urns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), urns)
-    # The compiler of JAX 0.10 can abort if it fuses the stacking of two numbers with their use.
-    urns = lax.optimization_barrier(urns)
     colours = jnp.arange(len(urns.b0), dtype=code_dtype(len(urns.b0)))[:, None, None]
 
     def draw(state: step.State, bits: Array) -> tuple[step.State, Array]:
