@@ -137,7 +137,7 @@ class Fit(Displayed):
 
         Returns:
             Each site's draws along a first axis, as `MCMC.get_samples` gives them. With a formula,
-            the sites whose names begin with "term_" record how its terms were centred and coded.
+            the sites whose names begin with `term_` record how its terms were centred and coded.
 
         Example:
             >>> rp.fit(rp.example_data("seattle_rain")).get_samples()["p0"].shape
