@@ -160,7 +160,8 @@ def _sample(
     # With other seeds, the processes would add up likelihoods of different parameters.
     check_alike({"sampler": sampler, **settings._asdict()}, mesh)
     check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
-    with jax.enable_x64(True), Progress() as progress:
+    # A fit takes and gives NumPy arrays, so a mesh that the caller has set has no part in it.
+    with jax.enable_x64(True), jax.set_mesh(None), Progress() as progress:
         posterior = Posterior(spec, data, mesh, whole)
         reason = posterior.why_not_non_centred()
         if spec.clusters_differ and spans_processes(mesh):

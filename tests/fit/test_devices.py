@@ -19,9 +19,12 @@ from rpurn_jax._sampling import density
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_set", [False, True])
 @pytest.mark.parametrize("pooling", ["complete", "partial"])
-def test_a_fit_on_a_mesh_is_the_same_fit(data, pooling, request):
-    fit = rp.fit(data, pooling, mesh=jax.make_mesh((3,), ("x",)), num_draws=500)
+def test_a_fit_on_a_mesh_is_the_same_fit(data, pooling, is_set, request):
+    mesh = jax.make_mesh((3,), ("x",))
+    with jax.set_mesh(mesh if is_set else None):
+        fit = rp.fit(data, pooling, mesh=mesh, num_draws=500)
     assert fit.sampler == "laplace"
     for name in ("beta", "p0"):
         expected = request.getfixturevalue(f"{pooling}_fit").posterior[name]
