@@ -6,13 +6,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from rpurn_jax._core import step
-from rpurn_jax._core.arguments import is_colour
 from rpurn_jax._core.devices import with_auto_axes
 from rpurn_jax._core.inputs import observed
 from rpurn_jax._core.paths import over_rows
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.step import Inputs
-from rpurn_jax._core.urn import AnyUrn, Kind, Parameters, Urn, check_urn
+from rpurn_jax._core.urn import AnyUrn, Kind, Parameters, Urn
 
 
 def advance(
@@ -45,7 +44,6 @@ def advance(
         >>> print(later.B0, later.psi)
         [1. 2.] [0.375 0.625]
     """
-    check_urn(urn)
     by_step = Inputs(p0=p0, reinforcement=reinforcement, retention=retention)
     fields, inputs, batch_shape, _ = observed(urn, draws, lengths, by_step)  # type: ignore[arg-type]
     B = _memories_after(fields, inputs._replace(p0=None))
@@ -91,7 +89,7 @@ def predictive_means(
 def _memories_after(urn: Parameters, inputs: Inputs) -> Array:
     def path(urn: Parameters, inputs: Inputs) -> Array:
         B = step.memories(urn, step.filter_path(urn, inputs)[0])
-        return jnp.where(_unknown(urn, inputs).any(), jnp.nan, B)
+        return jnp.where(inputs.unknown(len(urn.b0)).any(), jnp.nan, B)
 
     return over_rows(path, urn, inputs)
 
@@ -103,13 +101,8 @@ def _predictive_means(urn: Parameters, inputs: Inputs) -> Array:
         state, means = step.filter_path(urn, inputs)
         last = step.predictive(urn, state, Inputs())[None]
         means = means if inputs.mask is None else jnp.where(inputs.mask[:, None], means, last)
-        first = jnp.append(_unknown(urn, inputs), True).argmax()
+        first = jnp.append(inputs.unknown(len(urn.b0)), True).argmax()
         means = jnp.concatenate([means, last])
         return jnp.where((jnp.arange(len(means)) > first)[:, None], jnp.nan, means)
 
     return over_rows(path, urn, inputs)
-
-
-def _unknown(urn: Parameters, inputs: Inputs) -> Array:
-    """Mark the draws that are no colour."""
-    return ~is_colour(inputs.codes, len(urn.b0)) & (True if inputs.mask is None else inputs.mask)

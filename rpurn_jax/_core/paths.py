@@ -67,9 +67,8 @@ def by_row(urn: Parameters, inputs: Inputs, task: Task = Task()) -> Array:  # no
         values = over_rows(functools.partial(_by_autodiff, route, task.by_step), urn, inputs)
     if task.valid_codes:
         return values
-    known = is_colour(inputs.codes, task.num_colours)
-    known = known if inputs.mask is None else known | ~inputs.mask
-    return jnp.where(known if task.by_step else known.all(1), values, -jnp.inf)
+    unknown = inputs.unknown(task.num_colours)
+    return jnp.where(unknown if task.by_step else unknown.any(1), -jnp.inf, values)
 
 
 def _by_autodiff(route: Route, by_step: bool, urn: Parameters, inputs: Inputs) -> Array:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpurn_jax._core import loops
+from rpurn_jax._core.arguments import is_colour
 from rpurn_jax._core.powers import magnitude, power_of_two, running_sum
 from rpurn_jax._core.urn import Parameters
 
@@ -43,6 +44,10 @@ class Inputs(NamedTuple):
     def given(self) -> frozenset[str]:
         """The names of those that are not None."""
         return frozenset(name for name, x in self._asdict().items() if x is not None)
+
+    def unknown(self, num_colours: int) -> Array:
+        """Mark the draws that are no colour."""
+        return ~is_colour(self.codes, num_colours) & (True if self.mask is None else self.mask)
 
     def with_rows(self, count: int) -> "Inputs":
         """Broadcast the first axis, that of the paths."""

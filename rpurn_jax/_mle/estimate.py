@@ -13,11 +13,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core.arguments import check_codes, is_traced, whole_number
+from rpurn_jax._core.arguments import as_integers, check_codes, whole_number
 from rpurn_jax._core.devices import check_mesh, mesh_for, with_auto_axes
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import Urn
-from rpurn_jax._errors import ArgumentTypeError, check_unmasked
+from rpurn_jax._errors import ArgumentTypeError
 from rpurn_jax._mle.derivatives import derivatives, in_lanes
 from rpurn_jax._mle.newton import CONVERGED_GAIN, Point, Quadratic, highest_peak, quadratic
 
@@ -75,13 +75,7 @@ def estimate(draws: ArrayLike, num_colours: int, *, mesh: Mesh | None = None) ->
 def _checked(draws: ArrayLike, num_colours: int) -> Array | np.ndarray:
     if isinstance(draws, Ragged):
         raise ArgumentTypeError("draws must be an array of codes. For Sequences, use fit_mle.")
-    check_unmasked("draws", draws)
-    try:
-        codes = (
-            jnp.asarray(draws) if isinstance(draws, Array) or is_traced(draws) else np.array(draws)
-        )
-    except ValueError:
-        raise ValueError("draws has rows of unequal lengths: use fit_mle for those.") from None
+    codes = as_integers("draws", draws, "has rows of unequal lengths: use fit_mle for those")
     if codes.size == 0:
         raise ValueError(f"draws must hold at least one draw, got shape {codes.shape}.")
     check_codes("draws", codes, num_colours)
