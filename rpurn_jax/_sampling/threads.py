@@ -28,11 +28,12 @@ def in_threads(chain: Callable[[int], Iterator[None]], count: int, in_turn: bool
                 pass
         return
     stop = threading.Event()
-    # A thread starts from JAX's global settings, and not from its caller's.
+    # A thread starts from JAX's global settings, and not from its caller's. Where the two differ,
+    # as after `set_mesh(None)`, JAX compiles twice.
     device, x64 = jax.default_device.value, jax.enable_x64.value
 
     def exhaust(index: int) -> None:
-        with jax.default_device(device), jax.enable_x64(x64):
+        with jax.default_device(device), jax.enable_x64(x64), jax.set_mesh(None):
             for _ in () if stop.is_set() else chain(index):
                 if stop.is_set():
                     return

@@ -211,6 +211,8 @@ def test_filtering_scoring_and_forecasting_match_a_loop(fit, data):
             rp.forecast(fit, 2, covariates=covariates)
 
 
+# The short memory's beta is near 0, so some simulated data has its maximum at that end.
+@pytest.mark.filterwarnings("ignore:A memory's beta is at 0")
 def test_simulated_data_follows_the_covariates(x64, fit, data):
     single, alpha, beta, p0 = one_draw(fit, data.covariates)
     samples = single.get_samples()
