@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from rpurn_jax._core.ragged import Ragged, clusters_and_steps
+from rpurn_jax._core.ragged import Ragged, cells_of, clusters_and_steps
 from rpurn_jax._core.urn import Parameters
 
 INPUTS = frozenset({"codes", "mask", "factors"})
@@ -75,18 +75,19 @@ class LogLikelihoods:
 
 
 class LogTotals:
-    """The sum over all draws of log(|b0| + |B_n|), for such an urn and these lengths."""
+    """The sum over all draws of log(|b0| + |B_n|), for clusters of these lengths and no B0."""
 
     def __init__(self, lengths: np.ndarray) -> None:
         # So many clusters have more than n draws, and so many draws come after the first n.
         self._reach = len(lengths) - np.bincount(lengths).cumsum()[:-1]
         self._later = np.append(self._reach[::-1].cumsum()[::-1], 0)
 
-    def __call__(self, beta: float, permanent: np.ndarray, alpha: float = 1.0) -> np.ndarray:
-        """Return it for each |b0| in `permanent`."""
+    def __call__(self, beta: Any, permanent: np.ndarray, alpha: Any = 1.0) -> np.ndarray:
+        """Return it for each |b0| in `permanent`. Several memories each have an alpha and a beta."""
+        alpha, beta = np.atleast_1d(alpha, beta)
         # From this step on, beta^n is below rounding error.
-        steps = int(min(40 / max(1 - beta, 1e-300), len(self._reach)))
-        added = alpha * np.append(0, (beta ** np.arange(steps)).cumsum())
+        steps = int(min(40 / max(1 - beta.max(), 1e-300), len(self._reach)))
+        added = np.append(0, (alpha @ beta[:, None] ** np.arange(steps)).cumsum())
         counts = np.append(self._reach[:steps], self._later[steps])
         return np.array([(counts * np.log(total + added)).sum() for total in permanent])
 
@@ -94,16 +95,18 @@ class LogTotals:
 class DiscountedCounts:
     """For each draw, the sum of beta^age over its cluster's earlier draws of the same colour.
 
+    With `repeats_only`, it leaves out the draws that have no such earlier one.
+
     Attributes:
         order: the draws by colour, cluster and time, which is the order of the results.
     """
 
-    def __init__(self, data: Ragged) -> None:
-        self.order, runs = np.argsort(data.codes, kind="stable"), data.counts.T[data.counts.T > 0]
-        self._clusters, steps = (x[self.order] for x in clusters_and_steps(data))
-        # Gaps count from the colour's last draw in the cluster, and are 0 for its first.
-        gaps = np.diff(steps, prepend=0)
-        gaps[runs.cumsum() - runs] = 0
+    def __init__(self, data: Ragged, repeats_only: bool = False) -> None:
+        cells = cells_of(data)
+        kept = cells.gaps > 0 if repeats_only else slice(None)
+        self.order, gaps = cells.order[kept], cells.gaps[kept]
+        self._clusters = cells.clusters.repeat(cells.sizes)[kept]
+        self._unlinked = np.flatnonzero(np.roll(cells.gaps == 0, 1)[kept] & repeats_only)
         occurs = np.bincount(gaps) > 0
         self._gaps, self._which = np.flatnonzero(occurs), (occurs.cumsum() - 1)[gaps]
 
@@ -118,7 +121,8 @@ class DiscountedCounts:
         # x[i] = last[i] (1 + beta x[i - 1]) is a bidiagonal system, which BLAS solves in one pass.
         bands = np.empty((2, len(last)), order="F")
         np.multiply(last, -beta, out=bands[0])
-        return blas.dtbsv(1, bands, last, trans=1, diag=1, overwrite_x=1)
+        bands[0, self._unlinked] = 0
+        return blas.dtbsv(1, bands, last, trans=1, diag=1, overwrite_x=1) if len(last) else last
 
 
 class Totals:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,6 +61,50 @@ def clusters_and_steps(data: Ragged) -> tuple[np.ndarray, np.ndarray]:
     """Return each draw's cluster, and the number of earlier draws in it."""
     cluster = np.repeat(np.arange(len(data.lengths)), data.lengths)
     return cluster, np.arange(len(cluster)) - data.starts[cluster]
+
+
+class Cells(NamedTuple):
+    """The pairs of a colour and a cluster that occur, by colour and then by cluster.
+
+    Attributes:
+        colours, clusters, sizes: each cell's colour, its cluster, and its number of draws.
+        starts: where its draws begin in `order` and `gaps`.
+        order: the draws by colour, cluster and time.
+        gaps: the steps to each from the last draw in its cell, or 0 for the cell's first.
+    """
+
+    colours: np.ndarray
+    clusters: np.ndarray
+    sizes: np.ndarray
+    starts: np.ndarray
+    order: np.ndarray
+    gaps: np.ndarray
+
+    def repeated(self) -> "Cells":
+        """Return those with more than one draw."""
+        return Cells._make([*(x[self.sizes > 1] for x in self[:4]), self.order, self.gaps])
+
+
+def cells_of(data: Ragged) -> Cells:
+    order = np.argsort(data.codes, kind="stable")
+    colours, clusters, steps = (x[order] for x in (data.codes, *clusters_and_steps(data)))
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (colours[1:] != colours[:-1]) | (clusters[1:] != clusters[:-1])
+    starts, gaps = np.flatnonzero(is_first), np.diff(steps, prepend=0) * ~is_first
+    sizes = np.diff(starts, append=len(order))
+    return Cells(colours[starts].astype(int), clusters[starts], sizes, starts, order, gaps)
+
+
+def places_of(data: Ragged, rows: np.ndarray) -> np.ndarray:
+    """Return where the draws of these clusters stand in `codes`."""
+    lengths = data.lengths[rows]
+    return np.arange(lengths.sum()) + (data.starts[rows] - lengths.cumsum() + lengths).repeat(
+        lengths
+    )
+
+
+def of_rows(data: Ragged, rows: np.ndarray) -> Ragged:
+    return Ragged(data.codes[places_of(data, rows)], data.lengths[rows], data.num_colours)
 
 
 def in_rows(data: Ragged, values: np.ndarray, filler: int = 0) -> np.ndarray:

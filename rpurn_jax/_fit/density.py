@@ -20,10 +20,13 @@ from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.cluster_p0 import Clusters, weigh_clusters
+from rpurn_jax._fit.marginal import LONGEST, Marginal
 from rpurn_jax._fit.surrogate import OneUrn
 from rpurn_jax._model.covariates import Design, input_table
+from rpurn_jax._model.deferred import DeferredP0
 from rpurn_jax._model.parameters import (
     PARAMETERS,
+    cluster_concentrations,
     cluster_prior,
     describe_priors,
     describe_scale,
@@ -39,6 +42,7 @@ from rpurn_jax._sampling.density import (
     Evaluation,
     Hints,
     LogDensity,
+    Samples,
     in_batches,
 )
 
@@ -48,6 +52,8 @@ Sizes = tuple[tuple[str, int], ...]
 _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 # A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
+_FEW_COLOURS = {"complete": 32, "partial": 16, "none": 16}
+_CHEAP_OBSERVATIONS = 500
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
@@ -81,32 +87,37 @@ class Posterior:
         whole: Sequences | None = None,
     ) -> None:
         self._whole, self._rows = whole, None if spec.design is None else spec.design.rows
-        self._spec, self._data, self._mesh = spec, data, mesh
+        self.spec, self.data, self.mesh = spec, data, mesh
         self._totals = _totals_of_all_processes(spec, data, mesh)
         self._shares = (self._totals + 1.0) / (self._totals + 1.0).sum()
         if (design := spec.design) is not None:
             # The lanes will hold the rows. Without them, similar data compiles nothing new.
             values = np.resize(design.values, (bucket(len(design.values)), len(design.terms)))
             design = dataclasses.replace(design, values=values, rows=None)
-            self._spec = dataclasses.replace(spec, design=design)
+            self.spec = dataclasses.replace(spec, design=design)
 
     def joint(self) -> LogDensity:
         """Return the density of every parameter."""
         # If the clusters are alike, their number is no part of the compiled code.
-        counts = self._data.counts if self._spec.clusters_differ else self._totals[None]
-        fixed = jax.device_put((self._spec, counts, self._shares))
-        likelihood = Likelihood.of(self._data, self._spec.task, self._rows, self._mesh, self._whole)
+        counts = self.data.counts if self.spec.clusters_differ else self._totals[None]
+        fixed = jax.device_put((self.spec, counts, self._shares))
+        likelihood = Likelihood.of(self.data, self.spec.task, self._rows, self.mesh, self._whole)
         function = jax.tree_util.Partial(_joint, *fixed, likelihood)
         return self._density(function, _block_sizes(draw_urn, *fixed), likelihood.size)
 
     def non_centred(self) -> tuple[LogDensity, ClusterNoise | None]:
-        """Return the density of the shared parameters, with the clusters' own p0 as noise."""
-        spec = self._spec
+        """Return the density of the shared parameters, with the clusters' own p0 as noise.
+
+        Short clusters need no noise, since their p0 can be integrated out.
+        """
+        spec = self.spec
+        if self.integrates_p0:
+            return self._without_p0(), None
         if spec.clusters_differ:
             return self._with_noise()
         if spec.memories > 1 or not OneUrn.serves(spec.task):
             return self.joint(), None
-        (sizes, shared), urn = self._shared, OneUrn(self._data, spec.task, self._mesh)
+        (sizes, shared), urn = self._shared, OneUrn(self.data, spec.task, self.mesh)
 
         def function(blocks: Blocks) -> Evaluation:
             log_prior, values, *fields = shared(blocks)
@@ -115,45 +126,85 @@ class Posterior:
         density = self._density(function, sizes, int(self._totals.sum()), on_host=True)
         return dataclasses.replace(density, focus=lambda x: urn.focus(*shared(x)[2:])), None
 
+    @property
+    def integrates_p0(self) -> bool:
+        spec = self.spec
+        is_plain = spec.has_dirichlet_clusters and spec.design is None and self.mesh is None
+        return is_plain and self.data.lengths.max() <= LONGEST
+
+    @property
+    def suits_gibbs(self) -> bool:
+        """Whether the categories are so many that the other samplers are the slower."""
+        return self.spec.num_colours > _FEW_COLOURS[self.spec.pooling]
+
     def why_not_non_centred(self) -> str | None:
         """Say why the posterior has no `non_centred` form in a few dimensions, if so."""
-        spec = self._spec
+        spec = self.spec
         if not spec.shares_totals:
             return "clusters differ in more than p0"
         if spec.clusters_differ and (spec.beta_above_one or not spec.has_dirichlet_clusters):
             return "with a p0 for each cluster it needs a Dirichlet prior on them, and beta <= 1"
         if spec.clusters_differ and not spec.task.inputs <= fused.INPUTS:
             return "with a p0 for each cluster it does not know these inputs by step"
-        if spec.pooling != "none" and spec.num_colours > _MOST_COLOURS:
+        is_given = spec.is_fixed("p0") or spec.is_fixed("b0")
+        if spec.pooling != "none" and not is_given and spec.num_colours > _MOST_COLOURS:
             return f"there are more than {_MOST_COLOURS} categories"
         if spec.design and len(spec.design.terms) * (spec.num_colours - 1) > _MOST_COEFFICIENTS:
             return f"there are more than {_MOST_COEFFICIENTS} coefficients"
         return None if self._shared[0] else "the shared parameters are all fixed"
 
-    def completed(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Add p0 and b0 to draws from the non-centred density, which leaves them to this."""
-        values = dict(values)
-        if (total := values.pop("total", None)) is not None:
-            if "own_p0" in values:
-                values[self._spec.site("p0")] = values.pop("own_p0")
-            if (design := self._spec.design) and self._spec.centred:
-                values["p0"] = design.at_zero(values["p0_centred"], values["coefficient"])
-            p0 = values["p0"]
-            values["b0"] = p0 if (total == 1).all() else (p0.T * total.T).T
-        return values
+    def completed(self, samples: Samples, seed: int) -> Samples:
+        """Add p0 and b0 to draws of the shared parameters, whose samplers leave them to this."""
+        values: dict[str, Any] = dict(samples.values)
+        spec, total = self.spec, values.pop("total", None)
+        if total is None:
+            return samples
+        if "own_p0" in values:
+            values[spec.site("p0")] = values.pop("own_p0")
+        elif spec.pooling != "complete":
+            own = self._own_p0(values, total, seed)
+            return samples._replace(values=values | own.arrays())
+        if (design := spec.design) and spec.centred:
+            values["p0"] = design.at_zero(values["p0_centred"], values["coefficient"])
+        p0 = values["p0"]
+        values["b0"] = p0 if (total == 1).all() else (p0.T * total.T).T
+        return samples._replace(values=values)
+
+    def _own_p0(self, values: dict[str, np.ndarray], total: np.ndarray, seed: int) -> DeferredP0:
+        prior, from_b0 = cluster_concentrations(self.spec, values), values.pop("from_b0", None)
+        if from_b0 is None:
+            urns = (values["alpha"].T / total.T).T, values["beta"], prior
+            flat = (x.reshape(total.size, -1) for x in urns)
+            from_b0 = self._marginal.draw_from_b0(np.random.default_rng([seed, 1]), *flat)
+        from_b0 = from_b0.reshape(*total.shape, from_b0.shape[-1])
+        return DeferredP0(self.data, prior, total, from_b0, seed)
+
+    @functools.cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal(self.data, CAPACITY)
 
     @functools.cached_property
     def _shared(self) -> tuple[Sizes, Callable[[Blocks], Shared]]:
-        return shared_parameters(self._spec, self._shares)
+        return shared_parameters(self.spec, self._shares)
+
+    def _without_p0(self) -> LogDensity:
+        (sizes, shared), likelihood = self._shared, self._marginal
+
+        def function(blocks: Blocks) -> Evaluation:
+            log_prior, values, *fields = shared(blocks)
+            return Evaluation(log_prior + likelihood(*fields), values)
+
+        density = self._density(function, sizes, likelihood.size, on_host=True)
+        return dataclasses.replace(density, focus=lambda _: likelihood.size <= _CHEAP_OBSERVATIONS)
 
     def _with_noise(self) -> tuple[LogDensity, ClusterNoise]:
         # Clusters are padded, so that a few more or fewer compile nothing new.
-        count, (sizes, shared) = len(self._data.lengths), self._shared
-        anchor = np.pad(self._data.counts.T, ((0, 0), (0, bucket(count) - count))) + 0.5
+        count, (sizes, shared) = len(self.data.lengths), self._shared
+        anchor = np.pad(self.data.counts.T, ((0, 0), (0, bucket(count) - count))) + 0.5
         # A process's own devices weigh its own clusters, and only sums pass between processes.
-        mesh = self._mesh and flat_mesh(self._mesh).local_mesh
-        packed = lanes_of(self._data, True, self._rows, mesh, self._whole)
-        fixed = packed, *jax.device_put((self._spec.design, np.arange(anchor.shape[1]) < count))
+        mesh = self.mesh and flat_mesh(self.mesh).local_mesh
+        packed = lanes_of(self.data, True, self._rows, mesh, self._whole)
+        fixed = packed, *jax.device_put((self.spec.design, np.arange(anchor.shape[1]) < count))
         in_pairs = anchor.size <= _MOST_CELLS_IN_PAIRS
         capacity = min(max(_CELLS_A_CALL // anchor.size, 1 + in_pairs), CAPACITY)
         weigh = in_batches(jax.tree_util.Partial(_weighed, *fixed), capacity)
@@ -171,15 +222,15 @@ class Posterior:
 
         typical = np.stack([0 * anchor, np.ones_like(anchor)])
         density = self._density(function, sizes, int(self._totals.sum()), on_host=True)
-        total = functools.partial(summed, mesh=self._mesh)
-        generator = functools.partial(own_generator, mesh=self._mesh)
+        total = functools.partial(summed, mesh=self.mesh)
+        generator = functools.partial(own_generator, mesh=self.mesh)
         return density, ClusterNoise(count, draw, typical, anchor / anchor.sum(0), total, generator)
 
     def _density(
         self, function: Callable, sizes: Sizes, num_terms: int, on_host: bool = False
     ) -> LogDensity:
-        hints = _search_hints(self._spec, [name for name, _ in sizes])
-        return LogDensity(function, sizes, hints, num_terms, self._mesh is not None, on_host)
+        hints = _search_hints(self.spec, [name for name, _ in sizes])
+        return LogDensity(function, sizes, hints, num_terms, self.mesh is not None, on_host)
 
 
 def shared_parameters(
@@ -312,4 +363,4 @@ def _totals_of_all_processes(spec: Specification, data: Sequences, mesh: Mesh | 
         numbers = np.concatenate([[], *map(np.ravel, jax.tree.leaves(spec))])
         model = spec.pooling, spec.memories, describe_priors(spec), describe_scale(spec)
         check_alike({"model": model, "numbers in priors, pin and B0": numbers}, mesh)
-    return summed(data.counts.T, mesh)
+    return summed(np.bincount(data.codes, minlength=data.num_colours)[:, None], mesh)

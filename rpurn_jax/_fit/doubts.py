@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._fit.summary import in_chunks, varies
+from rpurn_jax._model.deferred import deferred
 from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._warnings import ConvergenceWarning, IdentifiabilityWarning, RpurnWarning
 
-_CLUSTER_VALUES_CHECKED = 1000
+_FEW_VALUES, _VALUES_CHECKED = 16, 500
 
 
 def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
@@ -22,22 +23,31 @@ def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
     )
 
 
+def _some_values(array: xr.DataArray) -> xr.DataArray:
+    """Thin the clusters, and then the other axes, down to the values that are checked."""
+    for axis in array.dims[2:]:
+        array = array.isel({axis: slice(None, None, 1 + array[0, 0].size // _VALUES_CHECKED)})
+    return array
+
+
 def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[RpurnWarning]:
     """Say in plain words what was poor about the sampling."""
     # At x = 0, which may be far from the data, p0 follows from the others and may round to 0.
     if "p0_centred" in posterior:
         posterior = posterior.drop_vars(["p0", "b0", "p0_mean"], errors="ignore")
-    shared = [x for x in posterior.data_vars.values() if "cluster" not in x.dims]
-    own = [x for name, x in posterior.data_vars.items() if "cluster" in x.dims and name != "b0"]
-    values = sum(x[0, 0].size for x in own)
-    own = [x.isel(cluster=slice(None, None, 1 + values // _CLUSTER_VALUES_CHECKED)) for x in own]
+    # A deferred p0 is an exact draw given the rest, and b0 follows from p0.
+    arrays = [x for name, x in posterior.data_vars.items() if name != "b0" and not deferred(x)]
+    shared = [x for x in arrays if "cluster" not in x.dims and x[0, 0].size <= _FEW_VALUES]
+    wide = [x for x in arrays if "cluster" not in x.dims and x[0, 0].size > _FEW_VALUES]
+    own = [x for x in arrays if "cluster" in x.dims]
     doubts = []
-    # Among thousands of values a few pass 1.01 by chance, so those by cluster get more room.
-    for what, arrays, limit, fewest in (
+    # Among thousands of values a few pass 1.01 by chance, so those get more room.
+    for what, part, limit, fewest in (
         ("the shared parameters", shared, 1.01, 400),
         ("the clusters' own parameters", own, 1.05, 100),
+        ("the categories' shares", wide, 1.05, 100),
     ):
-        largest, smallest = _worst_mixing(arrays)
+        largest, smallest = _worst_mixing(map(_some_values, part))
         if largest > limit:
             doubts.append(
                 f"The chains disagree about {what} (R-hat {largest:.4f}, above {limit}), so the "

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import jax
+import numpy as np
 import xarray as xr
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
@@ -10,17 +11,20 @@ from numpy.typing import ArrayLike
 from rpurn_jax._core.arguments import check_choice, is_traced, whole_number
 from rpurn_jax._core.devices import check_mesh, failing_together, gathered, spans_processes
 from rpurn_jax._data.agreement import check_alike
+from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
+from rpurn_jax._fit import conditionals
 from rpurn_jax._fit.density import Posterior
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._model.covariates import Design, empty_cells, prior_doubts
+from rpurn_jax._model.deferred import MOST_VALUES
 from rpurn_jax._model.draws import labelled, parameter_dataset
 from rpurn_jax._model.parameters import describe_priors, describe_scale
 from rpurn_jax._model.specification import Prior, Specification, specify
 from rpurn_jax._progress import Progress
-from rpurn_jax._sampling import metropolis, nuts
-from rpurn_jax._sampling.density import Samples, Settings
+from rpurn_jax._sampling import gibbs, metropolis, nuts
+from rpurn_jax._sampling.density import NoStart, Samples, Settings
 from rpurn_jax._version import __version__
 from rpurn_jax._warnings import FILTERS_LOCK, sentences, warn
 
@@ -60,8 +64,9 @@ def fit(
             and restricts nothing.
         B0: the start, shape (k,) or (clusters, k), or "long-run" for p0 alpha / (1 - beta).
         memory_by_cluster: give each cluster its own alpha and beta.
-        sampler: "laplace" (Metropolis-Hastings from the Laplace approximation) or "nuts". Both
-            sample the exact density. "auto" takes the first where it applies and mixes well.
+        sampler: "laplace" (Metropolis-Hastings from the Laplace approximation), "gibbs" or "nuts".
+            All sample the exact density. "auto" takes the first for a few categories, the second
+            for many, and the last where neither applies or the first mixes badly.
         num_chains: the number of chains.
         num_draws: the draws kept from each. By default 1,000, or down to 250 where the clusters'
             p0 would fill gigabytes.
@@ -132,16 +137,11 @@ def _settings(
     num_chains = whole_number("num_chains", num_chains, minimum=1)
     # Every process must take as many draws, and keeps those of its own clusters.
     num_clusters = max(gathered(len(data.lengths), mesh))
-    per_draw = num_chains * data.num_colours * (1 if pooling == "complete" else num_clusters)
+    # The diagnostics and the summary make a shared p0 cost as much as ten of the clusters' own.
+    per_draw = num_chains * data.num_colours * max(num_clusters * (pooling != "complete"), 10)
     if num_draws is None:
         num_draws = min(max(_STORED_VALUES // per_draw, 250), 1000)
     num_draws = whole_number("num_draws", num_draws, minimum=8)
-    if pooling != "complete" and num_draws * per_draw > 10 * _STORED_VALUES:
-        raise ValueError(
-            f"{num_chains * num_draws:,} draws of p0 for {num_clusters:,} clusters and "
-            f"{data.num_colours:,} categories would take over 8 GB. Ask for fewer draws, or "
-            "use pooling='complete'."
-        )
     # Fewer draws must each be worth more, for R-hat to settle.
     relative_ess = 0.4 if num_chains * num_draws >= 2000 else 0.8
     max_r_hat = 1 + max(0.008, 8 / num_draws)
@@ -159,31 +159,78 @@ def _sample(
     """Return the sampler that was used in the end, and its draws."""
     # With other seeds, the processes would add up likelihoods of different parameters.
     check_alike({"sampler": sampler, **settings._asdict()}, mesh)
-    check_choice("sampler", sampler, ("auto", "laplace", "nuts"))
+    check_choice("sampler", sampler, ("auto", "laplace", "gibbs", "nuts"))
     # A fit takes and gives NumPy arrays, so a mesh that the caller has set has no part in it.
     with jax.enable_x64(True), jax.set_mesh(None), Progress() as progress:
         posterior = Posterior(spec, data, mesh, whole)
-        reason = posterior.why_not_non_centred()
-        if spec.clusters_differ and spans_processes(mesh):
-            # NUTS would need every cluster's p0 in one position.
-            if reason or sampler == "nuts":
-                raise ValueError(
-                    "Across processes, a p0 for each cluster needs sampler='laplace'"
-                    + (f", which cannot fit this model: {reason}." if reason else ".")
-                )
-            sampler = "laplace"
-        if reason and sampler == "laplace":
-            raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
-        non_centred = None if reason else posterior.non_centred()
-        if non_centred and sampler != "nuts":
-            samples, try_nuts = metropolis.sample(*non_centred, settings, progress)
-            if sampler == "laplace" or not try_nuts:
-                return "laplace", samples._replace(values=posterior.completed(samples.values))
-            del samples  # With many clusters, there may be no room for two runs.
-        joint = posterior.joint()
-        if not joint.sizes:
-            raise ValueError("Every parameter is fixed, so there is nothing to fit.")
-        return "nuts", nuts.sample(joint, settings, progress, non_centred)
+        obstacle = conditionals.obstacle(spec, mesh)
+        if sampler == "gibbs" and obstacle:
+            raise ValueError(f"sampler='gibbs' cannot fit this model: {obstacle}. Use 'auto'.")
+        if sampler == "gibbs" or (sampler == "auto" and not obstacle and posterior.suits_gibbs):
+            samples = gibbs.sample(conditionals.Conditionals(spec, data), settings, progress)
+            return "gibbs", posterior.completed(samples, settings.seed)
+        try:
+            return _sample_densely(posterior, sampler, settings, progress)
+        except NoStart:
+            raise ValueError(_why_no_start(spec, data)) from None
+
+
+def _sample_densely(
+    posterior: Posterior, sampler: str, settings: Settings, progress: Progress
+) -> tuple[str, Samples]:
+    spec, reason = posterior.spec, posterior.why_not_non_centred()
+    if spec.clusters_differ and spans_processes(posterior.mesh):
+        # NUTS would need every cluster's p0 in one position.
+        if reason or sampler == "nuts":
+            raise ValueError(
+                "Across processes, a p0 for each cluster needs sampler='laplace'"
+                + (f", which cannot fit this model: {reason}." if reason else ".")
+            )
+        sampler = "laplace"
+    if reason and sampler == "laplace":
+        raise ValueError(f"sampler='laplace' cannot fit this model: {reason}. Use 'nuts'.")
+    if reason or not posterior.integrates_p0:
+        _check_room(posterior, settings)
+    non_centred = None if reason else posterior.non_centred()
+    if non_centred and sampler != "nuts":
+        samples, try_nuts = metropolis.sample(*non_centred, settings, progress)
+        if sampler == "laplace" or not try_nuts:
+            return "laplace", posterior.completed(samples, settings.seed)
+        del samples  # With many clusters, there may be no room for two runs.
+    _check_room(posterior, settings)
+    joint = posterior.joint()
+    if not joint.sizes:
+        raise ValueError("Every parameter is fixed, so there is nothing to fit.")
+    return "nuts", nuts.sample(joint, settings, progress, non_centred)
+
+
+def _check_room(posterior: Posterior, settings: Settings) -> None:
+    """Refuse a sampler that would keep too many of the clusters' p0."""
+    spec, count = posterior.spec, settings.num_chains * settings.num_draws
+    num_clusters = max(gathered(len(posterior.data.lengths), posterior.mesh))
+    if spec.pooling != "complete" and count * num_clusters * spec.num_colours > MOST_VALUES:
+        obstacle = conditionals.obstacle(spec, posterior.mesh)
+        raise ValueError(
+            f"{count:,} draws of p0 for {num_clusters:,} clusters and {spec.num_colours:,} "
+            "categories would take over 8 GB. The sampler 'gibbs' does not keep them"
+            + (f", but {obstacle}. " if obstacle else ". ")
+            + "Ask for fewer draws, read fewer categories (max_categories=), or use "
+            "pooling='complete'."
+        )
+
+
+def _why_no_start(spec: Specification, data: Sequences) -> str:
+    """The data is impossible only where a category that occurs was given no weight."""
+    name = "b0" if "b0" in spec.priors else "p0"
+    if spec.is_fixed(name) and len(absent := np.setdiff1d(data.codes, spec.priors[name].nonzero())):
+        return (
+            f"The data is impossible under these priors and fixed values: {name} gives no weight "
+            f"to {listed([data.categories[i] for i in absent])}, which the data has."
+        )
+    return (
+        "The sampler could not start, since the log density is not finite at its first point. "
+        "A prior, a fixed value or a covariate may be too extreme for a float."
+    )
 
 
 def _result(

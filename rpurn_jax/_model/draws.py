@@ -12,7 +12,8 @@ import xarray as xr
 from rpurn_jax._core.long_run import gamma_and_lam, long_run
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.parameters import PARAMETERS, axes_of, draw_urn
+from rpurn_jax._model.deferred import DRAWN_AT_ONCE, DeferredP0, deferred
+from rpurn_jax._model.parameters import PARAMETERS, axes_of, cluster_concentrations, draw_urn
 from rpurn_jax._model.sites import GivenSites, RandomSites
 from rpurn_jax._model.specification import Specification
 
@@ -22,7 +23,14 @@ def sample_prior(seed: Any, spec: Specification, data: Sequences, num_draws: int
 
     A parameter with an improper prior is NaN throughout, and so is what depends on it.
     """
-    return parameter_dataset(_prior_draws(seed, spec, len(data.lengths), num_draws), data, spec)
+    is_plain = spec.has_dirichlet_clusters and spec.shares_totals and spec.design is None
+    if not is_plain or num_draws * len(data.lengths) * data.num_colours <= DRAWN_AT_ONCE:
+        return parameter_dataset(_prior_draws(seed, spec, len(data.lengths), num_draws), data, spec)
+    draws, rng = _prior_draws(seed, spec, 1, num_draws), np.random.default_rng(seed).spawn(1)[0]
+    total, prior = draws["b0"].sum((2, 3)), cluster_concentrations(spec, draws)
+    total = np.where(np.isclose(total, 1, 1e-12, 0), 1, total)
+    own = DeferredP0(data, prior, total, None, int(rng.integers(2**31)))
+    return parameter_dataset(draws | own.arrays(), data, spec)
 
 
 def marginal_prior(spec: Specification) -> xr.Dataset:
@@ -57,6 +65,8 @@ def log_priors(posterior: xr.Dataset, spec: Specification, num_clusters: int) ->
     change the model, and not its prior.
     """
     posterior = with_scales(posterior)
+    if spec.pooling == "partial" and spec.shares_totals:
+        posterior, num_clusters = posterior.isel(cluster=[0]), 1
     samples = {name: x.to_numpy() for name, x in posterior.data_vars.items()}
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         # In views and copies, since JAX may have kept these very arrays in another precision.
@@ -78,20 +88,21 @@ def _log_priors(samples: dict, spec: Specification, num_clusters: int) -> dict[s
     return jax.vmap(jax.vmap(at))(samples)
 
 
-def parameter_dataset(
-    sites: Mapping[str, np.ndarray], data: Sequences, spec: Specification
-) -> xr.Dataset:
+def parameter_dataset(sites: Mapping[str, Any], data: Sequences, spec: Specification) -> xr.Dataset:
     """Name and label the axes of draws of shape (chain, draw, ...), and add gamma and lam."""
     dataset = labelled(_named_axes(sites, spec), data)
     return dataset.assign_coords(term=list(spec.design.terms)) if spec.design else dataset
 
 
-def _named_axes(sites: Mapping[str, np.ndarray], spec: Specification) -> xr.Dataset:
+def _named_axes(sites: Mapping[str, Any], spec: Specification) -> xr.Dataset:
     arrays = {}
     for name, values in sites.items():
         last = axes_of(name, spec.memories)
         middle = ["cluster"] * (values.ndim - 2 - len(last))
-        arrays[name] = xr.DataArray(values, dims=["chain", "draw", *middle, *last])
+        dims = ["chain", "draw", *middle, *last]
+        arrays[name] = (
+            values if isinstance(values, xr.DataArray) else xr.DataArray(values, dims=dims)
+        )
     alpha, beta, total = arrays["alpha"], arrays["beta"], b0_total(arrays["b0"])
     if spec.memories == 1:
         arrays["gamma"], arrays["lam"] = gamma_and_lam(alpha, beta.where(beta < 1), total)
@@ -124,6 +135,9 @@ def with_scales(dataset: xr.Dataset) -> xr.Dataset:
 
 def b0_total(b0: xr.DataArray) -> xr.DataArray:
     """Return |b0|, with no cluster axis if the clusters share it."""
+    if source := deferred(b0):
+        total = xr.DataArray(source.total, dims=("chain", "draw"))
+        return total.isel(chain=b0["chain"], draw=b0["draw"])
     # A product is several times as fast as a sum over so short an axis.
     ones = np.ones(b0.sizes["category"])
     return _shared_if_alike(xr.apply_ufunc(lambda x: x @ ones, b0, input_core_dims=[["category"]]))
@@ -166,10 +180,19 @@ def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
 
 def evenly_spaced(dataset: xr.Dataset, num_draws: int | None) -> dict[Hashable, np.ndarray]:
     """Return up to so many draws, from all chains, along one first axis."""
+    chains, draws = spaced_places(dataset, num_draws)
+    own = [(chain, draws[chains == chain]) for chain in np.unique(chains)]
+    return {
+        name: np.concatenate([array.variable[x].to_numpy() for x in own])
+        for name, array in dataset.data_vars.items()
+    }
+
+
+def spaced_places(dataset: xr.Dataset, num_draws: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the chain of each of those draws, and its place there."""
     total = dataset.sizes["chain"] * dataset.sizes["draw"]
     count = min(num_draws or total, total)
-    chosen = np.divmod(np.arange(count) * total // count, dataset.sizes["draw"])
-    return {name: array.to_numpy()[chosen] for name, array in dataset.data_vars.items()}
+    return np.divmod(np.arange(count) * total // count, dataset.sizes["draw"])
 
 
 def as_urns(dataset: xr.Dataset, num_draws: int | None = None) -> AnyUrn:

@@ -62,7 +62,7 @@ class Beta(Law):
         return self.constrain(self.draw_logits(rng, batch_shape))[0]
 
     def draw_logits(self, rng: np.random.Generator, batch_shape: tuple[int, ...]) -> np.ndarray:
-        return _log_gammas(rng, self.a, batch_shape) - _log_gammas(rng, self.b, batch_shape)
+        return log_gammas(rng, self.a, batch_shape) - log_gammas(rng, self.b, batch_shape)
 
     def distribution(self) -> dist.Distribution:
         return dist.Uniform() if self.a == self.b == 1 else dist.Beta(self.a, self.b)
@@ -164,7 +164,7 @@ class Dirichlet(Law):
 
     def draw(self, rng: np.random.Generator, batch_shape: tuple[int, ...]) -> np.ndarray:
         shape = (*batch_shape, self.concentration.shape[-1])
-        shares = special.softmax(_log_gammas(rng, self.concentration, shape), -1)
+        shares = special.softmax(log_gammas(rng, self.concentration, shape), -1)
         return np.maximum(shares, np.finfo(float).tiny)
 
     def distribution(self) -> dist.Distribution:
@@ -211,7 +211,7 @@ def _log_expit(x: Any) -> Any:
     return special.log_expit(x) if isinstance(x, np.ndarray) else -jnp.logaddexp(0, -x)
 
 
-def _log_gammas(rng: np.random.Generator, shape: Any, size: tuple[int, ...]) -> np.ndarray:
+def log_gammas(rng: np.random.Generator, shape: Any, size: tuple[int, ...]) -> np.ndarray:
     """Return logarithms of Gamma variables, which for a small shape would themselves underflow."""
     boost = rng.standard_exponential(size) / np.maximum(shape, 1e-300)
     return np.log(rng.standard_gamma(shape + 1, size)) - boost

@@ -8,7 +8,7 @@ half, `draw_population`, each with its own kind of `Sites`. To add a parameter, 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -183,6 +183,15 @@ def cluster_prior(spec: Specification, population: Population) -> Any:
     if spec.pooling == "partial":
         return Dirichlet(_scaled(population.p0, population.concentration))
     return prior_of(spec, "p0", spec.num_colours)
+
+
+def cluster_concentrations(spec: Specification, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return those of that law, if it is a Dirichlet, for draws of shape (chain, draw, ...)."""
+    population = Population(
+        None, None, None, draws.get("p0_mean"), draws.get("concentration"), None
+    )
+    weights = np.asarray(cluster_prior(spec, population).concentration)
+    return np.broadcast_to(weights, (*draws["beta"].shape[:2], spec.num_colours))
 
 
 def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> tuple[Parameters, Any]:

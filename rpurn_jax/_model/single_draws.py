@@ -10,6 +10,10 @@ from rpurn_jax._core.likelihood import log_terms_of_each
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.covariates import Design, input_table
+from rpurn_jax._model.deferred import deferred
+from rpurn_jax._model.draws import spaced_places
+
+_NEEDED = (*Parameters._fields, "p0_centred", "coefficient")
 
 
 class Draw(NamedTuple):
@@ -29,26 +33,33 @@ class Draw(NamedTuple):
         return weights / weights.sum(-1, keepdims=True)
 
 
-def single_draws(dataset: xr.Dataset, num_draws: int | None = None) -> list[Draw]:
-    """Return up to so many draws, evenly spaced. They are views, since p0 can fill gigabytes."""
-    arrays = {
-        name: np.expand_dims(x.to_numpy(), () if "cluster" in x.dims else 2)
-        for name, x in dataset.data_vars.items()
-    }
+def single_draws(dataset: xr.Dataset, num_draws: int | None = None) -> Sequence[Draw]:
+    """Return up to so many draws, evenly spaced. Each is read in turn, since p0 can fill gigabytes."""
+    return _Draws(dataset, num_draws)
 
-    def draw(index: tuple[int, int]) -> Draw:
-        own = {name: x[index] for name, x in arrays.items()}
+
+class _Draws(Sequence[Draw]):
+    def __init__(self, dataset: xr.Dataset, num_draws: int | None) -> None:
+        self._places = list(zip(*spaced_places(dataset, num_draws), strict=True))
+        arrays = {name: dataset[name] for name in _NEEDED if name in dataset}
+        self._arrays = {name: x.variable if deferred(x) else x.data for name, x in arrays.items()}
+        self._axes = {name: () if "cluster" in x.dims else 0 for name, x in arrays.items()}
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        place = self._places[index]
+        own = {
+            name: np.expand_dims(np.asarray(x[place]), self._axes[name])
+            for name, x in self._arrays.items()
+        }
         b0 = own["b0"]
         if "p0_centred" in own:
             b0 = own["p0_centred"] * b0.sum(-1, keepdims=True)
         alpha, beta = (own[name].reshape(len(own[name]), -1) for name in ("alpha", "beta"))
         urn = Parameters(alpha, beta, b0, own["B0"][:, None] if "B0" in own else None)
         return Draw(urn, own["coefficient"][0] if "coefficient" in own else None)
-
-    per_chain = dataset.sizes["draw"]
-    total = dataset.sizes["chain"] * per_chain
-    count = min(num_draws or total, total)
-    return [draw(divmod(i * total // count, per_chain)) for i in range(count)]
 
 
 def log_probabilities(

@@ -211,14 +211,16 @@ def as_distribution(prior: Any) -> Any:
 def standardised_dirichlet(prior: Array, counts: Array, noise: Array) -> tuple[Array, Array]:
     """Map noise of shape (clusters, k) to p0, and return its log density under the prior.
 
-    The Gammas' logarithms are shifted and scaled to about N(0, 1). Without that, clusters that
-    are nearly alike make a funnel that NUTS cannot enter.
+    The noise is mapped to about the quantiles of the Gammas' logarithms. Without that, clusters
+    that are nearly alike make a funnel that NUTS cannot enter.
     """
     # A rough guess at the data's worth is enough.
     worth = jnp.where(counts > 0, 1 + counts / 8, 0).T
     shape = prior[:, None] + worth
-    scale = jnp.sqrt(1 / shape + 1 / shape**2)
-    log_gammas = jnp.log(shape) + scale * noise.T
+    # A small shape has a long lower tail alone. Stretching the upper one as far would overflow.
+    width, tail, noise = 1 / jnp.sqrt(1 + shape), 1 / (shape * (1 + shape)), noise.T
+    log_gammas = jnp.log(shape + 0.5) + width * noise + tail * jax.nn.log_sigmoid(1.7 * noise)
+    scale = width + 1.7 * tail * jax.nn.sigmoid(-1.7 * noise)
     log_p0, log_sum = jax.nn.log_softmax(log_gammas, 0), jax.nn.logsumexp(log_gammas, 0)
     of_noise = (shape * log_gammas + jnp.log(scale)).sum(0) - jnp.exp(log_sum)
     normalisers = gammaln(prior.sum()) - gammaln(prior).sum() - gammaln(shape.sum(0))

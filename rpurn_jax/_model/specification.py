@@ -104,8 +104,11 @@ class Specification:
     @property
     def has_dirichlet_clusters(self) -> bool:
         """Whether each cluster draws its p0 from a Dirichlet distribution."""
-        if self.pooling != "none":
-            return self.pooling == "partial"
+        return self.pooling == "partial" or (self.pooling == "none" and self.has_dirichlet_prior)
+
+    @property
+    def has_dirichlet_prior(self) -> bool:
+        """Whether p0, or the clusters' common mean, has one."""
         return "b0" not in self.priors and (
             "p0" not in self.priors or isinstance(self.priors["p0"], dist.Dirichlet)
         )

@@ -15,7 +15,6 @@ from jax import Array, lax
 from rpurn_jax._sampling.threads import mapped
 from rpurn_jax._warnings import RpurnWarning
 
-IMPOSSIBLE = "The data is impossible under these priors and fixed values."
 # Up to this size a call costs more than a point, so all chains share one.
 _SMALL_TERMS = 20_000
 # Work of this size deserves a thread of its own.
@@ -23,6 +22,10 @@ _THREADED_TERMS = 150_000
 # The points that a compiled call has room for, and the moves of a chain that are proposed at once.
 CAPACITY = 24
 _CHEAP_LOOK_AHEAD = 400
+
+
+class NoStart(ValueError):
+    """The log density is not finite where a sampler begins. Only the model can say why."""
 
 
 class Evaluation(NamedTuple):
@@ -71,7 +74,7 @@ class Hints(NamedTuple):
         far: the blocks whose mode may be far from 0, and which are climbed first.
         alternative_starts: for some blocks, a low and a high value that lead to different modes.
         spread: the block, if any, that sets how much the clusters differ.
-        curved: the block along which the posterior bends, if the clusters have noise.
+        curved: the block along which the posterior bends, if the clusters differ.
         initial_values: whole starts, for a sampler that cannot search for modes.
         non_gaussian: blocks near the start of a position that the data may leave far from
             Gaussian. The peaks that their alternative starts lead to are parts of one mode.
@@ -278,6 +281,17 @@ def copies(array: np.ndarray | None, count: int) -> Any:
 def joined(parts: Sequence[Any]) -> Any:
     """Join trees of arrays along their first axis."""
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def chosen(accepted: np.ndarray, new: Any, old: Any) -> Any:
+    """Return a tree of arrays with the accepted rows of `new`, and the others of `old`."""
+    if accepted.all() or not accepted.any():
+        return new if accepted[0] else old
+
+    def choose(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a if a is b else np.where(accepted.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(choose, new, old)
 
 
 def in_batches(function: jax.tree_util.Partial, capacity: int = CAPACITY) -> Callable[..., Any]:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from rpurn_jax._progress import Progress
@@ -21,6 +20,7 @@ from rpurn_jax._sampling.density import (
     Points,
     Samples,
     Settings,
+    chosen,
     joined,
     move_clusters,
 )
@@ -102,7 +102,7 @@ def _mixed_well(positions: np.ndarray, max_r_hat: float) -> bool:
 
 def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
     curved = evaluator.density.indices(evaluator.density.hints.curved)
-    if not evaluator.clusters or len(curved) != 1:
+    if not (evaluator.clusters or evaluator.density.hints.spread) or len(curved) != 1:
         # The posterior of large data is usually close to Gaussian.
         is_large = not (evaluator.is_small or evaluator.clusters)
         df = thin_tails(len(mode.position)) if is_large else HEAVY_TAILS
@@ -243,13 +243,7 @@ def _move_position(
     new = evaluator(position, old.noise)
     threshold = old.log_density - log_ratio - rng.standard_exponential(len(position))
     accepted = new.log_density > threshold
-    if accepted.all() or not accepted.any():
-        return new if accepted[0] else old, accepted
-
-    def choose(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return a if a is b else np.where(accepted.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-
-    return jax.tree.map(choose, new, old), accepted
+    return chosen(accepted, new, old), accepted
 
 
 def _draws_ahead(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from rpurn_jax._sampling.curvature import maximise, principal_axes, scaled_axes
-from rpurn_jax._sampling.density import IMPOSSIBLE, Evaluator, copies, move_clusters
+from rpurn_jax._sampling.density import Evaluator, NoStart, copies, move_clusters
 from rpurn_jax._sampling.proposals import Partition
 
 _MOST_ROUNDS = 8
@@ -89,7 +89,7 @@ class _Search:
         position, hints = np.zeros(self.density.dimension), self.density.hints
         self._settle(position)
         if not np.isfinite(self._log_densities(position[None])).all():
-            raise ValueError(IMPOSSIBLE)
+            raise NoStart
         position, height = self._rough_mode(position)
         if self.evaluator.clusters:
             position, height = self._climb(position)

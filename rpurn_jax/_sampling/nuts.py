@@ -14,10 +14,10 @@ from numpyro import infer
 from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._progress import Progress
 from rpurn_jax._sampling.density import (
-    IMPOSSIBLE,
     ClusterNoise,
     Evaluator,
     LogDensity,
+    NoStart,
     Samples,
     Settings,
 )
@@ -51,7 +51,7 @@ def sample(
     progress.begin("NUTS", num_chains * (warm_up + num_draws))
     states = [_start(density, *x, warm_up) for x in zip(seeds, starts, strict=True)]
     if not all(np.isfinite(state.potential_energy) for state in states):
-        raise ValueError(IMPOSSIBLE)
+        raise NoStart
     values: dict[str, np.ndarray] = {}
     statistics: dict[str, np.ndarray] = {}
 
