@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, BooleanOptionalAction
 
 from rpurn_jax._cli import priors, values
+from rpurn_jax._data.limits import MAX_CATEGORIES
 
 MOST_STEPS = 100_000_000
 MOST_ROWS = 1_000_000_000
@@ -15,7 +16,7 @@ def add_data(
         "file",
         type=values.input_path,
         metavar="FILE",
-        help="CSV, TSV, JSON Lines, FASTA, Parquet, Excel, Stata or SPSS, compressed or not; "
+        help="CSV, TSV, JSON, FASTA, Parquet, Excel, Stata or SPSS, compressed or not; "
         "- for standard input",
     )
     add = parser.add_argument_group("the data").add_argument
@@ -27,7 +28,20 @@ def add_data(
             metavar="COL",
             help="the column that names each cluster's group, for a test between groups",
         )
-    add("--order", metavar="COL", help="the column of numbers or dates to sort by")
+    add("--order", metavar="COL", help="the column of numbers or dates to sort by, or several")
+    add(
+        "--where",
+        type=values.condition,
+        action="append",
+        metavar="COL=A,...",
+        help="read only the rows in which the column holds one of these; repeatable",
+    )
+    add(
+        "--unique",
+        type=values.items,
+        metavar="COL,...",
+        help="of a cluster's rows that agree in these columns, read only the first",
+    )
     add("--wide", action="store_true", help="each row is a whole cluster")
     add(
         "--steps",
@@ -47,6 +61,17 @@ def add_data(
             help="columns to keep with a saved fit, beside those of --formula",
         )
     add("--categories", type=values.items, metavar="A,B,...", help="the labels in order")
+    add(
+        "--max-categories",
+        type=values.whole(2, MAX_CATEGORIES),
+        metavar="N",
+        help="keep the N-1 commonest categories, and join the rest as one",
+    )
+    add(
+        "--match-case",
+        action=BooleanOptionalAction,
+        help="whether a and A are different labels (default: only in keys such as 7Hq2Zk)",
+    )
     add("--missing", choices=("drop", "refuse", "keep"), help="empty cells (default: drop)")
     add(
         "--missing-marks",

@@ -1,6 +1,8 @@
 """From flags, and the files that they name, to the library's arguments."""
 
+import io
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +15,47 @@ from rpurn_jax._cli.reading import has_counts, reader_options
 from rpurn_jax._data.labels import positions
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._model.formula import columns_of
+from rpurn_jax._read.bytes import check_decoded, read_bytes
+from rpurn_jax._read.cells.formulas import unprotected
 from rpurn_jax._read.cells.numerals import is_number, number_readings
 from rpurn_jax._read.counts import read_counts
+from rpurn_jax._read.labels.rare import fewer_labels
 from rpurn_jax._read.layout.counts import split_header
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.table.sources import load_rows
+from rpurn_jax._read.stages import read_observations
+from rpurn_jax._read.table.sources import Source, load_rows
 
 
 def read_data(path: Path, flags: Namespace) -> "rp.Sequences | pd.DataFrame":
     """Return `Sequences`, or with --counts a frame."""
+    source: Source = str(path)
+    options = reader_options(flags)
+    if flags.max_categories is not None and vars(flags).get("earlier") is not None:
+        if "periods" not in flags:
+            flags.periods = _joined_alike([flags.file, flags.earlier], flags)
+        contents, options["categories"] = flags.periods
+        source = io.BytesIO(contents[path])
     if has_counts(flags):
-        return read_counts(str(path), Options(**reader_options(flags)))
+        return read_counts(source, Options(**options))
     kept = _covariates(flags) if path == flags.file else []
-    return rp.read(str(path), **reader_options(flags), covariates=kept)
+    return rp.read(source, **options, covariates=kept)
+
+
+def _joined_alike(paths: list[Path], flags: Namespace) -> tuple[dict[Path, bytes], Any]:
+    """Return the files' contents, since a pipe can be read only once, and their categories.
+
+    The commonest are those of the periods together. Those of one period are partly so by luck, and
+    would seem to have changed.
+    """
+    contents, totals = {path: read_bytes(str(path)) for path in paths}, Counter[str]()
+    for path, data in contents.items():
+        options = Options(**reader_options(flags))
+        try:
+            (read_counts if has_counts(flags) else read_observations)(io.BytesIO(data), options)
+        except ValueError as error:
+            raise ValueError(f"In {quoted(path)}: {error}") from error
+        totals.update(options.totals)
+    return contents, fewer_labels(totals, options) or list(totals)
 
 
 def _covariates(flags: Namespace) -> list[str]:
@@ -82,6 +112,7 @@ def _read_p0(path: Path) -> tuple[pd.DataFrame, list[str]]:
     clusters, *shares = (
         [column.texts[code].strip() for code in column.codes] for column in columns
     )
+    check_decoded([*names[1:], *clusters], "p0", options)
     cells = [cell for column in shares for cell in column]
     if len(shares) < 2 or not (readings := number_readings(cells, None)):
         odd = [cell for cell in cells if not is_number(cell)]
@@ -91,7 +122,7 @@ def _read_p0(path: Path) -> tuple[pd.DataFrame, list[str]]:
         )
     # A probability has no thousands, so "1.000" is 1.
     values = min(readings.values(), key=np.max).reshape(len(shares), -1)
-    return pd.DataFrame(values.T, clusters, names[1:]), options.notes
+    return pd.DataFrame(values.T, unprotected(clusters), unprotected(names[1:])), options.notes
 
 
 def source_of_lambda(flags: Namespace) -> Any:

@@ -20,6 +20,7 @@ from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import Urn, parameters
 from rpurn_jax._data.messages import listed
 from rpurn_jax._files import replacing
+from rpurn_jax._read.cells.formulas import protected
 
 _BATCH_VALUES = 2**20
 _ROWS_AT_ONCE = 2**16
@@ -33,7 +34,7 @@ def simulate(flags: Namespace) -> None:
             f"limit of {MOST_ROWS:,}."
         )
     urn, labels = _labelled_urn(flags)
-    cells = np.array([_cell(label) for label in labels], object)
+    cells = np.array([_cell(protected(label)) for label in labels], object)
     # A bar among the rows would garble both.
     hidden = True if flags.out is None and sys.stdout.isatty() else None
     bar = tqdm(total=total, unit=" rows", unit_scale=True, disable=hidden, delay=2, leave=False)
@@ -63,7 +64,7 @@ def _labelled_urn(flags: Namespace) -> tuple[Urn, list[str]]:
 
 
 def _cell(label: str) -> str:
-    return '"{}"'.format(label.replace('"', '""')) if {",", '"'} & set(label) else label
+    return '"{}"'.format(label.replace('"', '""')) if set(',;"') & set(label) else label
 
 
 def _draws(urn: Urn, seed: int, num_clusters: int, num_steps: int) -> Iterator[np.ndarray]:

@@ -49,6 +49,14 @@ def items(text: str) -> list[str]:
         raise ArgumentTypeError(f"expected one line with commas, got {text!r}.") from None
 
 
+def condition(text: str) -> tuple[str, list[str]]:
+    """Accept chosen=1 or kind=view,buy. Nothing after the sign means an empty cell."""
+    name, sign, wanted = (part.strip() for part in text.partition("="))
+    if not name or not sign or name[-1] in "!<>":
+        raise ArgumentTypeError(f"expected COLUMN=VALUE or COLUMN=A,B, got {text!r}.")
+    return name, items(wanted) or [""]
+
+
 def pairs(text: str) -> dict[str, float]:
     by_name: dict[str, float] = {}
     for item in items(text) or [""]:

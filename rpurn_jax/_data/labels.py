@@ -1,6 +1,8 @@
 """Labels of categories, clusters and groups: making them plain, sorting and matching them."""
 
+import itertools
 import numbers
+import re
 import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
@@ -98,3 +100,24 @@ def required_positions(
     if missing := [label for label, index in zip(labels, places, strict=True) if index < 0]:
         raise ValueError(f"{owner} lacks {listed(missing)}. It has {listed(among, 12)}.")
     return places
+
+
+def rest_label(taken: Iterable[str]) -> str:
+    """Return a label for the rare categories together, which is none of those that are taken."""
+    folded = {label.casefold() for label in taken}
+    labels = (f"(other {n})" if n > 1 else "(other)" for n in itertools.count(1))
+    return next(label for label in labels if label not in folded)
+
+
+def is_rest_label(label: Hashable) -> bool:
+    return isinstance(label, str) and bool(re.fullmatch(r"\(other( \d+)?\)", label))
+
+
+def check_same_rest(name: str, labels: Sequence[Hashable], others: Sequence[Hashable]) -> None:
+    """Refuse to compare data whose rare categories were joined in different ways."""
+    rests = [x[-1] for x in (labels, others) if is_rest_label(x[-1])]
+    if rests and set(labels) != set(others):
+        raise ValueError(
+            f"{quoted(rests[0])} does not stand for the same categories in {name} and in the data. "
+            "Read both with the same categories=, beside max_categories=."
+        )

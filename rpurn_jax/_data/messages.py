@@ -1,5 +1,6 @@
 """Wording shared by the readers' errors and notes."""
 
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,9 @@ def option(name: str, value: Any = None) -> str:
         return f"{name}={value} ({flag if value else '--no-' + flag[2:]})"
     if isinstance(value, int):
         return f"{name}={value} ({flag} {value})"
+    if isinstance(value, dict):
+        flags = (f"{flag} {shlex.quote(f'{column}={x}')}" for column, x in value.items())
+        return f"{name}={value!r} ({' '.join(flags)})"
     if isinstance(value, list):
         joined = ",".join(value)
         # After a space, the parser would take "-9,-8" for a flag.

@@ -1,7 +1,7 @@
 """Reading a table of counts."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,18 @@ import pandas as pd
 from rpurn_jax._data.limits import check_counts
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
+from rpurn_jax._read.bytes import blaming_bad_bytes
 from rpurn_jax._read.cells.numerals import number_readings
 from rpurn_jax._read.cells.text import Coded, encode, fold, is_blank, is_total, objects
 from rpurn_jax._read.labels.groups import settle_groups
+from rpurn_jax._read.labels.rare import join_rare
 from rpurn_jax._read.labels.spelling import to_labels
 from rpurn_jax._read.layout.counts import count_columns, split_header
 from rpurn_jax._read.layout.observations import EMPTY_LABEL, NEEDS_CLUSTER, ONLY_CLUSTER
-from rpurn_jax._read.layout.totals import without_totals
+from rpurn_jax._read.layout.selection import selected, selecting_columns
+from rpurn_jax._read.layout.totals import margin_labels, without_totals
 from rpurn_jax._read.options import ASK_COLUMNS, NOT_USED, Options, check_categories
-from rpurn_jax._read.table.header import named_columns
+from rpurn_jax._read.table.header import Row, named_columns
 from rpurn_jax._read.table.sources import Source, load_rows
 
 _MAX_COUNT = 10**12
@@ -35,9 +38,16 @@ def read_counts(source: Source, options: Options) -> pd.DataFrame:
         `attrs["notes"]`. `attrs["groups"]` has each row's group, or is None without
         `group`. A cluster that has no group is left out.
     """
+    with blaming_bad_bytes(options):
+        return _read(source, options)
+
+
+def _read(source: Source, options: Options) -> pd.DataFrame:
     if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
         source = [source]
     names, columns = split_header(*load_rows(source, options), options)
+    if options.where:
+        names, columns = _selected(names, columns, options)
     grouping = None
     if options.group is not None:
         # Set aside, it can be taken neither for the clusters nor for counts.
@@ -66,10 +76,15 @@ def read_counts(source: Source, options: Options) -> pd.DataFrame:
         clusters = columns[roles["cluster"]].take(rows)
     if grouping is not None:
         clusters = _with_totals(clusters, grouping[1].take(rows), numbered="cluster" not in roles)
-    clusters = to_labels(clusters, "cluster", options)
+    spellings, clusters = clusters, to_labels(clusters, "cluster", options)
+    check_categories("category", labels.used(), options)
+    labels, wanted = to_labels(labels, "category", options), options.categories
+    _note_repeats(clusters, labels, options)
+    if options.max_categories is not None:
+        labels, wanted = _fewer(values.ravel(), clusters, labels, options)
     table = _tabulate(values.ravel(), clusters, labels, options)
-    if options.categories is not None:
-        table = _arranged(table, options)
+    if wanted is not None:
+        table = _arranged(table, wanted, options)
     if not table.to_numpy().any():
         raise ValueError("There are no observations: every count is 0.")
     if unseen := list(table.index[table.sum(axis=1) == 0]):
@@ -77,10 +92,20 @@ def read_counts(source: Source, options: Options) -> pd.DataFrame:
     table, groups = table.drop(index=unseen), None
     if grouping is not None:
         name, cells = grouping
-        table, groups = _grouped(table, clusters, cells.take(rows), name, options)
+        table, groups = _grouped(table, clusters, spellings, cells.take(rows), name, options)
     table = table.rename_axis(index="cluster", columns="category")
     table.attrs.update(groups=groups, notes=tuple(options.notes))
     return table
+
+
+def _selected(names: Row, columns: list[Coded], options: Options) -> tuple[Row, list[Coded]]:
+    """Return the rows that meet `where`, without the columns that serve only to choose them."""
+    selecting = selecting_columns(names, options)
+    rows = selected([columns[i] for i in selecting], options)
+    spent = set(selecting) - set(named_columns(names, options).values())
+    kept = [i for i in range(len(names)) if i not in spent]
+    cells = (np.array(columns[i].texts, object)[columns[i].codes[rows]] for i in kept)
+    return [names[i] for i in kept], [encode(objects(column)) for column in cells]
 
 
 def _with_totals(clusters: Coded, groups: Coded, numbered: bool) -> Coded:
@@ -91,14 +116,19 @@ def _with_totals(clusters: Coded, groups: Coded, numbered: bool) -> Coded:
 
 
 def _grouped(
-    table: pd.DataFrame, clusters: Coded, cells: Coded, name: str, options: Options
+    table: pd.DataFrame,
+    clusters: Coded,
+    spellings: Coded,
+    cells: Coded,
+    name: str,
+    options: Options,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """Return the clusters that have a group, and their groups."""
     # Totals have left the table, and need no group.
     places = table.index.get_indexer(pd.Index(clusters.texts))[clusters.codes]
     kept = places >= 0
     remaining = Coded(places[kept], list(table.index))
-    codes, labels = settle_groups(remaining, cells.take(kept), name, options)
+    codes, labels = settle_groups(remaining, spellings.take(kept), cells.take(kept), name, options)
     return table[codes >= 0], tuple(labels[code] for code in codes[codes >= 0])
 
 
@@ -116,23 +146,42 @@ def _whole_number(text: str, name: str, options: Options) -> int:
             f"Pass {option('decimal', '.')} or {option('decimal', ',')}."
         )
     if not values or not 0 <= max(values) <= _MAX_COUNT or max(values) % 1:
+        ask = f" If only one column holds counts, pass it as {option('count')}."
         raise ValueError(
             f"{quoted(name)} has {quoted(text)}, but a count is a whole number from 0 to "
-            f"{_MAX_COUNT:,}. If only one column holds counts, pass it as {option('count')}."
+            f"{_MAX_COUNT:,}.{options.unless_given('count', ask)}"
         )
     return int(max(values))
 
 
-def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Options) -> pd.DataFrame:
-    check_categories("category", labels.texts)
-    labels = to_labels(labels, "category", options)
-    shape = len(clusters.texts), len(labels.texts)
-    check_counts(*shape, ASK_COLUMNS)
-    cells = np.ravel_multi_index((clusters.codes, labels.codes), shape)
+def _note_repeats(clusters: Coded, labels: Coded, options: Options) -> None:
+    cells = clusters.codes.astype(np.int64) * len(labels.texts) + labels.codes
     if repeats := len(cells) - len(pd.unique(cells)):
         options.note(
             f"Added {counted(repeats, 'count')} to others of the same cluster and category."
         )
+
+
+def _fewer(
+    values: np.ndarray, clusters: Coded, labels: Coded, options: Options
+) -> tuple[Coded, list[str]]:
+    """Join the rare categories, before a table is made of them all. Return their order too."""
+    values = np.where(clusters.where(is_total), 0, values)
+    margins = margin_labels(labels.texts, np.bincount(labels.codes, values))[labels.codes]
+    seen = labels.take(~margins)
+    seen = to_labels(seen, "category", options, options.categories, seen.used())
+    fewer = join_rare(seen, "category", options, values[~margins])
+    codes = labels.codes.astype(np.intp) + len(fewer.texts)
+    codes[~margins] = fewer.codes
+    used, codes = np.unique(codes, return_inverse=True)
+    texts = [*fewer.texts, *labels.texts]
+    return Coded(codes, [texts[code] for code in used]), fewer.texts
+
+
+def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Options) -> pd.DataFrame:
+    shape = len(clusters.texts), len(labels.texts)
+    check_counts(*shape, ASK_COLUMNS)
+    cells = np.ravel_multi_index((clusters.codes, labels.codes), shape)
     counts = np.zeros(shape, np.int64)
     np.add.at(counts.ravel(), cells, values)
     table = pd.DataFrame(counts, clusters.texts, labels.texts)
@@ -142,9 +191,11 @@ def _tabulate(values: np.ndarray, clusters: Coded, labels: Coded, options: Optio
     return table
 
 
-def _arranged(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+def _arranged(
+    table: pd.DataFrame, categories: Iterable[Hashable], options: Options
+) -> pd.DataFrame:
     seen = encode(objects(table.columns))
-    codes, labels = to_labels(seen, "category", options, options.categories)
+    codes, labels = to_labels(seen, "category", options, categories)
     check_counts(len(table), len(labels), ASK_COLUMNS)
     counts = np.zeros((len(labels), len(table)), np.int64)
     np.add.at(counts, codes, table.to_numpy().T)

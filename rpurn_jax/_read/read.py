@@ -1,7 +1,7 @@
 """Reading labelled observations from files and data frames."""
 
-from collections.abc import Hashable, Iterable
-from typing import Literal
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
 
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._read.options import Options
@@ -14,7 +14,7 @@ def read(
     source: Source,
     category: str | None = None,
     cluster: str | None = None,
-    order: str | None = None,
+    order: str | list[str] | None = None,
     *,
     wide: bool = False,
     categories: Iterable[Hashable] | None = None,
@@ -37,6 +37,10 @@ def read(
     duration: str | None = None,
     step_length: float | str | None = None,
     day_start: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    unique: str | Iterable[str] | None = None,
+    match_case: bool | None = None,
+    max_categories: int | None = None,
 ) -> Sequences:
     """Read observations, and put each cluster's in time order.
 
@@ -44,13 +48,13 @@ def read(
     as an `InputWarning`. Options left at None are detected.
 
     Args:
-        source: a path, "-" for standard input, or a file object, holding CSV, TSV, JSON Lines,
+        source: a path, "-" for standard input, or a file object, holding CSV, TSV, JSON,
             FASTA, Parquet, Excel, Stata or SPSS, compressed or not; a pandas or Polars frame; or
             a list of labels.
         category: the column of categories. Without it, obvious columns are guessed.
         cluster: the column that says which sequence a row belongs to. Without it, there is one.
         order: the column of numbers or dates to sort by, which is kept as `times`. Without it,
-            rows keep their order.
+            rows keep their order. Several, such as ["block", "trial"], sort by each in turn.
         wide: whether each row is a whole cluster, with its observations from left to right.
         categories: the labels in the order wanted, which may include some never observed.
         missing: "drop" observations with an empty cell, "refuse" them, or "keep" an empty
@@ -81,6 +85,14 @@ def read(
         step_length: the length of one step of a spell, as a number, or as a time such as "15min"
             or "month". By default 1 for whole numbers, and a day or a month for dates.
         day_start: where `order` holds clock times, when a day begins, such as "18:00".
+        where: the rows to read, as the value or values that each of some columns must hold, such
+            as {"chosen": 1}.
+        unique: the column or columns that identify an observation. Of a cluster's rows that agree
+            in them, only the first is read.
+        match_case: whether labels that differ only in case stay apart. By default only keys such
+            as "7Hq2Zk" do.
+        max_categories: if there are more categories than this, the commonest are kept, and the
+            rest are joined as "(other)", which makes this many. So are any that `categories` omits.
 
     Returns:
         The observations, with clusters sorted by their labels.
@@ -123,6 +135,10 @@ def read(
         duration=duration,
         step_length=step_length,
         day_start=day_start,
+        where=where,
+        unique=unique,
+        match_case=match_case,
+        max_categories=max_categories,
     )
     reading = read_observations(source, options)._asdict()
     rows_moved = reading.pop("rows_moved")

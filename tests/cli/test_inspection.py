@@ -1,8 +1,11 @@
 """`rpurn inspect`, and the reader's options as flags."""
 
+import io
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 HERD = "cow,breed,age,d1,d2,d3\nc2,red,4,lie,*,eat\nc1,dun,6,eat,eat,lie\n"
 
@@ -37,6 +40,31 @@ def test_the_other_commands_read_spells_as_it_does(rpurn):
     flags = "lets.csv --category state --order from --end to --step-length 2 --json"
     assert rpurn(f"inspect {flags}").json["observations"] == 45
     assert rpurn(f"test {flags} --lam 1").json["data"]["observations"] == 45
+
+
+def test_rows_are_chosen_sorted_and_joined_by_flags(rpurn):
+    rows = "p,2,1,1,a p,1,2,1,b p,1,2,1,b p,1,1,1,b p,1,3,0,a P,1,1,1,c"
+    Path("log.csv").write_text("\n".join(["who,block,trial,ok,x", *rows.split()]))
+    flags = "--order block,trial --where ok=1 --unique block,trial --match-case --max-categories 2"
+    found = rpurn(f"inspect log.csv --category x --cluster who {flags} --json").json
+    assert found["first"] == {"P": ["(other)"], "p": ["b", "b", "(other)"]}
+    assert [x["role"] for x in found["columns"]][1:4] == ["order", "order", "where"]
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_two_periods_keep_the_categories_that_are_commonest_together(rpurn, monkeypatch, counts):
+    def text(totals):
+        rows = [
+            f"{x},{n}\n" if counts else f"{x}\n" * n for x, n in zip("abcd", totals, strict=True)
+        ]
+        return ("x,n\n" if counts else "x\n") + "".join(rows)
+
+    monkeypatch.setattr(sys, "stdin", io.StringIO(text([30, 25, 5, 20])))
+    Path("old.csv").write_text(text([30, 5, 25, 20]))
+    line = "test - --category x --earlier old.csv --max-categories 3 --lam 1 --json"
+    found = rpurn(line + (" --counts" if counts else "")).json
+    assert found["data"]["categories"] == ["a", "d", "(other)"]
+    assert found["test"]["statistic"] == 0
 
 
 def test_it_does_not_load_jax():

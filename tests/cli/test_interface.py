@@ -15,7 +15,7 @@ from rpurn_jax._cli.parser import build_parser
 DATA = (
     "category cluster order wide categories missing reverse header no-header sheet encoding "
     "delimiter decimal date-order group steps separator missing-marks day-start stops end "
-    "duration step-length header-rows"
+    "duration step-length header-rows where unique match-case no-match-case max-categories"
 )
 MODEL = "pooling prior pin B0 memory-by-cluster memories formula sampler chains draws save"
 NULL = "p0 benchmark earlier condition since"
@@ -58,6 +58,9 @@ def test_every_reader_option_is_a_flag():
         ("analyze absent.csv", "Cannot open 'absent.csv'"),
         ("analyze data.csv --category mood", "no column 'mood'"),
         ("analyze data.csv --formula hour", "no column 'hour'"),
+        ("analyze data.csv --where step!=1", "expected COLUMN=VALUE"),
+        ("analyze data.csv --where step=1 --where step=2", "names a column twice"),
+        ("analyze data.csv --max-categories 1", "from 2 to 10,000"),
         ("analyze data.csv --p0 .5,.2,.1", "sums to 0.8"),
         ("analyze data.csv --p0 nan,1,0", "expected a number"),
         ("analyze data.csv --p0 absent.csv", "or a file"),

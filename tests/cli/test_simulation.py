@@ -29,6 +29,16 @@ def test_batches_make_the_draws_of_simulate_and_read_back(rpurn, monkeypatch):
     assert gzip.decompress(Path("urn.csv.gz").read_bytes()).decode() == out
 
 
+@pytest.mark.usefixtures("x64")
+def test_labels_are_protected_from_spreadsheets_and_read_back(rpurn):
+    labels = ["=1+2", "'=1+2", "+", "-a", "@b", "-1", "'tis"]
+    out = rpurn(LINE, "--b0", ",".join(f"{label}=9" for label in labels)).out
+    cells = {line.split(",")[2] for line in out.split()[1:]}
+    assert cells == {"'=1+2", "''=1+2", "'+", "'-a", "'@b", "-1", "'tis"}
+    data = rp.read(io.StringIO(out), "category", "cluster", "step")
+    assert data.categories == tuple(sorted(labels))
+
+
 def test_an_interruption_keeps_the_old_file(rpurn, monkeypatch):
     def interrupted(*_):
         yield np.zeros(30, int)

@@ -18,6 +18,17 @@ _STAMP = re.compile(
     rf"(?:\.?m\.?)?\s*(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|z\b|(?!{_MONTH})[a-z]{{3,4}}\b)?"
     r"(?:\s*(?:utc|\(.*\)|\[.*\]))?(?P<after>.*)"
 )
+# The stamps of servers and devices, and how to spell each as `_STAMP` expects.
+_RESPELLINGS = {
+    r"^\[(.*)\]$": r"\1",
+    r"^(\d{4}):(\d\d):(\d\d)\b": r"\1-\2-\3",
+    r"^(\d{4})(\d\d)(\d\d)[t_ -](\d\d):?(\d\d):?(\d\d)": r"\1-\2-\3 \4:\5:\6",
+    r"^(\d{4}-\d\d-\d\d)[t_ -](\d\d)[-.](\d\d)[-.](\d\d)": r"\1 \2:\3:\4",
+    r"^(\w+[-/.]\w+[-/.]\d+|\d\d[a-z]{3}\d+)[:_](?=\d\d?:\d\d)": r"\1 ",
+    r"(\d:\d\d:\d\d):(?=\d{3}\b)": r"\1.",
+    r"(:\d\d[.\d]* [+-]\d{4}) [a-z]{3,4}$": r"\1",
+}
+_RESPELLINGS_SAMPLED = 20
 _DOTTED = (
     re.compile(r"(?P<major>(19|20)\d\d)\.(?P<minor>0?[1-9]|1[0-2])"),
     re.compile(r"(?P<minor>0?[1-9]|1[0-2])\.(?P<major>(19|20)\d\d)"),
@@ -25,7 +36,7 @@ _DOTTED = (
 )
 _NOISE = r"\b(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|at|of)\b|(?<=\d)(?:st|nd|rd|th)\b"
 _PLAIN_FORMATS = (
-    *("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%d%b%Y"),
+    *("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%d%b%Y", "%d%b%y"),
     *("%Y %m", "%m %Y", "%Y %b", "%b %Y"),
 )
 _ORDERED_FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y")}
@@ -83,6 +94,9 @@ def date_readings(texts: list[str], name: str, options: Options) -> dict[str, np
     Times are complex, seconds + i fraction: they sort as pairs do, and keep their nanoseconds.
     """
     whole = pd.Series(texts, dtype=object).str[:80]
+    for pattern, spelling in _RESPELLINGS.items():
+        if any(re.search(pattern, text) for text in whole.array[:_RESPELLINGS_SAMPLED]):
+            whole = whole.str.replace(pattern, spelling, regex=True)
     parts = whole.str.extract(_STAMP).astype(object)
     days = (parts["before"].fillna(whole) + " " + parts["after"].fillna("")).astype(object)
     codes, distinct = pd.factorize(days)

@@ -6,12 +6,14 @@ from decimal import Decimal
 import numpy as np
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f"
+# Those that a float can have. "12e999" is more likely a hexadecimal key.
+EXPONENT = r"[eE](?:[+-]?[0-2]?[0-9]{1,2}|[+-]?30[0-8]|-3[0-9]{2})"
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_GROUP_MARKS}][0-9]{{3}})+"
     digits = rf"(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return re.compile(rf"[+\-\u2212]?(?:{digits})(?:[eE][+-]?[0-9]{{1,2}})?")
+    return re.compile(rf"[+\-\u2212]?(?:{digits})(?:{EXPONENT})?")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

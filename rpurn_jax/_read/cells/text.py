@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ _USUAL_NAMES = {
     "duration": r"(spell )?(duration|dur|length)( .*)?",
     "count": "counts?|n|freq|frequency|observed",
 }
+# Letters of both cases among digits, in no order that a person would type.
+_KEY = re.compile(r"(?=.*\d)(?=.*[a-z].*[A-Z])[\w+/=-]{5,}")
 _TOTAL = r"((grand|row|column|sub) ?)?(totals?|sum)|totale|totaal|gesamt|summe|suma"
 
 
@@ -44,9 +47,9 @@ class Coded(NamedTuple):
         """Return the texts that some row holds."""
         return [self.texts[code] for code in pd.unique(self.codes)]
 
-    def folded(self) -> NDArray[np.integer]:
-        """Return codes that are equal where the texts differ only in case or spacing."""
-        return pd.factorize(np.array(list(map(fold, self.texts)), object))[0][self.codes]
+    def folded(self, match_case: bool | None = False) -> NDArray[np.integer]:
+        """Return codes that are equal where the texts are spellings of one label."""
+        return pd.factorize(np.array(label_keys(self.texts, match_case), object))[0][self.codes]
 
 
 def encode(column: pd.Series) -> Coded:
@@ -102,6 +105,20 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", trim(text)).casefold()
 
 
+def label_keys(texts: list[str], match_case: bool | None) -> list[str]:
+    """Return what the spellings of each label share. With None, case matters only among keys."""
+    if not match_case:
+        keys = list(map(fold, texts))
+        if match_case is not None or len(set(keys)) == len(keys):
+            return keys
+        spellings = dict(zip(map(trim, texts), keys, strict=True))
+        sizes = Counter(spellings.values())
+        alike = [text for text, key in spellings.items() if sizes[key] > 1]
+        if 2 * sum(bool(_KEY.fullmatch(text)) for text in alike) <= len(alike):
+            return keys
+    return [unicodedata.normalize("NFKC", trim(text)) for text in texts]
+
+
 def is_blank(text: str) -> bool:
     return not trim(text)
 
@@ -109,6 +126,11 @@ def is_blank(text: str) -> bool:
 def name_key(name: str) -> str:
     """Return what is left of a column's name when case and spacing are ignored."""
     return re.sub(r"[\s_]+", " ", fold(name)).removeprefix("# ").strip()
+
+
+def words_of(name: str) -> str:
+    """Return the words in a column's name: "event count" for "eventCount" or "event.count"."""
+    return name_key(re.sub(r"(?<=[a-z])(?=[A-Z])|[.:$-]", " ", name))
 
 
 def is_usual_name(name: str, role: str) -> bool:

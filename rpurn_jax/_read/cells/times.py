@@ -20,6 +20,9 @@ _COUNTERS = (
     re.compile(r"(?P<year>)(?P<unit>[^\W\d][^\d]*|#)(?P<number>\d+)"),
     re.compile(r"(?P<year>\d{4})[ -]?(?P<unit>[qwmh])(?P<number>\d\d?)"),
 )
+_UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+# From 1990 to 2100, in seconds since 1970.
+_EARLIEST, _LATEST = 6.3e8, 4.1e9
 
 
 class Times(NamedTuple):
@@ -51,7 +54,7 @@ def time_keys(column: pd.Series, name: str, options: Options) -> tuple[Times, ND
     elif column.dtype.kind in "iuf":
         keys = column.fillna(0).to_numpy()
         if not _are_packed_dates(keys[known]):
-            return Times(keys, keys), known
+            return _in_one_unit(Times(keys, keys), name, options), known
     return _text_keys(column, name, options)
 
 
@@ -68,8 +71,8 @@ def _text_keys(column: pd.Series, name: str, options: Options) -> tuple[Times, N
 
 
 def _parsed(texts: list[str], rows: np.ndarray, name: str, options: Options) -> Times:
-    if (times := iso_times(objects(map(str.upper, texts)))) is not None and times.notna().all():
-        return Times(pd.DatetimeIndex(times).asi8, plain_times(times))
+    if (iso := iso_times(objects(map(str.upper, texts)))) is not None and iso.notna().all():
+        return Times(pd.DatetimeIndex(iso).asi8, plain_times(iso))
     if numbers := number_readings(texts, options.decimal):
         values = next(iter(numbers.values()))
         _check_not_dotted(texts, values, name, options)
@@ -79,7 +82,8 @@ def _parsed(texts: list[str], rows: np.ndarray, name: str, options: Options) -> 
             ranks = _agreed(numbers, texts, name, problem, choice)
             if "." in numbers and point_is_decimal(texts, options):
                 numbers = {".": numbers["."]}
-            return Times(ranks, _as_numbers(values) if _are_alike(numbers) else None)
+            times = Times(ranks, _as_numbers(values) if _are_alike(numbers) else None)
+            return _in_one_unit(times, name, options)
         texts = [f"{n // 10**6}/{n // 10**4 % 100}/{n % 10**4}" for n in map(int, values)]
     elif (counters := _counters(texts)) is not None:
         return counters
@@ -89,6 +93,33 @@ def _parsed(texts: list[str], rows: np.ndarray, name: str, options: Options) -> 
         ranks = _agreed(whole, texts, name, "the day or the month first", choice)
         return Times(ranks, _as_dates(next(iter(whole.values()))) if _are_alike(whole) else None)
     raise ValueError(_unreadable(texts, rows, dates, name, options))
+
+
+def _in_one_unit(times: Times, name: str, options: Options) -> Times:
+    """Bring times since 1970 to one unit, and point out other numbers of two far-apart sizes."""
+    values = times.values
+    if values is None or not len(values) or values.max() < _EARLIEST:
+        return times
+    # Zero and the likes of -1 stand for a missing time, and have no unit.
+    timed = values > 0
+    least, most = float(values[timed].min()), float(values.max())
+    if most < 100 * least:
+        return times
+    powers = np.log10(np.maximum(values, _EARLIEST, dtype=float) / _EARLIEST).astype(int) // 3
+    seconds = values / 1000.0**powers
+    if powers.max() < len(_UNITS) and ((seconds >= _EARLIEST) & (seconds <= _LATEST))[timed].all():
+        units = " and ".join(_UNITS[power] for power in np.unique(powers[timed]))
+        options.note(f"{quoted(name)} mixes {units} since 1970. All were taken to seconds.")
+        # Whole numbers of the finest unit keep digits that the seconds would lose.
+        finest = values * 1000 ** (powers.max() - powers)
+        return Times(finest, finest / 1000.0 ** powers.max())
+    if least > 10_000 and not ((values > 2 * least) & (values < most / 2)).any():
+        options.note(
+            f"{quoted(name)} has numbers of two sizes, such as {least:.0f} and {most:.0f}, and was "
+            f"sorted by them. If they are in different units, write them in one, or leave out "
+            f"{option('order')} to keep the rows' order."
+        )
+    return times
 
 
 def _are_alike(readings: dict[str, np.ndarray]) -> bool:
@@ -175,5 +206,6 @@ def _unreadable(
         f"{cell(failed)}. Correct it, or leave out {option('order')} to keep the rows' order."
     )
     if failed.sum() <= 2 and rows[failed].max() <= 3 < len(rows):
-        message += f" If that row belongs to the header, pass {option('header_rows')}."
+        more = "a larger " if options.header_rows else ""
+        message += f" If that row belongs to the header, pass {more}{option('header_rows')}."
     return message

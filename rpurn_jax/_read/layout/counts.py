@@ -32,7 +32,7 @@ from rpurn_jax._read.table.header import (
 
 def split_header(header: Row | None, rows: Rows, options: Options) -> tuple[Row, list[Coded]]:
     """Return the names and the cells of the columns, without blank rows and blank columns."""
-    check_columns(max(map(len, rows), default=0))
+    check_columns(max(map(len, rows), default=0), "Give each count a row of its own.")
     body = list(map(text_row, rows))
     if header is None:
         start, has_header = table_start(body[:HEAD_ROWS], options)

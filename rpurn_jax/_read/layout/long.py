@@ -15,12 +15,15 @@ from rpurn_jax._read.cells.text import (
     is_blank,
     is_total,
     is_usual_name,
+    name_key,
 )
+from rpurn_jax._read.layout.doubts import note_alternatives_and_counts
 from rpurn_jax._read.layout.observations import NEEDS_CLUSTER, Observations
 from rpurn_jax._read.layout.paths import lists_in, spread
+from rpurn_jax._read.layout.selection import copies, selected, selecting_columns
 from rpurn_jax._read.layout.spells import read_spells
 from rpurn_jax._read.options import NOT_USED, Options
-from rpurn_jax._read.table.header import HEAD_ROWS, find_column, named_columns
+from rpurn_jax._read.table.header import HEAD_ROWS, find_column, named_columns, order_parts
 
 _MOST_TO_WEIGH = 4
 
@@ -36,17 +39,23 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
     if _ends_with_total(table):
         options.note(f"Skipped the last row, {quoted(table.iat[-1, 0])}.")
         table = table.iloc[:-1]
-    kept = {x: find_column(table.columns, x, "covariates") for x in options.covariates or ()}
-    positions = _choose_columns(table, options, set(kept.values()))
+    if selecting := selecting_columns(table.columns, options):
+        table = table[selected([encode(table.iloc[:, i]) for i in selecting], options)]
+    blocks = _blocks(table, options)
+    kept = {
+        x: find_column(table.columns, x, "covariates", options) for x in options.covariates or ()
+    }
+    positions = _choose_columns(table, options, {*kept.values(), *selecting, *blocks})
     if positions["category"] in kept.values():
         name = quoted(table.columns[positions["category"]])
         raise ValueError(f"{name} holds the categories, so it cannot also be a covariate.")
     if "group" in positions and "cluster" not in positions and options.separator is None:
         raise ValueError(f"{NEEDS_CLUSTER} The columns are {listed(list(table.columns), 30)}.")
-    unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in positions.values()]
+    used = {*positions.values(), *blocks}
+    unused = [table.iloc[:, i] for i in range(table.shape[1]) if i not in used]
     columns = {role: table.iloc[:, position] for role, position in positions.items()}
-    _note_counts(columns, unused, options)
-    roles = dict.fromkeys(kept.values(), "covariate") | {i: x for x, i in positions.items()}
+    roles = dict.fromkeys(selecting, "where") | dict.fromkeys(kept.values(), "covariate")
+    roles |= dict.fromkeys(blocks, "order") | {i: x for x, i in positions.items()}
     options.roles = [(name, roles.get(i, NOT_USED)) for i, name in enumerate(table.columns)]
     lists = lists_in(columns["category"])
     observations = Observations(
@@ -59,34 +68,33 @@ def from_long(table: pd.DataFrame, options: Options) -> Observations:
         end=columns.get("end", columns.get("duration")),
         levels=options.levels.get(str(columns["category"].name), ()),
         covariates={name: table.iloc[:, position] for name, position in kept.items()},
+        blocks=[table.iloc[:, i] for i in blocks],
+        unused=unused,
+        match_case=options.match_case,
     )
     if "order" not in columns:
         observations.unused_times = next(filter(_may_hold_times, unused), None)
     if table.shape[1] > 1:
         observations.drop(_filler(table, observations.category, positions["category"], options))
     observations.blank_marks(options)
-    read_spells(observations, table, unused, options)
+    if options.unique:
+        rows = table.loc[observations.rows]
+        observations.drop(copies(rows, observations.cluster_codes(), options))
+    if lists is None:
+        note_alternatives_and_counts(observations, options)
+    read_spells(observations, table, options)
     if lists is not None:
         spread(observations, lists[1], options)
     return observations
 
 
-def _note_counts(columns: dict[str, pd.Series], unused: list[pd.Series], options: Options) -> None:
-    """Point out a column of counts. pandas calls that of `groupby(...).size()` "size", or 0."""
-    counts = [x for x in unused if is_usual_name(str(x.name), "count")]
-    if (
-        not counts
-        and len(unused) == 1
-        and unused[0].name in ("size", "0")
-        and "order" not in columns
-    ):
-        keys = pd.DataFrame({role: x.astype(str) for role, x in columns.items()})
-        counts = [] if keys.duplicated().any() else unused
-    if counts and "duration" not in columns:
-        options.note(
-            f"Each row was read as one observation, whatever its {quoted(counts[0].name)}. "
-            "A table of counts goes to chi2_test(counts=...) (rpurn test --counts)."
-        )
+def _blocks(table: pd.DataFrame, options: Options) -> list[int]:
+    """Return the positions of the columns that are sorted by before the last of `order`."""
+    if (parts := order_parts(options)) and name_key(options.order) not in map(name_key, table):
+        options.sort_by(parts)
+    if options.blocks and (options.end or options.step_length):
+        raise ValueError(f"To expand spells, {option('order')} must name their beginnings alone.")
+    return [find_column(table.columns, name, "order", options) for name in options.blocks]
 
 
 def _ends_with_total(table: pd.DataFrame) -> bool:
@@ -120,7 +128,7 @@ def _holds(cells: pd.Series, expected: str) -> NDArray[np.bool_]:
     return encode(texts).where(lambda text: fold(text) == expected)
 
 
-def _choose_columns(table: pd.DataFrame, options: Options, covariates: set[int]) -> dict[str, int]:
+def _choose_columns(table: pd.DataFrame, options: Options, spoken_for: set[int]) -> dict[str, int]:
     """Return the position of each role's column, guessing only if no category was named."""
     names = list(table.columns)
     named = named_columns(names, options)
@@ -131,7 +139,7 @@ def _choose_columns(table: pd.DataFrame, options: Options, covariates: set[int])
     usual = [
         i for i in free if _may_hold_times(table.iloc[:, i]) or is_usual_name(names[i], "cluster")
     ]
-    free = [i for i in free if i not in covariates or i in usual]
+    free = [i for i in free if i not in spoken_for or i in usual]
     free = [i for i in free if _is_filled(table, i)] or free
     if len(free) == 1 and not named:
         return {"category": free[0]}

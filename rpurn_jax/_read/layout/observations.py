@@ -1,7 +1,7 @@
 """Observations as a layout finds them, and what becomes of those with an empty cell."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._display import counted
 from rpurn_jax._read.cells.marks import beyond_categories, blanked, blanked_column
-from rpurn_jax._read.cells.text import Coded, is_blank
+from rpurn_jax._read.cells.text import Coded, fold, is_blank, trim
 from rpurn_jax._read.options import Options
 
 _MOST_EXPANDED = 100_000_000
@@ -35,6 +35,9 @@ class Observations:
         expanded: whether a row of a long table may have given several observations.
         unused_times: a column that may hold times but was not asked for.
         covariates: the columns to keep, by the names that they were asked for.
+        blocks: the columns to sort by before `order`.
+        unused: the columns that have no role, whole, to be indexed by `rows`.
+        match_case: the caller's choice, which says which cells name the same cluster.
     """
 
     rows: pd.Index
@@ -48,6 +51,15 @@ class Observations:
     expanded: bool = False
     unused_times: pd.Series | None = None
     covariates: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
+    blocks: Sequence[pd.Series] = ()
+    unused: Sequence[pd.Series] = ()
+    match_case: bool | None = None
+
+    def cluster_codes(self) -> np.ndarray:
+        """Return a number for each observation's cluster, however that is spelled."""
+        if self.cluster is None:
+            return np.zeros(len(self.rows), np.intp)
+        return self.cluster.folded(self.match_case)
 
     def drop(self, unwanted: NDArray[np.bool_]) -> None:
         if unwanted.any():
@@ -55,11 +67,9 @@ class Observations:
 
     def repeat(self, times: np.ndarray) -> None:
         """Make each observation so many, in a run."""
-        if (total := times.sum(dtype=float)) > _MOST_EXPANDED:
-            raise ValueError(
-                f"The rows would become {total:,.0f} observations, past the limit of "
-                f"{_MOST_EXPANDED:,}. For spells, pass a longer {option('step_length')}."
-            )
+        check_expanded(
+            times.sum(dtype=float), f" For spells, pass a longer {option('step_length')}."
+        )
         self._take(np.repeat(np.arange(len(times)), times.astype(np.intp)))
         self.expanded = True
 
@@ -71,6 +81,7 @@ class Observations:
                     self, role, cells.take(kept) if isinstance(cells, Coded) else cells.iloc[kept]
                 )
         self.covariates = {name: x.iloc[kept] for name, x in self.covariates.items()}
+        self.blocks = [x.iloc[kept] for x in self.blocks]
 
     def blank_marks(self, options: Options) -> None:
         """Empty the cells that hold one of the caller's marks for a missing value."""
@@ -82,6 +93,7 @@ class Observations:
             if (cells := getattr(self, role)) is not None:
                 blank: Any = blanked if isinstance(cells, Coded) else blanked_column
                 setattr(self, role, blank(cells, marks))
+        self.blocks = [blanked_column(column, marks) for column in self.blocks]
         for name, column in self.covariates.items():
             self.covariates[name] = column = blanked_column(column, marks)
             rest = [x for x in options.missing_marks if x not in marks]
@@ -95,8 +107,7 @@ class Observations:
         self, role: str, options: Options, empty: NDArray[np.bool_] | None = None
     ) -> None:
         """Drop, keep or refuse the observations that lack a role's value, by default the blank."""
-        cells = getattr(self, role)
-        if empty is None and cells is not None:
+        if empty is None and (cells := getattr(self, role)) is not None:
             empty = cells.where(is_blank)
         if empty is None or not empty.any():
             return
@@ -113,10 +124,29 @@ class Observations:
         merged, hint = "", ""
         if role == "category":
             hint = f" To count them as a category, pass {option('missing', 'keep')}."
-        elif role == "cluster" and empty.mean() >= 0.5 and pd.Index(cells.codes[~empty]).is_unique:
-            merged = "each cluster only once"
+        elif role == "cluster" and self.cluster is not None and empty.mean() >= 0.5:
+            is_merged = pd.Index(self.cluster.codes[~empty]).is_unique
+            merged = "each cluster only once" if is_merged else ""
         note_dropped(summary, options, merged, hint)
         self.drop(empty)
+
+
+def check_expanded(total: float, advice: str = "") -> None:
+    if total > _MOST_EXPANDED:
+        raise ValueError(
+            f"The rows would become {total:,.0f} observations, past the limit of "
+            f"{_MOST_EXPANDED:,}.{advice}"
+        )
+
+
+def merge_of(spellings: Iterable[str]) -> str:
+    """Return the sentences that name a merge, for an error that may have come from it."""
+    distinct = sorted(set(map(trim, spellings)))
+    if len(distinct) < 2:
+        return ""
+    is_case = len(set(map(fold, distinct))) == 1
+    ask = f" To keep them apart, pass {option('match_case', True)}." if is_case else ""
+    return f" The spellings {listed(distinct)} were merged as one cluster.{ask}"
 
 
 def note_dropped(summary: str, options: Options, merged: str, hint: str = "") -> None:
@@ -128,11 +158,12 @@ def note_dropped(summary: str, options: Options, merged: str, hint: str = "") ->
     options.note(f"{summary}. Those observations were dropped.{hint}")
 
 
-def two_groups(cluster: str, first: str, second: str, name: str) -> ValueError:
+def two_groups(cluster: str, first: str, second: str, name: str, merge: str) -> ValueError:
     return ValueError(
         f"Cluster {quoted(cluster)} is in two groups: {quoted(name)} has both {quoted(first)} and "
-        f"{quoted(second)} for it. A cluster belongs to one group. If clusters are numbered anew "
-        f"in each group, give them distinct names, such as {quoted(f'{first}-{cluster}')}. "
+        f"{quoted(second)} for it.{merge} A cluster belongs to one group. If clusters are numbered "
+        f"anew in each group, give them distinct names, such as "
+        f"{quoted(f'{first}-{cluster}')}. "
         "If the label does change within a cluster, it is a condition: use "
         f"{option('condition', name)} in the test, after reading it as one of the covariates."
     )

@@ -10,7 +10,7 @@ from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._read.cells.marks import blanked
 from rpurn_jax._read.cells.separators import ask_separator, likely_separator, split
 from rpurn_jax._read.cells.text import Coded, cell_text, encode, objects, places_within
-from rpurn_jax._read.layout.observations import Observations
+from rpurn_jax._read.layout.observations import Observations, check_expanded
 from rpurn_jax._read.options import Options
 
 # TraMineR's short form of a run: "(school,3)".
@@ -32,10 +32,13 @@ def _is_list(cell: object) -> bool:
 
 def split_cells(observations: Observations, options: Options) -> None:
     """Split the cells at the separator; or with none given, say if there seems to be one."""
-    if options.separator is not None:
+    if (mark := options.separator) is not None:
+        cells = observations.category
+        sizes = np.array([_most_labels(text, mark) for text in cells.texts])
+        check_expanded(sizes[cells.codes].sum())
         spread(
             observations,
-            [split(x, options.separator) for x in observations.category.texts],
+            [split(x, mark) for x in cells.texts],
             options,
         )
     elif options.categories is None and not observations.levels:
@@ -47,6 +50,13 @@ def split_cells(observations: Observations, options: Options) -> None:
                 f"Each cell of {quoted(name)}, such as {quoted(example)}, was "
                 f"read as one label. {ask_separator(separator)}"
             )
+
+
+def _most_labels(text: str, separator: str) -> int:
+    """Count the labels in a cell without making them. Several spaces together part only two."""
+    if separator.strip():
+        return text.count(separator) + 1
+    return len(text) - text.count(" ") if not separator else text.count(" ") - text.count("  ") + 1
 
 
 def spread(observations: Observations, paths: list[list[str]], options: Options) -> None:

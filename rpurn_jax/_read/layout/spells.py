@@ -30,11 +30,9 @@ _TILING_SHARE = 0.7
 _NEVER = 1000 * 365 * DAY
 
 
-def read_spells(
-    observations: Observations, table: pd.DataFrame, unused: list[pd.Series], options: Options
-) -> None:
+def read_spells(observations: Observations, table: pd.DataFrame, options: Options) -> None:
     """Expand spells into steps where that was asked for, and otherwise point them out."""
-    if (status := find_status(observations, unused, options)) is not None:
+    if (status := find_status(observations, options)) is not None:
         stops = status.stops
         if options.step_length is None or observations.end is not None:
             observations.drop(stops)
@@ -133,9 +131,7 @@ def _expand(
 
 def _unrolled(observations: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Add a day to the spells that follow one which has run past midnight."""
-    clusters = (
-        np.zeros(len(begins)) if observations.cluster is None else observations.cluster.folded()
-    )
+    clusters = observations.cluster_codes()
     crossed = pd.Series(ends >= DAY)
     days = crossed.groupby(clusters).cumsum() - crossed
     return np.stack([begins, ends]) + DAY * days.to_numpy()
@@ -143,9 +139,7 @@ def _unrolled(observations: Observations, begins: np.ndarray, ends: np.ndarray) 
 
 def _gaps(observations: Observations, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Return the time from each spell's end to the beginning of the next in its cluster."""
-    clusters = (
-        np.zeros(len(begins)) if observations.cluster is None else observations.cluster.folded()
-    )
+    clusters = observations.cluster_codes()
     rows = np.lexsort((begins, clusters))
     return (begins[rows[1:]] - ends[rows[:-1]])[np.diff(clusters[rows]) == 0].round(_DECIMALS)
 

@@ -38,6 +38,14 @@ def without_totals(table: pd.DataFrame, options: Options, strict: bool) -> pd.Da
     return table.loc[~rows, ~columns]
 
 
+def margin_labels(labels: list[str], totals: np.ndarray) -> np.ndarray:
+    """Return which labels are those of margins, going by their names and their totals alone."""
+    named = _named(pd.Index(labels))
+    perhaps = np.array([name_key(label) in _PERHAPS_TOTAL for label in labels])
+    margins = named | (perhaps & (2 * totals == totals[~named].sum()) & ((~named).sum() > 2))
+    return margins & ~margins.all()
+
+
 def _text(label: Hashable) -> str:
     """Under several levels, pandas calls a margin ("All", "")."""
     return "".join(map(str, label)) if isinstance(label, tuple) else str(label)

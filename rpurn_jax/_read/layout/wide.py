@@ -8,17 +8,23 @@ import pandas as pd
 from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._display import counted
 from rpurn_jax._read.cells.marks import blanked
-from rpurn_jax._read.cells.text import Coded, fold, is_blank, is_total, is_usual_name
+from rpurn_jax._read.cells.text import Coded, fold, is_blank, is_total, is_usual_name, label_keys
 from rpurn_jax._read.layout.grid import Grid, find_header, to_grid
-from rpurn_jax._read.layout.observations import Observations, two_groups
+from rpurn_jax._read.layout.observations import Observations, merge_of, two_groups
+from rpurn_jax._read.layout.selection import selected, selecting_columns
 from rpurn_jax._read.layout.steps import guess_steps, named_steps, note_other_columns, time_order
 from rpurn_jax._read.options import NOT_USED, Options
 from rpurn_jax._read.table.header import Row, Rows, column_names, named_columns
 
+_FOR_LONG_TABLES = (
+    *("category", "order", "unique", "day_start"),
+    *("end", "duration", "step_length", "stops"),
+)
+
 
 def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
-    for name in ("category", "order", "end", "duration", "step_length", "stops", "day_start"):
-        if getattr(options, name) is not None:
+    for name in _FOR_LONG_TABLES:
+        if getattr(options, name) not in (None, ()):
             raise ValueError(
                 f"With {option('wide', True)} each row lists its categories in order: "
                 f"leave out {option(name)}."
@@ -28,16 +34,23 @@ def from_wide(header: Row | None, rows: Rows, options: Options) -> Observations:
         raise ValueError("There are no observations.")
     if (width := int(grid.column[grid.filled].max()) + 1) == 1:
         raise ValueError(
-            f"Each row has only one cell. Pass {option('delimiter')}, or leave out "
-            f"{option('wide', True)} if the rows are the observations, or pass "
-            f"{option('separator')} in its place if each cell holds a sequence."
+            f"Each row has only one cell. Leave out {option('wide', True)} if the rows are the "
+            "observations, or if each cell holds a sequence"
+            + options.unless_given("separator", f", which {option('separator')} splits")
+            + options.unless_given("delimiter", f". Otherwise pass {option('delimiter')}")
+            + "."
         )
     names = column_names(header, width)
     roles = named_columns(names, options)
     covariates = {x: named_steps(names, [x], "covariates") for x in options.covariates or ()}
+    if selecting := selecting_columns(names, options):
+        filled = np.unique(grid.row[grid.filled])
+        kept = selected([grid.by_row(i).take(filled) for i in selecting], options)
+        grid = grid._replace(filled=grid.filled & np.isin(grid.row, filled[kept]))
     steps = _step_columns(names, header is not None, grid, roles, covariates, options)
 
-    used = {i: "covariate" for columns in covariates.values() for i in columns}
+    used = dict.fromkeys(selecting, "where")
+    used |= {i: "covariate" for columns in covariates.values() for i in columns}
     used |= dict.fromkeys(steps.tolist(), "step") | {i: role for role, i in roles.items()}
     options.roles = [(name, used.get(i, NOT_USED)) for i, name in enumerate(names)]
     observations = _observations(names, grid, steps, roles, covariates, options)
@@ -63,6 +76,7 @@ def _step_columns(
     free = np.bincount(grid.column[grid.filled], minlength=len(names)) > 0
     for columns in covariates.values():
         free[columns] = False
+    free[selecting_columns(names, options)] = False
     if "group" in roles:
         free[roles["group"]] = False
     if options.steps:
@@ -122,7 +136,7 @@ def _observations(
     cluster = Coded(np.arange(rows), [str(n) for n in np.cumsum(is_row)])
     if "cluster" in roles:
         cluster = grid.by_row(roles["cluster"])
-        _check_one_row_each(blanked(cluster, options.missing_marks), group, titles)
+        _check_one_row_each(blanked(cluster, options.missing_marks), group, titles, options)
     levels = [options.levels.get(names[i], []) for i in steps] if options.levels else [[]]
     return Observations(
         pd.Index(row[kept] + 1),
@@ -190,19 +204,22 @@ def _cluster_column(
     return None
 
 
-def _check_one_row_each(cluster: Coded, group: Coded | None, roles: dict[str, str]) -> None:
-    labels = [text for text in cluster.texts if text]
-    label, count = Counter(map(fold, labels)).most_common(1)[0] if labels else ("", 0)
+def _check_one_row_each(
+    cluster: Coded, group: Coded | None, roles: dict[str, str], options: Options
+) -> None:
+    keys = Coded(cluster.codes, label_keys(cluster.texts, options.match_case))
+    labels = [text for text in keys.texts if text]
+    label, count = Counter(labels).most_common(1)[0] if labels else ("", 0)
     if count <= 1:
         return
+    own = keys.where(lambda key: key == label)
+    spellings = cluster.take(own).used()
     if group is not None:
-        own = cluster.where(lambda text: fold(text) == label) & ~group.where(is_blank)
-        named = {fold(group.texts[code]): group.texts[code] for code in pd.unique(group.codes[own])}
+        named = {fold(text): text for text in group.take(own & ~group.where(is_blank)).used()}
         if len(named) > 1:
             first, second, *_ = named.values()
-            spelling = cluster.texts[cluster.codes[own.argmax()]]
-            raise two_groups(spelling, first, second, roles["group"])
+            raise two_groups(spellings[0], first, second, roles["group"], merge_of(spellings))
     raise ValueError(
-        f"{quoted(roles['cluster'])} has {quoted(label)} in {count} rows, but with "
-        f"{option('wide', True)} each cluster has one row."
+        f"{quoted(roles['cluster'])} has {quoted(spellings[0])} in {count} rows, but with "
+        f"{option('wide', True)} each cluster has one row.{merge_of(spellings)}"
     )

@@ -13,6 +13,7 @@ from rpurn_jax._read.cells.times import Times, time_keys
 from rpurn_jax._read.layout.observations import Observations
 from rpurn_jax._read.options import Options
 from rpurn_jax._read.order.midnight import past_midnight
+from rpurn_jax._read.order.restarts import find_restarts, may_restart, note_restarts
 
 _ROWS_CHECKED_FOR_ORDER = 20_000
 _TIES_SAMPLED = 200
@@ -28,8 +29,22 @@ def read_times(observations: Observations, options: Options) -> Times | None:
     observations.handle_empty("order", options, ~known)
     times = times if known.all() else times.take(known)
     _note_sentinel(observations.order, times.keys, observations.names["order"], options)
+    for position in reversed(range(len(observations.blocks))):
+        times = _within_blocks(observations, position, times, options)
     # The steps of a spell all have the time of its beginning, which is not their own.
     return Times(times.keys, None) if "end" in observations.names else times
+
+
+def _within_blocks(
+    observations: Observations, position: int, times: Times, options: Options
+) -> Times:
+    """Return keys that sort by one of the blocks first. Only their order has a meaning."""
+    column = observations.blocks[position]
+    observations.names["block"] = str(column.name)
+    (keys, _), known = time_keys(column, str(column.name), options)
+    observations.handle_empty("block", options, ~known)
+    outer, inner = (np.unique(x[known], return_inverse=True)[1] for x in (keys, times.keys))
+    return Times(outer * (inner.max() + 1) + inner, None)
 
 
 def _note_sentinel(column: pd.Series, keys: np.ndarray, name: str, options: Options) -> None:
@@ -49,9 +64,11 @@ def arrange(
 ) -> tuple[NDArray[np.intp], NDArray[np.bool_] | None, np.ndarray | None]:
     """Return the rows by cluster and time, which tie with the one before, and their times."""
     _note_disorder(observations, clusters, options)
+    if options.day_start is not None and (observations.order is None or observations.blocks):
+        raise ValueError(
+            f"{option('day_start')} needs the clock times alone, as {option('order')}."
+        )
     if observations.order is None or times is None:
-        if options.day_start is not None:
-            raise ValueError(f"{option('day_start')} needs the clock times, as {option('order')}.")
         rows = np.argsort(clusters, kind="stable")
         return (_reversed_within(rows, clusters[rows]) if options.reverse else rows), None, None
     if not observations.expanded:
@@ -81,9 +98,15 @@ def _sorted(
     inside = grouped[1:] == grouped[:-1]
     times = keys[rows]
     rises, falls = _rises_and_falls(times, inside)
-    if (later := past_midnight(column, name, rows, inside, falls > 0, options)) is not None:
+    # Beside a column of days, clock times need no guess at where a day ends.
+    is_alone = not observations.blocks
+    later = past_midnight(column, name, rows, inside, falls > 0, options) if is_alone else None
+    if later is not None:
         keys, times, values = later, later[rows], None
         rises, falls = _rises_and_falls(times, inside)
+    block = None
+    if rises and falls and is_alone and options.day_start is None and may_restart(given):
+        block = find_restarts(observations, column.index[rows], times, inside, options)
     newest_first = falls > 0 and falls >= _NEWEST_FIRST_SHARE * (rises + falls)
     if newest_first and not options.reverse:
         options.note(
@@ -97,7 +120,9 @@ def _sorted(
         by_time = np.lexsort((times, grouped))
         rows, times = rows[by_time], times[by_time]
     ties = np.append(False, inside & (times[1:] == times[:-1]))
-    if ties.any() and (example := _rounded(column.iloc[rows[ties][:_TIES_SAMPLED]])):
+    if block is not None:
+        note_restarts(observations, block, options)
+    elif ties.any() and (example := _rounded(column.iloc[rows[ties][:_TIES_SAMPLED]])):
         options.note(
             f"{quoted(name)} has values such as {example}, which a spreadsheet has rounded, so the "
             f"order of {ties.mean():.0%} of observations is lost, and was taken from the rows. "
@@ -137,12 +162,18 @@ def _note_disorder(observations: Observations, clusters: np.ndarray, options: Op
         str(observations.unused_times.name),
     )
     try:
-        (keys, _), known = time_keys(column, name, options.quiet())
+        times, known = time_keys(column, name, options.quiet())
     except ValueError:
         return
-    keys, clusters = keys[known], clusters[:_ROWS_CHECKED_FOR_ORDER][known]
+    keys, clusters = times.keys[known], clusters[:_ROWS_CHECKED_FOR_ORDER][known]
     rows = np.argsort(clusters, kind="stable")
-    rises, falls = _rises_and_falls(keys[rows], np.diff(clusters[rows]) == 0)
+    inside = np.diff(clusters[rows]) == 0
+    rises, falls = _rises_and_falls(keys[rows], inside)
+    if falls and observations.cluster is not None and may_restart(times):
+        sources, runs_forward = column.index[known][rows], (rises > falls) != options.reverse
+        # Sorting by a counter that starts again would only mix its blocks.
+        if runs_forward and find_restarts(observations, sources, keys[rows], inside, options):
+            return
     if rises if options.reverse else falls:
         hint = f", or {option('cluster')} if there are several sequences"
         options.note(

@@ -54,7 +54,7 @@ class Delimited:
         self.spaced = _is_spaced(sample, self.delimiter)
         if self.delimiter == _ONE_COLUMN:
             self.data = _without_empty_cells(self.data, options)
-        options.semicolons = self.delimiter == ";"
+        options.delimited, options.semicolons = True, self.delimiter == ";"
 
     def rows(self) -> list[list[str]]:
         """Return every row, each at its own length."""
@@ -64,8 +64,10 @@ class Delimited:
 
     def table(self) -> pd.DataFrame:
         """Return the rows below the header as text, indexed by their numbers in the file."""
-        raw = list(itertools.islice(self._records(), HEAD_ROWS))
-        check_columns(max(map(len, raw), default=0))
+        raw = []
+        for row in itertools.islice(self._records(), HEAD_ROWS):
+            check_columns(len(row))
+            raw.append(row)
         head = list(map(text_row, raw))
         if max(map(len, head), default=0) == 1 and len(head) == HEAD_ROWS:
             head += self._first_label_again(head)
@@ -79,7 +81,7 @@ class Delimited:
         table = self._parse(start, padded, _plan_columns(padded, head[start:], self.options))
         table.index += start + 1
         for position in range(named or len(names), len(padded)):
-            _check_unused(table, position, named or len(names))
+            _check_unused(table, position, named or len(names), self.options)
         for position in range(named or len(names), len(padded)):
             del table[position]
         self._check_quotes(start + len(table))
@@ -139,9 +141,7 @@ class Delimited:
 
         def parse(body: bytes | memoryview) -> pd.DataFrame:
             stream, forms = io.BytesIO(ruler + body), plan
-            while (
-                table := _parse_chunks(stream, names, forms, self.delimiter, self.spaced)
-            ) is None:
+            while (table := _parse_chunks(stream, names, forms, self)) is None:
                 forms = ["text" if form in _KINDS else form for form in forms]
             return table
 
@@ -158,7 +158,7 @@ class Delimited:
         writer = csv.writer(lines, delimiter=self.delimiter, lineterminator="\n")
         for number, row in itertools.islice(enumerate(self._records(strict=True), 1), start, None):
             if "".join(row[width:]).strip():
-                raise ValueError(_too_long(number, row, width))
+                raise ValueError(_too_long(number, row, width, self.options))
             writer.writerow(row[:width])
         return lines.getvalue().encode()
 
@@ -224,16 +224,19 @@ def _is_spaced(sample: str, delimiter: str) -> bool:
     return delimiter == " " or f'{delimiter} "' in sample
 
 
-def _check_unused(table: pd.DataFrame, position: int, named: int) -> None:
+def _check_unused(table: pd.DataFrame, position: int, named: int, options: Options) -> None:
     if not (blank := encode(table[position]).where(is_blank)).all():
         row = table.iloc[blank.argmin()]
-        raise ValueError(_too_long(table.index[blank.argmin()], text_row(row.tolist()), named))
+        raise ValueError(
+            _too_long(table.index[blank.argmin()], text_row(row.tolist()), named, options)
+        )
 
 
-def _too_long(number: int, row: Row, width: int) -> str:
+def _too_long(number: int, row: Row, width: int, options: Options) -> str:
+    ask = options.unless_given("delimiter", f", or pass {option('delimiter')}")
     return (
         f"Row {number} has {len(row)} cells where the table has {width}: {listed(row, 8)}. "
-        f"Put cells that hold the delimiter in quotes, or pass {option('delimiter')}."
+        f"Put cells that hold the delimiter in quotes{ask}."
     )
 
 
@@ -246,14 +249,13 @@ def _plan_columns(names: Row, head: list[Row], options: Options) -> list[str]:
         name and name_key(name)
         for name in (options.category, options.cluster, options.group, options.order)
     )
-    plan = []
+    plan, selecting = [], set(map(name_key, options.where))
     for i, key in enumerate(map(name_key, names)):
         cells = [row[i] if i < len(row) else "" for row in head if row]
         orders = key == order or (is_usual_name(key, "order") and len(names) > 1)
-        if key in (category, cluster, group):
-            plan.append(
-                "categories" if key == category and options.separator is None else "repeats"
-            )
+        if key in (category, cluster, group, *selecting):
+            is_final = key == category and options.separator is None and not selecting
+            plan.append("categories" if is_final else "repeats")
         elif orders and all(map(str.isdigit, cells)):
             plan.append("integers")
         elif orders and _are_plain_decimals(cells) and options.decimal != ",":
@@ -270,15 +272,15 @@ def _are_plain_decimals(cells: Row) -> bool:
 
 
 def _parse_chunks(
-    stream: io.BytesIO, names: Row, plan: list[str], delimiter: str, spaced: bool
+    stream: io.BytesIO, names: Row, plan: list[str], text: Delimited
 ) -> pd.DataFrame | None:
     """Read the rows below the stream's first line. Return None if some do not fit the plan."""
     parts: list[list[pd.Series]] = [[] for _ in plan]
     stream.seek(0)
     with pd.read_csv(
         stream,
-        sep=delimiter,
-        skipinitialspace=spaced,
+        sep=text.delimiter,
+        skipinitialspace=text.spaced,
         header=0,
         names=range(len(plan)),
         dtype={i: object for i, form in enumerate(plan) if form not in ("integers", "floats")},
@@ -297,7 +299,7 @@ def _parse_chunks(
                 if form in ("categories", "repeats"):
                     part = _categorical(part)
                 if form == "categories":
-                    check_categories(names[i], part.cat.categories)
+                    check_categories(names[i], part.cat.categories, text.options)
                 parts[i].append(part)
     table = pd.DataFrame({i: _joined(part) for i, part in enumerate(parts)}, copy=False)
     fits = (table[i].dtype.kind in _KINDS.get(form, "O") for i, form in enumerate(plan))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._data.messages import listed, option
+from rpurn_jax._read.cells.text import label_keys
 from rpurn_jax._read.options import Options
 
 _NAMES = re.compile(rb"(?m)^>(.*)")
@@ -40,7 +41,7 @@ def read_fasta(data: bytes, options: Options) -> pd.DataFrame:
     if letters.max() >= 128:
         raise ValueError("The FASTA file has a sequence with a letter that is not ASCII.")
     names = [(title.split() or [""])[0] for title in titles]
-    if len({name.casefold() for name in names} - {""}) < len(names):
+    if len(set(label_keys(names, options.match_case)) - {""}) < len(names):
         names = [f"{name} {number}".strip() for number, name in enumerate(names, 1)]
         options.note("Some records have no name of their own, so each was given its number too.")
     if empty := [name for name, record in zip(names, records, strict=True) if not record]:

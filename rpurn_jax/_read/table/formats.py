@@ -6,6 +6,7 @@ import itertools
 import json
 import re
 import zipfile
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -14,12 +15,15 @@ from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._read.bytes import ASK_LESS, check_bytes
 from rpurn_jax._read.cells.text import name_key
 from rpurn_jax._read.options import Options
-from rpurn_jax._read.table.header import HEAD_ROWS, named_header, text_row
+from rpurn_jax._read.table.header import HEAD_ROWS, check_columns, named_header, text_row
+from rpurn_jax._read.table.nested import from_records
 
 MAX_PARQUET_CELLS = 1_000_000_000
 _JSON_BATCH = 100_000
 _JSON_START = re.compile(rb'\s*(\{\s*"|\[\s*["{\[]|\[[-\d.,\s]*(\]\s*)?\Z|\[[-\d., ]*\]\n\[)')
 _COMMENT = re.compile(rb"(?m)^(#|//|```).*")
+_NOT_SPACE = re.compile(r"\S")
+_XML_START = re.compile(rb"\s*<(\?xml|!(?i:doctype)|!--|(?P<root>[A-Za-z_][\w:.-]*)[\s>])")
 
 
 def is_parquet(data: bytes) -> bool:
@@ -102,44 +106,86 @@ def _has_columns(sheet: Any, options: Options) -> bool:
     return named_header(list(map(text_row, sheet.to_python(nrows=HEAD_ROWS))), options) is not None
 
 
-def read_json(data: bytes) -> pd.DataFrame | list[Any]:
-    """Return JSON Lines, or a single JSON array, as a frame if it holds objects."""
+def refuse_xml(data: bytes) -> None:
+    """Refuse text that declares itself, or is all one element, but not labels such as "<s>"."""
+    if (opening := _XML_START.match(data)) is None:
+        return
+    root = opening["root"]
+    if root and not (b"</%s>" % root in data[-200:] and data.count(b"</%s>" % root) == 1):
+        return
+    kind, reader = ("HTML", "html") if b"<html" in data[:500].lower() else ("XML", "xml")
+    raise ValueError(
+        f"This is {kind}, which is not read. Export it as CSV or JSON, or load it with "
+        f"pandas.read_{reader} and pass the frame."
+    )
+
+
+def read_json(data: bytes, options: Options) -> pd.DataFrame | list[Any]:
+    """Return JSON Lines, or a single array or object, as a frame if it holds objects."""
     data = _COMMENT.sub(b"", data) if _COMMENT.search(data, 0, 1000) else data
-    lines = (line for line in io.BytesIO(data) if not line.isspace())
-    if data[:1000].lstrip().startswith(b"["):
-        try:
-            return json.loads(data)
-        except (json.JSONDecodeError, RecursionError):
-            return _json_values(list(lines), data)
-    frames = []
-    while batch := list(itertools.islice(lines, _JSON_BATCH)):
-        records = _json_values(batch, data)
+    values = _json_values(data)
+    head = list(itertools.islice(values, 2))
+    if len(head) == 1 and isinstance(head[0], list):
+        return head[0]
+    if len(head) == 1 and (frame := _by_columns(head[0], options)) is not None:
+        return frame
+    values = itertools.chain(head, values)
+    if isinstance(head[0], list):
+        return list(values)
+    frames, keys = [], set[str]()
+    while records := list(itertools.islice(values, _JSON_BATCH)):
         if set(map(type, records)) != {dict}:
             raise ValueError("Some lines of the JSON Lines file are objects and some are not.")
-        frames.append(pd.DataFrame(records, dtype=object))
+        frames.append(from_records(records))
+        keys.update(frames[-1].columns)
+        check_columns(len(keys), ASK_LESS)
     return pd.concat(frames, ignore_index=True)
 
 
-def _json_values(lines: list[bytes], data: bytes) -> list[Any]:
+def _json_values(data: bytes) -> Iterator[Any]:
+    """Yield the values that follow one another, quickly for as long as each has its own line."""
+    stream, start = io.BytesIO(data), 0
     try:
-        return json.loads(b"[%s]" % b",".join(lines))
+        while lines := list(itertools.islice(stream, _JSON_BATCH)):
+            filled = [line for line in lines if not line.isspace()]
+            try:
+                yield from json.loads(b"[%s]" % b",".join(filled))
+            except json.JSONDecodeError:
+                break
+            start = stream.tell()
+        text, decoder, place = data[start:].decode(), json.JSONDecoder(), 0
+        while opening := _NOT_SPACE.search(text, place):
+            value, place = decoder.raw_decode(text, opening.start())
+            yield value
     except RecursionError as error:
         raise ValueError("The JSON is nested too deeply.") from error
     except json.JSONDecodeError as error:
-        line = next((line for line in lines if not _is_json_value(line)), lines[-1])
-        number = list(io.BytesIO(data)).index(line) + 1
+        assert opening is not None
+        above = data.count(b"\n", 0, start)
+        first = above + text.count("\n", 0, opening.start()) + 1
         raise ValueError(
-            f"Line {number} is not a complete JSON value: {quoted(line.decode().strip())}. "
-            f"If the file is not JSON Lines, pass {option('delimiter')}."
+            f"Line {first} is not a complete JSON value, nor the start of one: "
+            f"{error.msg.removesuffix(' at')} on line {above + error.lineno}. "
+            f"If the file is not JSON, pass {option('delimiter')}."
         ) from error
 
 
-def _is_json_value(line: bytes) -> bool:
-    try:
-        json.loads(line)
-    except json.JSONDecodeError:
-        return False
-    return True
+def _by_columns(value: dict[str, Any], options: Options) -> pd.DataFrame | None:
+    """Return an object that holds a table by its columns, as pandas and R write them."""
+    names, rows = value.get("columns"), value.get("data")
+    if isinstance(names, list) and isinstance(rows, list):
+        fits = all(isinstance(row, list) and len(row) == len(names) for row in rows)
+        return pd.DataFrame(rows, columns=names, dtype=object) if fits else None
+    shapes = {
+        tuple(x) if isinstance(x, dict) else len(x) if isinstance(x, list) else None
+        for x in value.values()
+    }
+    is_named = set(map(name_key, options.column_names)) <= set(map(name_key, value))
+    if len(value) < 2 or len(shapes) > 1 or None in shapes or not is_named:
+        return None
+    columns = {name: list(x.values()) if isinstance(x, dict) else x for name, x in value.items()}
+    is_flat = not any(isinstance(cell, dict | list) for x in columns.values() for cell in x[:1])
+    return pd.DataFrame(columns, dtype=object) if is_flat else None
 
 
 def import_extra(module: str, extra: str, kind: str) -> Any:

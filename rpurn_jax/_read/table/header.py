@@ -15,6 +15,7 @@ Rows = list[list[Any]]
 MAX_COLUMNS = 20_000
 HEAD_ROWS = 200
 Row = list[str]
+_ASK_WIDE = f"If each row is a cluster, pass {option('wide', True)}."
 
 
 def text_row(cells: Sequence[Any]) -> Row:
@@ -27,9 +28,15 @@ def text_row(cells: Sequence[Any]) -> Row:
 
 def names_found(rows: Sequence[Sequence[str]], options: Options) -> list[int]:
     """Return how many of the columns asked for each row names."""
-    wanted = set(map(name_key, options.column_names))
+    wanted = set(map(name_key, [*options.column_names, *order_parts(options)]))
     keys = {cell: name_key(cell) for cell in set().union(*rows)}
     return [len(wanted.intersection(map(keys.get, row))) for row in rows]
+
+
+def order_parts(options: Options) -> list[str]:
+    """Return the columns that an order such as "block,trial" lists, if it is not one's name."""
+    parts = [part.strip() for part in (options.order or "").split(",")]
+    return parts if len(parts) > 1 else []
 
 
 def named_header(head: list[Row], options: Options) -> int | None:
@@ -158,13 +165,19 @@ def column_names(header: Row | None, width: int) -> Row:
     return header + [""] * (width - len(header))
 
 
-def find_column(names: Sequence[str], wanted: str, role: str) -> int:
+def find_column(
+    names: Sequence[str], wanted: str, role: str, options: Options | None = None
+) -> int:
     matches = [i for i, name in enumerate(names) if name == wanted]
     matches = matches or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns are named {quoted(wanted)}. Rename all but one.")
     if not matches:
-        hint = f" If those are several, pass {option('delimiter')}." if len(names) == 1 else ""
+        hint = ""
+        if len(names) == 1 and options is not None and options.delimited:
+            given = options.delimiter
+            ask = f"they are not parted by {given!r}" if given else f"pass {option('delimiter')}"
+            hint = f" If those are several, {ask}."
         raise ValueError(
             f"There is no column {quoted(wanted)} for {option(role)}. "
             f"The columns are {listed(names, 30)}.{hint}"
@@ -175,16 +188,17 @@ def find_column(names: Sequence[str], wanted: str, role: str) -> int:
 def named_columns(names: Sequence[str], options: Options) -> dict[str, int]:
     """Return the position of each column that the caller named, by its role."""
     asked = {role: getattr(options, role) for role in ROLES}
-    by_role = {role: find_column(names, x, role) for role, x in asked.items() if x is not None}
+    by_role = {
+        role: find_column(names, x, role, options) for role, x in asked.items() if x is not None
+    }
     if len(set(by_role.values())) < len(by_role):
         roles = " and ".join(option(role) for role in by_role)
         raise ValueError(f"{roles} must name different columns.")
     return by_role
 
 
-def check_columns(columns: int) -> None:
+def check_columns(columns: int, advice: str = _ASK_WIDE) -> None:
     if columns > MAX_COLUMNS:
         raise ValueError(
-            f"The table has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. "
-            f"If each row is a cluster, pass {option('wide', True)}."
+            f"The table has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. {advice}"
         )

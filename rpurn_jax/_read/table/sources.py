@@ -25,6 +25,7 @@ from rpurn_jax._read.table.header import (
     locate_table,
     text_row,
 )
+from rpurn_jax._read.table.nested import from_records, unnested
 from rpurn_jax._read.table.subheaders import COLUMNS_WEIGHED, join_subheaders
 
 
@@ -83,6 +84,7 @@ def load_rows(source: Source, options: Options) -> tuple[Row | None, Rows]:
 def _open(source: Source, options: Options) -> Delimited | pd.DataFrame | Rows:
     contents = _contents(source, options)
     if isinstance(contents, pd.DataFrame):
+        contents = unnested(contents, options)
         options.levels = {
             name: list(map(cell_text, dtype.categories))
             for name, dtype in contents.dtypes.items()
@@ -110,10 +112,12 @@ def _contents(source: Source, options: Options) -> Delimited | pd.DataFrame | Ro
     if (frame := packages.read_package_file(data, options)) is not None:
         return _from_memory(frame)
     data = to_utf8(data, options)
+    if options.delimiter != "\t":
+        formats.refuse_xml(data)
     if options.delimiter is None and options.header is None and fasta.is_fasta(data):
         return fasta.read_fasta(data, options)
     if options.delimiter is None and formats.is_json(data):
-        return _from_memory(formats.read_json(data))
+        return _from_memory(formats.read_json(data, options))
     return Delimited(data, options)
 
 
@@ -165,7 +169,7 @@ def _unmasked(values: Any) -> np.ndarray:
 
 def _from_items(items: list[Any]) -> pd.DataFrame | list[list[Any]]:
     if items and isinstance(items[0], Mapping) and all(isinstance(x, Mapping) for x in items):
-        return _from_pandas(pd.DataFrame(items, dtype=object))
+        return _from_pandas(from_records(items))
     if items and all(map(pd.api.types.is_list_like, items)):
         return [_unmasked(x).tolist() if hasattr(x, "__array__") else list(x) for x in items]
     return _from_pandas(objects(items).to_frame("category"))
