@@ -19,8 +19,8 @@ def has_counts(flags: Namespace) -> bool:
 
 def reader_options(flags: Namespace) -> dict[str, Any]:
     options = {name: vars(flags).get(name) for name in _FOR_ANY_TABLE}
-    options["where"] = dict(flags.where or ())
-    if len(options["where"]) < len(flags.where or ()):
+    options["where"] = where = dict(flags.where or ())
+    if len(where) < len(flags.where or ()):
         raise ValueError("--where names a column twice. List its values together, as COL=A,B.")
     given = {name: x for name in _FOR_SEQUENCES if (x := getattr(flags, name)) not in (None, False)}
     if not has_counts(flags):

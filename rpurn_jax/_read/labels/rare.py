@@ -26,7 +26,7 @@ def join_rare(
     recoded = np.array([places.get(x, len(labels) - 1) for x in category.texts], np.int16)
     if rare := [x for x in category.texts if x not in places]:
         rare.sort(key=lambda label: -options.totals[label])
-        share = sum(map(options.totals.__getitem__, rare)) / max(sizes.sum(), 1)
+        share = sum(map(options.totals.__getitem__, rare)) / max(int(sizes.sum()), 1)
         options.note(
             f"In {quoted(name)}, {quoted(labels[-1])} stands for "
             f"{counted(len(rare), 'category', 'categories')}, with {100 * share:.3g}% of the "

@@ -49,7 +49,9 @@ class _Sample(NamedTuple):
         return cls(observations, np.flatnonzero(np.isin(codes, codes[:HEAD_ROWS]))[:_ROWS_SAMPLED])
 
     def cells(self, column: pd.Series) -> Coded:
-        return _encoded(column.loc[self.observations.rows[self.places]])
+        rows = self.observations.rows
+        is_whole = len(column) == len(rows)
+        return _encoded(column.iloc[self.places] if is_whole else column.loc[rows[self.places]])
 
     def sets(self, labels: np.ndarray, keyed: bool = True) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each way to part a cluster's rows into sets of several, where no label recurs.
@@ -111,8 +113,8 @@ def _choosing(observations: Observations, column: pd.Series, texts: set[str]) ->
         cells = sample.cells(column)
         marked = cells.where(lambda text: fold(text) in _YES)
         clusters = _clusters(observations, sample.places)
-        sets = sample.sets(sample.categories.codes) if _varies(clusters, marked) else ()
-        if _CHOSEN.fullmatch(words_of(name)) or any(_one_in_each(marked, x) for _, x in sets):
+        ways = sample.sets(sample.categories.codes) if _varies(clusters, marked) else ()
+        if _CHOSEN.fullmatch(words_of(name)) or any(_one_in_each(marked, x) for _, x in ways):
             return option("where", {name: cells.texts[cells.codes[marked.argmax()]]})
     elif texts <= set(map(fold, observations.category.texts[:HEAD_ROWS])):
         # One of the two columns lists the alternatives, and the other repeats the choice.
@@ -129,7 +131,8 @@ def _choosing(observations: Observations, column: pd.Series, texts: set[str]) ->
 
 def _one_in_each(marked: NDArray[np.bool_], sets: np.ndarray) -> bool:
     chosen = np.bincount(sets, marked)
-    return len(chosen) >= _FEWEST_SETS and chosen.max() == 1 and chosen.mean() >= _CHOOSING_SHARE
+    is_one = chosen.max() == 1 and chosen.mean() >= _CHOOSING_SHARE
+    return bool(is_one and len(chosen) >= _FEWEST_SETS)
 
 
 def _is_count(observations: Observations, column: pd.Series, texts: set[str]) -> bool:
@@ -183,38 +186,57 @@ def note_copies(observations: Observations, may_tie: bool, options: Options) -> 
         return
     order = [] if observations.order is None else [observations.order]
     columns = [*observations.unused[:_MOST_WEIGHED], *order]
-    named = [x for x in columns if _IDENTIFIER.fullmatch(words_of(str(x.name)))]
-    for column in named + [x for x in columns if may_tie and not any(x is y for y in named)]:
-        # An event that is sent again keeps its identifier, but may get another time.
-        is_named = any(column is x for x in named)
-        others = [] if is_named else columns
-        for size in (HEAD_ROWS, len(observations.rows)):
-            if (count := _copies(observations, column, others, size)) is None:
-                break
-        if count == 0 and not is_named:
-            return
-        if count:
-            name = str(column.name)
+    # An event that is sent again keeps its identifier, but its other cells may change.
+    candidates: list[tuple[pd.Series, list[pd.Series]]]
+    candidates = [(x, []) for x in columns if _IDENTIFIER.fullmatch(words_of(str(x.name)))]
+    if may_tie and not any(_always_rises(observations, column) for column in columns):
+        candidates += [(column, columns) for column in columns]
+    for column, others in candidates:
+        if _copies(observations, column, others, HEAD_ROWS) is None:
+            continue
+        size, name = len(observations.rows), str(column.name)
+        count = _copies(observations, column, others, size) or 0
+        # A trait of the clusters, such as a user's id, is the same on most of their rows.
+        if count and size - count >= max(
+            _FEWEST_ROWS, size / 4, 2 * (_clusters(observations, slice(None)).max() + 1)
+        ):
             options.note(
                 f"{counted(count, 'row')} may be {'duplicates' if count > 1 else 'a duplicate'}, "
-                f"with the same {quoted(name)} and {'category' if is_named else 'other cells'} as "
+                f"with the same {quoted(name)} and {'other cells' if others else 'category'} as "
                 "an earlier row. Copies look like memory. To leave them out, pass "
                 f"{option('unique', name)}."
             )
             return
 
 
+def _always_rises(observations: Observations, column: pd.Series) -> bool:
+    """Whether numbers or times rise through each cluster, which rules out copies at a glance."""
+    if column.dtype.kind not in "iufM" or len(column) != len(observations.rows):
+        return False
+    if not isinstance(values := column.values, np.ndarray):
+        return False
+    rises = values[1:] > values[:-1]
+    if observations.cluster is None:
+        return bool(rises.all())
+    codes = observations.cluster.codes
+    ends = codes[1:] != codes[:-1]
+    return bool((rises | ends).all() and len(pd.unique(codes[np.append(ends, True)])) > ends.sum())
+
+
 def _copies(
     observations: Observations, column: pd.Series, others: list[pd.Series], size: int
 ) -> int | None:
-    """Count the first rows that repeat a column's cell, or return None if it is no identifier."""
+    """Count the first rows that repeat a column's cell, or return None if one is not a copy."""
     rows, clusters = observations.rows[:size], _clusters(observations, slice(size))
     cells = column.iloc[:size] if len(column) == len(observations.rows) else column.loc[rows]
     keys = _pairs(clusters, _codes(cells))
     repeats = np.flatnonzero(keys[1:] <= np.maximum.accumulate(keys)[:-1]) + 1
-    repeats = repeats[~_encoded(cells.iloc[repeats]).where(is_blank)] if len(repeats) else repeats
     if not len(repeats):
         return 0
+    blank = _encoded(cells.iloc[repeats]).where(is_blank)
+    if 2 * blank.sum() > len(keys):
+        return None
+    repeats = repeats[~blank]
     firsts = np.unique(keys, return_index=True)[1][keys[repeats]]
     if (observations.category.codes[repeats] != observations.category.codes[firsts]).any():
         return None
@@ -222,10 +244,7 @@ def _copies(
         again, first = np.split(_codes(other.loc[rows[np.append(repeats, firsts)]]), 2)
         if (again != first).any():
             return None
-    # A trait of the clusters, such as a user's id, is the same on most of their rows.
-    distinct = keys.max() + 1
-    is_telling = distinct >= max(_FEWEST_ROWS, 2 * (clusters.max() + 1), len(keys) / 4)
-    return len(repeats) if is_telling else None
+    return len(repeats)
 
 
 def _encoded(column: pd.Series) -> Coded:

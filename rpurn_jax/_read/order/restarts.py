@@ -54,11 +54,12 @@ def find_restarts(
         return None
     repeats = pd.DataFrame({"cluster": clusters, "key": keys}).duplicated().sum() >= falls.sum()
     for column in observations.unused[:_MOST_WEIGHED]:
-        is_named = bool(_BLOCK.fullmatch(words_of(str(column.name))))
+        if not repeats and not _BLOCK.fullmatch(words_of(str(column.name))):
+            continue
+        # Cells that hold lists cannot be compared.
         with contextlib.suppress(TypeError):
             cells = column.loc[sources]
-            fits = (repeats or is_named) and _changes_at(cells, falls, inside)
-            if fits and (repeats or _advances(cells, falls, options)):
+            if _changes_at(cells, falls, inside) and (repeats or _advances(cells, falls, options)):
                 return str(column.name)
     return "" if returns and repeats else None
 
