@@ -125,7 +125,7 @@ def test_bad_bytes_matter_only_in_cells_that_are_used(read, spell, encoding):
     assert data.notes[0].startswith("Line 3 is not")
     uses = {"cluster": "remark", "order": "remark", "covariates": "remark", "unique": "remark"}
     for role, name in [*uses.items(), ("where", {"remark": 1})]:
-        with pytest.raises(ValueError, match="Line 3 is not (UTF-8|valid utf-8)") as caught:
+        with pytest.raises(ValueError, match=r"Line 3 is not (UTF-8|valid utf-8)") as caught:
             read(CUT, "x", encoding=encoding, **{role: name})
         assert ("--encoding" in str(caught.value)) == (encoding is None)
 

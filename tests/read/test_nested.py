@@ -31,10 +31,11 @@ def lines(values, **style):
             ]
         ),
         lines(ROWS, indent=1),
+        lines([ROWS[:2], ROWS[2:]]),
         *(pd.DataFrame(ROWS).to_json(orient=x) for x in ("columns", "split", "table")),
         json.dumps(pd.DataFrame(ROWS).to_dict("list"), indent=1),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_rows_are_found(read, spell, text):
     data = read(text, "state", "hive")

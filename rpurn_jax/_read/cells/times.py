@@ -98,7 +98,7 @@ def _parsed(texts: list[str], rows: np.ndarray, name: str, options: Options) -> 
 def _in_one_unit(times: Times, name: str, options: Options) -> Times:
     """Bring times since 1970 to one unit, and point out other numbers of two far-apart sizes."""
     values = times.values
-    if values is None or not len(values) or values.max() < _EARLIEST:
+    if values is None or not len(values) or not _EARLIEST <= values.max() < np.inf:
         return times
     # Zero and the likes of -1 stand for a missing time, and have no unit.
     timed = values > 0

@@ -4,8 +4,7 @@ Each is sought in the first rows before any others, so a clean file pays next to
 """
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -30,63 +29,67 @@ _IDENTIFIER = re.compile(
 )
 _MOST_WEIGHED = 50
 _ROWS_SAMPLED = 5000
+_ROWS_TRIED = 1000
 _FEWEST_SETS = 4
 _FEWEST_ROWS = 6
 _CHOOSING_SHARE = 0.75
 
 
-class _Sample(NamedTuple):
+class _Sample:
     """The rows of the first clusters, wherever they stand in the source."""
 
-    observations: Observations
-    places: NDArray[np.intp]
+    def __init__(self, observations: Observations) -> None:
+        self.observations = observations
 
-    @classmethod
-    def of(cls, observations: Observations) -> "_Sample":
-        if observations.cluster is None:
-            return cls(observations, np.arange(min(len(observations.rows), _ROWS_SAMPLED)))
-        codes = observations.cluster.codes
-        return cls(observations, np.flatnonzero(np.isin(codes, codes[:HEAD_ROWS]))[:_ROWS_SAMPLED])
+    @cached_property
+    def places(self) -> NDArray[np.intp]:
+        if (cluster := self.observations.cluster) is None:
+            return np.arange(min(len(self.observations.rows), _ROWS_SAMPLED))
+        return np.flatnonzero(np.isin(cluster.codes, cluster.codes[:HEAD_ROWS]))[:_ROWS_SAMPLED]
 
-    def cells(self, column: pd.Series) -> Coded:
-        rows = self.observations.rows
-        is_whole = len(column) == len(rows)
-        return _encoded(column.iloc[self.places] if is_whole else column.loc[rows[self.places]])
+    @cached_property
+    def clusters(self) -> np.ndarray:
+        return _clusters(self.observations, self.places)
 
-    def sets(self, labels: np.ndarray, keyed: bool = True) -> Iterator[tuple[str, np.ndarray]]:
-        """Yield each way to part a cluster's rows into sets of several, where no label recurs.
-
-        A way is the name of the column that tells the sets apart, if one does, and each row's set.
-        """
-        clusters = _clusters(self.observations, self.places)
-        order = [] if self.observations.order is None else [self.observations.order]
-        for column in [None, *order, *(self.observations.unused[:_MOST_WEIGHED] if keyed else ())]:
-            sets = clusters if column is None else _pairs(clusters, self.cells(column).codes)
-            if 3 * (sets.max() + 1) <= 2 * len(sets) and _distinct(sets, labels):
-                yield "" if column is None else str(column.name), sets
-        # With no such column, the labels may yet come round in turn.
-        size = len(np.unique(labels))
-        if keyed and size > 1 and (labels[size:] == labels[:-size]).all():
-            yield "", np.arange(len(labels)) // size
-
-    @property
+    @cached_property
     def categories(self) -> Coded:
         return self.observations.category.take(self.places)
+
+    @cached_property
+    def partitions(self) -> list[tuple[str, np.ndarray]]:
+        """The ways to part clusters into sets of several rows: a column, and each row's set."""
+        ways = [("", self.clusters)]
+        for column in _columns(self.observations):
+            codes = _codes(_at(self.observations, column, self.places))
+            ways.append((str(column.name), _pairs(self.clusters, codes)))
+        # With no such column, the categories may yet come round in turn.
+        labels = self.categories.codes
+        if (size := len(np.unique(labels))) > 1 and (labels[size:] == labels[:-size]).all():
+            ways.append(("", np.arange(len(labels)) // size))
+        return [(name, sets) for name, sets in ways if 3 * (sets.max() + 1) <= 2 * len(sets)]
+
+    @cached_property
+    def listings(self) -> list[tuple[str, np.ndarray]]:
+        """The partitions in which no set has a category twice."""
+        return [(x, sets) for x, sets in self.partitions if _distinct(sets, self.categories.codes)]
+
+    def cells(self, column: pd.Series) -> Coded:
+        return _encoded(_at(self.observations, column, self.places))
 
 
 def note_alternatives_and_counts(observations: Observations, options: Options) -> None:
     """Point out a column that marks the rows that were chosen, or says how many each stands for."""
-    columns = observations.unused[:_MOST_WEIGHED]
+    sample, columns = _Sample(observations), observations.unused[:_MOST_WEIGHED]
     heads = list(map(_first_texts, columns))
     for column, texts in zip(columns, heads, strict=True):
-        if advice := _choosing(observations, column, texts):
+        if advice := _flagging(sample, column, texts) or _naming(sample, column, texts):
             options.note(
                 f"Each row was read as one observation, but {quoted(column.name)} seems to say "
                 f"which of several alternatives was chosen. To read the choices, pass {advice}."
             )
             return
     for column, texts in zip(columns, heads, strict=True):
-        if options.duration is None and _is_count(observations, column, texts):
+        if options.duration is None and _is_count(sample, column, texts):
             name = str(column.name)
             options.note(
                 f"Each row was read as one observation, whatever its {quoted(name)}. A table of "
@@ -100,32 +103,37 @@ def note_alternatives_and_counts(observations: Observations, options: Options) -
 def _first_texts(column: pd.Series) -> set[str]:
     if column.dtype.kind in "mM":
         return {"a time"}
-    head = column.array[:HEAD_ROWS]
-    cells = np.asarray(head, object)
+    cells = np.asarray(column.array[:HEAD_ROWS], object)
     return {x.strip().lower() for x in set(map(str, np.where(pd.isna(cells), "", cells)))}
 
 
-def _choosing(observations: Observations, column: pd.Series, texts: set[str]) -> str | None:
-    """Return the options that read only the choices, if the column flags them or names them."""
-    name = str(column.name)
-    if texts & _YES and texts & _NO and texts <= _YES | _NO:
-        sample = _Sample.of(observations)
-        cells = sample.cells(column)
-        marked = cells.where(lambda text: fold(text) in _YES)
-        clusters = _clusters(observations, sample.places)
-        ways = sample.sets(sample.categories.codes) if _varies(clusters, marked) else ()
-        if _CHOSEN.fullmatch(words_of(name)) or any(_one_in_each(marked, x) for _, x in ways):
-            return option("where", {name: cells.texts[cells.codes[marked.argmax()]]})
-    elif texts <= set(map(fold, observations.category.texts[:HEAD_ROWS])):
-        # One of the two columns lists the alternatives, and the other repeats the choice.
-        sample = _Sample.of(observations)
-        own, other = sample.categories, sample.cells(column)
-        marked = np.equal(*(np.array(x.texts, object)[x.codes] for x in (own, other)))
-        for listing, choice, title in (own, other, name), (other, own, ""):
-            for key, sets in sample.sets(listing.codes):
-                if key and not _varies(sets, choice.codes) and _one_in_each(marked, sets):
-                    ask = f"{option('category', title)} and " if title else ""
-                    return ask + option("unique", key)
+def _flagging(sample: _Sample, column: pd.Series, texts: set[str]) -> str | None:
+    """Return the option that reads only the choices, if the column flags one in each set."""
+    if not (texts & _YES and texts & _NO and texts <= _YES | _NO):
+        return None
+    name, cells = str(column.name), sample.cells(column)
+    marked = cells.where(lambda text: fold(text) in _YES)
+    listings = sample.listings if _varies(sample.clusters, marked) else []
+    if _CHOSEN.fullmatch(words_of(name)) or any(_one_in_each(marked, x) for _, x in listings):
+        return option("where", {name: cells.texts[cells.codes[marked.argmax()]]})
+    return None
+
+
+def _naming(sample: _Sample, column: pd.Series, texts: set[str]) -> str | None:
+    """The same, if of this column and the categories one lists a set and one repeats its choice."""
+    if len(texts) < 2 or not texts <= {
+        x.lower() for x in sample.observations.category.texts[:HEAD_ROWS]
+    }:
+        return None
+    own, other = sample.categories, sample.cells(column)
+    marked = np.equal(*(np.array(x.texts, object)[x.codes] for x in (own, other)))
+    for key, sets in sample.partitions:
+        if not key or not _one_in_each(marked, sets):
+            continue
+        if _distinct(sets, other.codes) and not _varies(sets, own.codes):
+            return option("unique", key)
+        if _distinct(sets, own.codes) and not _varies(sets, other.codes):
+            return f"{option('category', str(column.name))} and {option('unique', key)}"
     return None
 
 
@@ -135,9 +143,9 @@ def _one_in_each(marked: NDArray[np.bool_], sets: np.ndarray) -> bool:
     return bool(is_one and len(chosen) >= _FEWEST_SETS)
 
 
-def _is_count(observations: Observations, column: pd.Series, texts: set[str]) -> bool:
+def _is_count(sample: _Sample, column: pd.Series, texts: set[str]) -> bool:
     """Whether its name says so, or it holds whole numbers beside categories that never recur."""
-    name = words_of(str(column.name))
+    name, observations = words_of(str(column.name)), sample.observations
     if is_usual_name(name, "count"):
         return True
     digits = {text.removesuffix(".0").replace(",", "") for text in texts - {""}}
@@ -149,21 +157,20 @@ def _is_count(observations: Observations, column: pd.Series, texts: set[str]) ->
         return True
     # pandas calls the column of `groupby(...).size()` "size", or 0.
     is_named = is_named or (name in ("size", "0") and observations.order is None)
+    if is_named:
+        return any(key != column.name for key, _ in sample.listings)
     first = observations.category.codes[:HEAD_ROWS]
-    if not is_named and not _distinct(_clusters(observations, slice(HEAD_ROWS)), first):
+    if not _distinct(_clusters(observations, slice(HEAD_ROWS)), first):
         return False
-    sample = _Sample.of(observations)
-    for key, sets in sample.sets(sample.categories.codes, keyed=is_named):
-        if is_named and key != column.name:
-            return True
-        # Steps, ranks and times rise within a set, or are no larger than it.
-        cells = sample.cells(column)
-        values = pd.to_numeric(np.array(cells.texts, object), errors="coerce")[cells.codes]
-        steps = np.diff(values)[np.diff(sets) == 0]
-        is_step = np.nanmax(values) <= np.bincount(sets).max() or (len(steps) and steps.min() >= 0)
-        if len(sets) >= _FEWEST_ROWS and sets.max() and not is_step and _varies(sets, cells.codes):
-            return True
-    return False
+    clusters, cells = sample.clusters, sample.cells(column)
+    is_table = len(clusters) >= _FEWEST_ROWS and clusters.any() and _varies(clusters, cells.codes)
+    if not is_table or not _distinct(clusters, sample.categories.codes):
+        return False
+    # Ranks are no larger than their cluster, and steps and times rise within it.
+    values = pd.to_numeric(np.array(cells.texts, object), errors="coerce")[cells.codes]
+    steps = np.diff(values)[np.diff(clusters) == 0]
+    is_rank = not (values > np.bincount(clusters).max()).any()
+    return not is_rank and not (len(steps) and steps.min() >= 0)
 
 
 def _varies(sets: np.ndarray, codes: np.ndarray) -> bool:
@@ -184,21 +191,20 @@ def note_copies(observations: Observations, may_tie: bool, options: Options) -> 
     """
     if options.unique or observations.expanded:
         return
-    order = [] if observations.order is None else [observations.order]
-    columns = [*observations.unused[:_MOST_WEIGHED], *order]
+    columns = _columns(observations)
     # An event that is sent again keeps its identifier, but its other cells may change.
     candidates: list[tuple[pd.Series, list[pd.Series]]]
     candidates = [(x, []) for x in columns if _IDENTIFIER.fullmatch(words_of(str(x.name)))]
     if may_tie and not any(_always_rises(observations, column) for column in columns):
         candidates += [(column, columns) for column in columns]
     for column, others in candidates:
-        if _copies(observations, column, others, HEAD_ROWS) is None:
+        if _copies(observations, column, others, _ROWS_TRIED) is None:
             continue
         size, name = len(observations.rows), str(column.name)
         count = _copies(observations, column, others, size) or 0
         # A trait of the clusters, such as a user's id, is the same on most of their rows.
         if count and size - count >= max(
-            _FEWEST_ROWS, size / 4, 2 * (_clusters(observations, slice(None)).max() + 1)
+            _FEWEST_ROWS, 2 * (_clusters(observations, slice(None)).max() + 1)
         ):
             options.note(
                 f"{counted(count, 'row')} may be {'duplicates' if count > 1 else 'a duplicate'}, "
@@ -227,24 +233,35 @@ def _copies(
     observations: Observations, column: pd.Series, others: list[pd.Series], size: int
 ) -> int | None:
     """Count the first rows that repeat a column's cell, or return None if one is not a copy."""
-    rows, clusters = observations.rows[:size], _clusters(observations, slice(size))
-    cells = column.iloc[:size] if len(column) == len(observations.rows) else column.loc[rows]
+    clusters = _clusters(observations, slice(size))
+    cells = _at(observations, column, slice(size))
     keys = _pairs(clusters, _codes(cells))
     repeats = np.flatnonzero(keys[1:] <= np.maximum.accumulate(keys)[:-1]) + 1
     if not len(repeats):
         return 0
-    blank = _encoded(cells.iloc[repeats]).where(is_blank)
-    if 2 * blank.sum() > len(keys):
+    if 4 * (len(keys) - len(repeats)) < len(keys):
         return None
-    repeats = repeats[~blank]
+    repeats = repeats[~_encoded(cells.iloc[repeats]).where(is_blank)]
     firsts = np.unique(keys, return_index=True)[1][keys[repeats]]
     if (observations.category.codes[repeats] != observations.category.codes[firsts]).any():
         return None
     for other in others:
-        again, first = np.split(_codes(other.loc[rows[np.append(repeats, firsts)]]), 2)
+        again, first = np.split(_codes(_at(observations, other, np.append(repeats, firsts))), 2)
         if (again != first).any():
             return None
     return len(repeats)
+
+
+def _columns(observations: Observations) -> list[pd.Series]:
+    """Return the columns that may tell a cluster's rows apart."""
+    order = [] if observations.order is None else [observations.order]
+    return [*observations.unused[:_MOST_WEIGHED], *order]
+
+
+def _at(observations: Observations, column: pd.Series, places: np.ndarray | slice) -> pd.Series:
+    """Return the cells of some observations. An unused column still has any rows dropped."""
+    is_aligned = len(column) == len(observations.rows)
+    return column.iloc[places] if is_aligned else column.loc[observations.rows[places]]
 
 
 def _encoded(column: pd.Series) -> Coded:

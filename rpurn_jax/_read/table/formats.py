@@ -131,7 +131,10 @@ def read_json(data: bytes, options: Options) -> pd.DataFrame | list[Any]:
         return frame
     values = itertools.chain(head, values)
     if isinstance(head[0], list):
-        return list(values)
+        lists = list(values)
+        items = [x for line in lists for x in (line if isinstance(line, list) else [None])]
+        # Lists of objects are the pages of one table.
+        return items if all(isinstance(x, dict) for x in items) else lists
     frames, keys = [], set[str]()
     while records := list(itertools.islice(values, _JSON_BATCH)):
         if set(map(type, records)) != {dict}:
@@ -180,7 +183,9 @@ def _by_columns(value: dict[str, Any], options: Options) -> pd.DataFrame | None:
         tuple(x) if isinstance(x, dict) else len(x) if isinstance(x, list) else None
         for x in value.values()
     }
-    is_named = set(map(name_key, options.column_names)) <= set(map(name_key, value))
+    wanted = set(map(name_key, options.column_names))
+    # Unless they are asked for as columns, the keys may as well name clusters.
+    is_named = wanted and wanted <= set(map(name_key, value))
     if len(value) < 2 or len(shapes) > 1 or None in shapes or not is_named:
         return None
     columns = {name: list(x.values()) if isinstance(x, dict) else x for name, x in value.items()}
