@@ -219,8 +219,9 @@ def _always_rises(observations: Observations, column: pd.Series) -> bool:
     """Whether numbers or times rise through each cluster, which rules out copies at a glance."""
     if column.dtype.kind not in "iufM" or len(column) != len(observations.rows):
         return False
-    if not isinstance(values := column.values, np.ndarray):
+    if column.hasnans:
         return False
+    values = pd.DatetimeIndex(column).asi8 if column.dtype.kind == "M" else column.to_numpy()
     rises = values[1:] > values[:-1]
     if observations.cluster is None:
         return bool(rises.all())
