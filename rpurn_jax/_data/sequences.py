@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from rpurn_jax._core.arguments import check_codes
 from rpurn_jax._core.ragged import Ragged, code_dtype
 from rpurn_jax._data.arrays import doubtful_codes, end_to_end
-from rpurn_jax._data.covariates import CovariatesLike, as_covariates
+from rpurn_jax._data.covariates import CovariatesLike, as_covariates, with_zones_from
 from rpurn_jax._data.groups import GroupsLike, group_labels
 from rpurn_jax._data.labels import distinct_labels, sorted_labels, to_array, to_tuple
 from rpurn_jax._data.limits import MAX_CATEGORIES, check_counts
@@ -101,6 +101,7 @@ class Sequences(Ragged):
                 f"covariates must have a row for each of the {codes.size:,} observations, "
                 f"got {len(covariates):,}."
             )
+        times = None if times is None else as_times(times, lengths)
         fields = {
             "codes": codes.astype(code_dtype(len(categories))),
             "lengths": lengths.astype(np.int64),
@@ -110,8 +111,8 @@ class Sequences(Ragged):
             "groups": None if groups is None else group_labels(groups, clusters),
             "notes": to_tuple("notes", notes, "sentences"),
             "ties": ties,
-            "covariates": covariates,
-            "times": None if times is None else as_times(times, lengths),
+            "covariates": None if covariates is None else with_zones_from(times, covariates),
+            "times": times,
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rpurn_jax._data.covariates import Origin, Units
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._files import replacing
@@ -127,15 +128,19 @@ def _covariate_dataset(covariates: pd.DataFrame) -> xr.Dataset:
     }
     columns = [x.cat.codes if x.dtype == "category" else x for _, x in covariates.items()]
     arrays = {f"column_{i}": ("observation", x.to_numpy()) for i, x in enumerate(columns)}
-    return xr.Dataset(arrays, attrs={"levels": json.dumps(levels)})
+    attrs = {"levels": json.dumps(levels), "origin": Origin.of(covariates).to_json()}
+    return xr.Dataset(arrays, attrs=attrs)
 
 
-def _covariates(group: Any) -> dict[str, Any]:
-    columns = {}
+def _covariates(group: Any) -> pd.DataFrame:
+    columns, unknown = {}, {}
     for i, (name, levels) in enumerate(json.loads(group.attrs["levels"]).items()):
         values = group[f"column_{i}"].to_numpy()
         columns[name] = values if levels is None else pd.Categorical.from_codes(values, levels)
-    return columns
+        if levels is None:
+            unknown[name] = Units("unknown")
+    origin = Origin.from_json(group.attrs["origin"]) if "origin" in group.attrs else Origin(unknown)
+    return origin.attached_to(pd.DataFrame(columns))
 
 
 def _design_dataset(design: Design) -> xr.Dataset:

@@ -1,21 +1,26 @@
 """The table of estimates, and what a reader should be told beside it."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from rpurn_jax._core.arguments import check_probability
+from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, number
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import b0_total
+from rpurn_jax._model.odds import odds_ratio_blocks, reference_of
 from rpurn_jax._sampling.diagnostics import ess_tail, r_hat_and_ess_bulk
 
 _CHUNK = 32
 _LONG_TAIL = "lam has so long a tail that its mean and sd say little: read its median and interval."
-_AT_ZERO = (
+_AT_ZERO = "p0 is that where every term is 0, and p0_centred that at their means."
+_COEFFICIENT = (
     "A coefficient is the change in a category's log share, against the mean of all, for a rise "
-    "of 1 in the term. p0 is that where every term is 0, and p0_centred that at their means."
+    "of 1 in the term. It is not a log odds ratio: the difference between two of them is."
 )
 _CLEAR_OF_ZERO = 0.2
 
@@ -24,7 +29,30 @@ class Summary(Displayed, pd.DataFrame):
     """A data frame that prints with its context."""
 
     def _blocks(self) -> list[Block]:
-        return [*self.attrs["above"], pd.DataFrame(self), *self.attrs["below"]]
+        below = (x if isinstance(x, str) else pd.DataFrame(**x) for x in self.attrs["below"])
+        return [*self.attrs["above"], pd.DataFrame(self), *below]
+
+
+def beside_coefficients(
+    posterior: xr.Dataset, design: Design | None, data: Sequences, level: float
+) -> list[str | dict]:
+    """Return what a `Summary` says of them. Tables are plain, since pandas compares `attrs`."""
+    if design is None:
+        return []
+    blocks = [_COEFFICIENT, *odds_ratios(posterior, design, data, level, range(data.num_colours))]
+    return [x if isinstance(x, str) else x.to_dict("split") for x in blocks]
+
+
+def odds_ratios(
+    posterior: xr.Dataset, design: Design, data: Sequences, level: float, colours: Sequence[int]
+) -> list[Block]:
+    """Return the colours' odds ratios against the reference, with equal-tailed intervals."""
+    draws = posterior["coefficient"].to_numpy()
+    ratios = draws[..., list(colours)] - draws[..., [reference_of(data)]]
+    ends = (1 - level) / 2, (1 + level) / 2
+    names = "median", *(f"{100 * share:g}%" for share in ends)
+    logs = dict(zip(names, np.quantile(ratios, (0.5, *ends), axis=(0, 1)), strict=True))
+    return odds_ratio_blocks(logs, design, data, colours)
 
 
 def estimates(posterior: xr.Dataset, level: float) -> pd.DataFrame:

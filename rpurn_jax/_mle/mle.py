@@ -20,7 +20,15 @@ from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._mle.newton import BOUNDARY_GAIN, CONVERGED_GAIN, LARGEST_ALPHA
-from rpurn_jax._model.covariates import Design, empty_cells, input_names, input_table
+from rpurn_jax._model.covariates import (
+    Design,
+    empty_cells,
+    input_names,
+    input_table,
+    separation,
+    value_doubts,
+)
+from rpurn_jax._model.odds import odds_ratio_blocks, reference_of
 from rpurn_jax._model.specification import checked_structure
 from rpurn_jax._sampling.curvature import central_differences
 from rpurn_jax._warnings import (
@@ -69,6 +77,7 @@ class MLE(Displayed):
     formula: str | None = None
     coefficient: pd.DataFrame | None = None
     coefficient_stderr: pd.DataFrame | None = None
+    _odds_ratios: tuple[Block, ...] = ()
 
     def _blocks(self) -> list[Block]:
         indices = [f"[{j}]" for j in range(self.urn.alpha.size)] if self.urn.alpha.ndim else [""]
@@ -86,7 +95,7 @@ class MLE(Displayed):
             values = [x.to_numpy().ravel() for x in (self.coefficient, self.coefficient_stderr)]
             table = pd.concat([table, pd.DataFrame(np.transpose(values), names, table.columns)])
         heading = f"Maximum log-likelihood {self.log_likelihood:.3f}, with |b0| = 1."
-        return [heading, table, *warning_blocks(self.warnings)]
+        return [heading, table, *self._odds_ratios, *warning_blocks(self.warnings)]
 
 
 def fit_mle(
@@ -122,7 +131,7 @@ def fit_mle(
     unbounded = [] if design is None else _unbounded(design, data, values, errors)
     # If no cluster ever changes its category, the likelihood rises for ever with alpha.
     converged = gain < CONVERGED_GAIN and ((data.counts > 0).sum(1) > 1).any() and not unbounded
-    doubts = [*_boundaries(values), *unbounded]
+    doubts = [*_boundaries(values), *unbounded, *(value_doubts(design, data) if design else ())]
     if not converged and not unbounded:
         doubts.append(
             ConvergenceWarning(
@@ -160,16 +169,18 @@ def fit_mle(
         formula=formula,
         coefficient=by_term(values),
         coefficient_stderr=by_term(errors),
+        _odds_ratios=() if design is None else _odds_ratios(design, data, values, errors),
     )
 
 
 class Values(NamedTuple):
-    """Estimates or their errors: alpha and beta by memory, p0 by pool, coefficient by term."""
+    """Estimates or their errors: alpha and beta by memory, p0 by pool, and the rest by term."""
 
     alpha: np.ndarray
     beta: np.ndarray
     p0: np.ndarray
     coefficient: np.ndarray
+    log_odds_ratio: np.ndarray
 
 
 class Surface:
@@ -190,7 +201,7 @@ class Surface:
         self._likelihood = Likelihood.of(data, task, design.rows if design else None)
         self._by_cluster, self._memories, self._design = by_cluster, memories, design
         self._counts = data.counts if by_cluster else data.counts.sum(0, keepdims=True)
-        self.seen = self._counts > 0
+        self.seen, self._reference = self._counts > 0, reference_of(data)
         self._offset = 1 / data.lengths.max()
         self._lowest, self._highest = np.log(self._offset + np.array([0, 1]))
         self._centre = design.centre if design else np.zeros(0)
@@ -200,9 +211,8 @@ class Surface:
     def values(self, point: np.ndarray) -> Values:
         """Return the parameters, with p0 at x = 0."""
         alpha, beta, coefficient, log_weights = self._split(point)
-        return Values(
-            alpha, beta, special.softmax(log_weights - self._centre @ coefficient, 1), coefficient
-        )
+        p0 = special.softmax(log_weights - self._centre @ coefficient, 1)
+        return Values(alpha, beta, p0, coefficient, coefficient - coefficient[:, [self._reference]])
 
     def log_likelihood(self, point: np.ndarray) -> float:
         return self._with_gradient(point)[0]
@@ -272,7 +282,8 @@ class Surface:
         memory[free] = np.sqrt(np.diag(shared))
         memory = np.exp(point[: 2 * m]) * memory[: 2 * m]
         basis = np.pad(self._basis, ((0, 0), (0, 0), (2 * m, 0)))[..., free]
-        coefficient = np.sqrt(((basis @ shared) * basis).sum(-1))
+        ratios = basis - basis[:, [self._reference]]
+        coefficient, log_odds_ratio = (np.sqrt(((x @ shared) * x).sum(-1)) for x in (basis, ratios))
         # The log weights at x = 0 follow the shared parameters, and the coefficients move them too.
         total = follow + np.tensordot(self._centre, basis, 1)
         jacobian = values.p0[..., None] * (np.eye(k) - values.p0[:, None])
@@ -281,7 +292,7 @@ class Surface:
         by_weights = gradient[n:].reshape(pools, k, 1)
         by_shared = gradient[:n][free] - (follow * by_weights).sum((0, 1))
         gain = (by_shared @ shared @ by_shared + (by_weights.mT @ within @ by_weights).sum()) / 2
-        return Values(memory[:m], memory[m:], p0, coefficient), gain
+        return Values(memory[:m], memory[m:], p0, coefficient, log_odds_ratio), gain
 
     def _climb(self, start: np.ndarray, active: int) -> np.ndarray:
         """Return the maximum nearest the start, with only so many memories in use."""
@@ -348,6 +359,15 @@ def _whitening(design: Design) -> np.ndarray:
     return np.linalg.inv(np.linalg.qr(root_shares * (design.values - design.centre), mode="r"))
 
 
+def _odds_ratios(
+    design: Design, data: Sequences, values: Values, errors: Values
+) -> tuple[Block, ...]:
+    middle, margin = values.log_odds_ratio, special.ndtri(0.975) * errors.log_odds_ratio
+    logs = {"estimate": middle, "2.5%": middle - margin, "97.5%": middle + margin}
+    seen = np.flatnonzero(data.counts.any(0))
+    return tuple(odds_ratio_blocks({x: y[:, seen] for x, y in logs.items()}, design, data, seen))
+
+
 def _boundaries(values: Values) -> list[RpurnWarning]:
     alpha, beta = values.alpha, values.beta
     which = "A memory's " if len(alpha) > 1 else ""
@@ -370,7 +390,7 @@ def _unbounded(
     own_spread = 1 / np.linalg.norm(_whitening(design), axis=1, keepdims=True)
     wide = (np.fmax(abs(values.coefficient), errors.coefficient) * own_spread > _UNBOUNDED).any(1)
     if not wide.any() and not np.isnan(errors.coefficient).any():
-        return []
+        return separation(design, data, advice)
     terms = listed([design.terms[i] for i in np.flatnonzero(wide)])
     separated = IdentifiabilityWarning(f"Some values of {terms} rule a category out. {advice}")
     return empty_cells(design, data, advice) or ([separated] if wide.any() else [])

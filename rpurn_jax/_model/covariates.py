@@ -1,7 +1,9 @@
 """The covariates as a matrix, what they do to p0, and whether the data can tell their effects."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,15 +11,28 @@ import pandas as pd
 from scipy import linalg
 
 from rpurn_jax._core.step import Inputs
-from rpurn_jax._data.covariates import in_days
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.formula import coded_columns, columns_of, evaluate, levels_in
-from rpurn_jax._warnings import FILTERS_LOCK, IdentifiabilityWarning, RpurnWarning
+from rpurn_jax._model.formula import (
+    MOST_TERMS,
+    Terms,
+    check_count,
+    coded_columns,
+    columns_of,
+    distinct_rows,
+    evaluate,
+    guessed_periods,
+    levels_in,
+)
+from rpurn_jax._model.new_covariates import column_named, read_like
+from rpurn_jax._model.separation import separating_terms, threshold
+from rpurn_jax._warnings import FILTERS_LOCK, IdentifiabilityWarning, InputWarning, RpurnWarning
 
-MOST_TERMS = 500
 _COLLINEAR, _NEARLY_COLLINEAR = 1e-7, 0.02
 _FAR_FROM_ZERO = 2
+# How many times further out than the rest a value lies, to be pointed out and to be refused.
+_STRAY, _WILD = 15, 10_000
+_BLOCK, _MOST_NAMED = 10_000, 3
 
 
 @jax.tree_util.register_dataclass
@@ -56,15 +71,24 @@ class Design:
     def take(self, observations: np.ndarray) -> "Design":
         return dataclasses.replace(self, rows=self.rows[observations])
 
-    def on(self, new: pd.DataFrame | None, fitted: pd.DataFrame) -> "Design":
-        """Return the same terms on other covariates."""
-        new = pd.DataFrame() if new is None else new
-        names = _checked_columns(self.formula, new, "The new covariates")
-        levels = coded_columns(self.formula)
+    def on(
+        self, new: pd.DataFrame | Mapping[str, pd.Series] | None, fitted: pd.DataFrame
+    ) -> "Design":
+        """Return the same terms on other covariates, which are read as the fitted ones were."""
+        new, coded = {} if new is None else new, coded_columns(self.formula)
+        names = {x: column_named(x, new) for x in columns_of(self.formula)}
+        if absent := [name for name, found in names.items() if found is None]:
+            raise ValueError(
+                f"The formula uses {listed(absent)}. The new covariates are "
+                f"{listed(list(new), 20) or 'none'}."
+            )
         with FILTERS_LOCK:
-            new = pd.DataFrame({x: _like(new[x], fitted[x], x in levels) for x in names})
-            matrix = _finite(evaluate(self.formula, fitted, new))
-        return dataclasses.replace(self, values=matrix.to_numpy(), rows=np.arange(len(matrix)))
+            read = pd.DataFrame(
+                {x: read_like(x, new[str(y)], fitted, x in coded) for x, y in names.items()}
+            )
+            _check_filled(read, "Fill them in.")
+            matrix, rows, _ = _finite(evaluate(self.formula, fitted, read))
+        return dataclasses.replace(self, values=matrix.to_numpy(), rows=rows)
 
 
 def input_names(design: Design | None) -> frozenset[str]:
@@ -80,95 +104,117 @@ def input_table(design: Design | None, coefficient: Any) -> Inputs:
 def design_of(data: Sequences, formula: str) -> Design:
     """Evaluate a formula on the data's covariates, or name the column that is in the way."""
     covariates = pd.DataFrame() if data.covariates is None else data.covariates
-    names = _checked_columns(formula, covariates, "The data's covariates")
+    names = columns_of(formula)
+    if unknown := [name for name in names if name not in covariates]:
+        raise ValueError(
+            f"The formula uses {listed(unknown)}. The data's covariates are "
+            f"{listed(list(covariates), 20) or 'none'}. To keep a column with the observations, "
+            f"name it in {option('covariates')} of read."
+        )
+    advice = "Fill them in: dropping their observations would change the memory of later ones."
+    _check_filled(covariates[names], advice)
+    coded = coded_columns(formula)
     for name in names:
         if (count := covariates[name].nunique()) == 1:
             raise ValueError(f"{quoted(name)} is constant, so it can have no effect. Leave it out.")
-        if count > MOST_TERMS and covariates[name].dtype == "category":
+        if count > MOST_TERMS + 1 and (covariates[name].dtype == "category" or name in coded):
             raise ValueError(
-                f"{quoted(name)} has {count:,} levels, past the limit of {MOST_TERMS}."
+                f"{quoted(name)} has {count:,} levels, past the limit of {MOST_TERMS} terms."
             )
-    matrix = _finite(evaluate(formula, covariates))
-    if not 0 < matrix.shape[1] <= MOST_TERMS:
-        raise ValueError(
-            f"The formula {quoted(formula)} has {matrix.shape[1]:,} terms, and may have from 1 to "
-            f"{MOST_TERMS}."
+    matrix, rows, _ = _finite(evaluate(formula, covariates))
+    check_count(formula, matrix.shape[1])
+    if matrix.empty:
+        raise ValueError(f"The formula {quoted(formula)} has no term that varies.")
+    first, merged = distinct_rows(matrix)
+    values, rows = matrix.iloc[first].to_numpy(), merged[rows]
+    centre = np.bincount(rows) @ values / len(rows)
+    units = np.array([_unit(column, rows) for column in values.T])
+    design = Design(formula, tuple(matrix.columns), values, rows, centre, units)
+    for outlier in _outliers(design, covariates):
+        if outlier.is_wild:
+            raise ValueError(outlier.message)
+    return design
+
+
+def _unit(values: np.ndarray, rows: np.ndarray) -> float:
+    if len(np.unique(values)) <= 2:
+        return np.ptp(values)
+    x = values[rows]
+    tamed = 2 * np.clip(x, *np.quantile(x, [0.01, 0.99])).std()
+    return 2 * min(x.std(), tamed or np.inf)
+
+
+class _Outlier(NamedTuple):
+    message: str
+    is_wild: bool
+
+
+def _outliers(design: Design, covariates: pd.DataFrame) -> Iterator[_Outlier]:
+    """Name values that stand apart, and lie so far out in some term that they decide its effect."""
+    coded = coded_columns(design.formula)
+    for name in columns_of(design.formula):
+        if name in coded or covariates[name].dtype == "category":
+            continue
+        x = covariates[name].to_numpy()
+        distinct = np.unique(x)
+        middle = distinct[len(distinct) // 2]
+        distances = np.sort(abs(distinct - middle))[max(len(distinct) // 2, 1) :]
+        if not (gaps := distances[1:] > _STRAY * distances[:-1]).any():
+            continue
+        is_out, furthest = abs(x - middle) > distances[gaps.argmax()], abs(x - middle).argmax()
+        rest, far = design.values[np.unique(design.rows[~is_out])], design.rows[furthest]
+        reach = np.ptp(rest, axis=0) / 2
+        varies = reach > 1e-12 * abs(rest).max(0)
+        ratio = (abs(design.values[far] - rest.min(0) - reach)[varies] / reach[varies]).max(
+            initial=0
         )
-    rows = matrix.groupby(list(matrix.columns), sort=False).ngroup().to_numpy()
-    values = matrix.to_numpy()[np.unique(rows, return_index=True)[1]]
-    two_valued = np.array([len(np.unique(column)) <= 2 for column in values.T])
-    units = np.where(two_valued, np.ptp(values, axis=0), 2 * _spread(matrix.to_numpy()))
-    return Design(formula, tuple(matrix.columns), values, rows, matrix.mean().to_numpy(), units)
-
-
-def _spread(x: np.ndarray) -> np.ndarray:
-    tamed = 2 * np.clip(x, *np.quantile(x, [0.01, 0.99], axis=0)).std(0)
-    return np.where(tamed > 0, np.minimum(x.std(0), tamed), x.std(0))
+        # Many rows at one far value, such as the largest of some doses, are seldom a slip.
+        is_rare = is_out.mean() < 0.1
+        if ratio > (_STRAY if is_rare else _WILD):
+            yield _Outlier(
+                f"{quoted(name)} is {x[furthest]:.15g} in {(x == x[furthest]).sum():,} of "
+                f"{len(x):,} rows, and mostly lies between {x[~is_out].min():.15g} and "
+                f"{x[~is_out].max():.15g}. A value so far out decides the coefficient. If it "
+                "marks a missing value, fill it in. If it is real, tame it with log() or clip().",
+                is_rare and ratio > _WILD,
+            )
 
 
 def _exponentials(logs: Any) -> Any:
     return logs.__array_namespace__().exp(logs - logs.max(-1, keepdims=True))
 
 
-def _checked_columns(formula: str, covariates: pd.DataFrame, owner: str) -> list[str]:
-    names = columns_of(formula)
-    if unknown := [name for name in names if name not in covariates]:
-        held = f"are {listed(list(covariates), 20)}" if covariates.shape[1] else "are none"
-        raise ValueError(
-            f"The formula uses {listed(unknown)}. {owner} {held}. To keep a column with the "
-            f"observations, name it in {option('covariates')} of read."
-        )
-    for name in names:
-        if (missing := covariates[name].isna().to_numpy()).any():
+def _check_filled(covariates: pd.DataFrame, advice: str) -> None:
+    for name, column in covariates.items():
+        if (missing := column.isna().to_numpy()).any():
             raise ValueError(
                 f"{quoted(name)} lacks a value in {missing.sum():,} of {len(missing):,} rows of "
-                f"the covariates (the first is row {missing.argmax()}). Fill them in: dropping "
-                "their observations would change the memory of later ones."
+                f"the covariates (the first is row {missing.argmax()}). {advice}"
             )
-    return names
 
 
-def _like(new: pd.Series, fitted: pd.Series, is_coded: bool) -> pd.Series:
-    """Give new values the kind of the fitted ones, and refuse a level that those lack."""
-    if fitted.dtype != "category" and new.dtype == "category":
-        try:
-            new = in_days(pd.to_datetime(new.astype(object), format="ISO8601"))
-        except ValueError:
-            message = "must hold numbers, or dates such as 2024-01-31, as it did in the fit."
-            raise ValueError(f"{quoted(new.name)} {message}") from None
-    if fitted.dtype != "category" and not is_coded:
-        return new
-    texts, known = (x if x.dtype == "category" else x.map("{:.15g}".format) for x in (new, fitted))
-    if unknown := sorted(set(texts) - set(known)):
-        raise ValueError(
-            f"{quoted(new.name)} holds {listed(unknown)}, which the fit never saw. Its levels are "
-            f"{listed(sorted(set(known)), 20)}."
-        )
-    return texts.astype(object).astype(fitted.dtype) if fitted.dtype == "category" else new
-
-
-def _finite(matrix: pd.DataFrame) -> pd.DataFrame:
-    for name, column in matrix.items():
+def _finite(terms: Terms) -> Terms:
+    for name, column in terms.matrix.items():
         if (bad := ~np.isfinite(column.to_numpy())).any():
             raise ValueError(
-                f"The term {quoted(name)} is {column.iloc[bad.argmax()]} in {bad.sum():,} of "
-                f"{len(bad):,} rows. Change the formula, so that it is always a number."
+                f"The term {quoted(name)} is {column.iloc[bad.argmax()]} in "
+                f"{bad[terms.rows].sum():,} of {len(terms.rows):,} rows. Change the formula, so "
+                "that it is always a number."
             )
-    return matrix
+    return terms
 
 
 def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
     """Refuse a term that p0 and the terms before it already account for."""
-    x, where = design.values, ""
-    if by_cluster:
-        clusters = np.repeat(np.arange(len(data.lengths)), data.lengths)
-        frame, where = pd.DataFrame(x[design.rows]), " within each cluster"
-        x = (frame - frame.groupby(clusters).transform("first")).to_numpy()
-    else:
-        x = x - x[:1]
+    values, where = design.values, " within each cluster" if by_cluster else ""
+    # Each distinct step from the first row of a pool, which has one p0, to another of its rows.
+    first = np.repeat(design.rows[data.starts], data.lengths) if by_cluster else design.rows[0]
+    steps = np.unique(first * len(values) + design.rows)
+    blocks = np.split(steps, range(_BLOCK, len(steps), _BLOCK))
+    x = _shortened(values[i % len(values)] - values[i // len(values)] for i in blocks)
     advice = " Leave it out, or pool the clusters." if by_cluster else " Leave it out."
     sizes = np.linalg.norm(x, axis=0)
-    if (constant := sizes <= 1e-12 * abs(design.values).max(0) * np.sqrt(len(x))).any():
+    if (constant := sizes <= 1e-12 * abs(values).max(0) * np.sqrt(len(steps))).any():
         name = quoted(design.terms[constant.argmax()])
         raise ValueError(f"The term {name} is constant{where}, so p0 holds its effect.{advice}")
     if terms := _collinear(design, x, _COLLINEAR):
@@ -178,6 +224,11 @@ def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
             f"The term {quoted(terms[0])} is collinear with {listed(terms[1:])}{where}, so "
             f"their effects cannot be told apart.{advice}"
         )
+
+
+def _shortened(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """Return a short matrix whose columns have the lengths and angles of the blocks', stacked."""
+    return functools.reduce(lambda x, y: np.vstack([np.linalg.qr(x, mode="r"), y]), blocks)
 
 
 def prior_doubts(design: Design, default_prior: bool, centred: bool) -> list[RpurnWarning]:
@@ -207,22 +258,64 @@ def _collinear(design: Design, x: np.ndarray, tolerance: float) -> list[str]:
     return []
 
 
-def empty_cells(design: Design, data: Sequences, consequence: str) -> list[RpurnWarning]:
-    """Say which levels never show a category. The likelihood then has no maximum."""
+def value_doubts(design: Design, data: Sequences) -> list[RpurnWarning]:
+    """Say where the covariates' extreme values set what a term means."""
     assert data.covariates is not None
-    doubts: list[RpurnWarning] = []
+    strays = (InputWarning(x.message) for x in _outliers(design, data.covariates))
+    return [*period_doubts(design, data.covariates), *strays]
+
+
+def period_doubts(design: Design, covariates: pd.DataFrame) -> list[RpurnWarning]:
+    return [
+        InputWarning(
+            f"The cyclic spline of {quoted(name)} was not given its period, so it has taken "
+            f"{upper - lower:g} from the data, and {upper:g} counts as {lower:g}. Give it both "
+            "ends of the cycle, such as lower_bound=0, upper_bound=24 for hours, or 1 and 13 for "
+            "months."
+        )
+        for name, lower, upper in guessed_periods(design.formula, covariates)
+    ]
+
+
+def empty_cells(design: Design, data: Sequences, consequence: str) -> list[RpurnWarning]:
+    """Say which levels or values never show a category. The likelihood then has no maximum."""
+    assert data.covariates is not None
+    doubts = []
     for name in levels_in(design.formula, data.covariates):
         codes, levels = pd.factorize(data.covariates[name], sort=True)
+        if len(levels) > MOST_TERMS + 1:
+            continue
         counts = np.zeros((len(levels), data.num_colours), int)
         np.add.at(counts, (codes, data.codes), 1)
-        if len(levels) <= MOST_TERMS and len(cells := np.argwhere((counts == 0) & counts.any(0))):
+        if len(cells := np.argwhere((counts == 0) & counts.any(0))):
             level, category = levels.tolist()[cells[0, 0]], data.categories[cells[0, 1]]
             level = f"{level:g}" if isinstance(level, float) else level
             more = f" (and {len(cells) - 1:,} more such pairs)" if len(cells) > 1 else ""
             doubts.append(
-                IdentifiabilityWarning(
-                    f"Where {quoted(name)} is {quoted(level)}, the category {quoted(category)} "
-                    f"never occurs{more}. {consequence}"
-                )
+                f"Where {quoted(name)} is {quoted(level)}, the category {quoted(category)} "
+                f"never occurs{more}."
             )
-    return doubts
+    if not doubts:
+        return separation(design, data, consequence)
+    return [IdentifiabilityWarning(f"{x} {consequence}") for x in doubts]
+
+
+def separation(design: Design, data: Sequences, consequence: str) -> list[RpurnWarning]:
+    """Say which term separates the categories, or failing that, which terms do so together."""
+    # Each pair of a category and a row that occurs, by category.
+    pairs = np.unique(data.codes.astype(np.int64) * len(design.values) + design.rows)
+    codes, rows = np.divmod(pairs, len(design.values))
+    doubts = []
+    for term, values in zip(design.terms, design.values.T, strict=True):
+        if (found := threshold(values[rows], codes)) is not None:
+            lower, upper, *sides = found
+            below, above = ([data.categories[i] for i in x] for x in sides)
+            doubts.append(
+                f"Some values of {quoted(term)} rule a category out, since it separates them: it "
+                f"is at most {lower:g} for {listed(below)}, and at least {upper:g} for "
+                f"{listed(above)}."
+            )
+    if not doubts and (together := separating_terms(design.values, rows, codes)) is not None:
+        terms, category = [design.terms[i] for i in together[0]], data.categories[together[1]]
+        doubts.append(f"Together, {listed(terms)} separate {quoted(category)} from the rest.")
+    return [IdentifiabilityWarning(f"{x} {consequence}") for x in doubts[:_MOST_NAMED]]

@@ -6,14 +6,16 @@ import xarray as xr
 from rpurn_jax._core.arguments import optional_count, whole_number
 from rpurn_jax._core.host import final_urn
 from rpurn_jax._core.ragged import clusters_and_steps
-from rpurn_jax._data.covariates import CovariatesLike, as_covariates
+from rpurn_jax._data.covariates import CovariatesLike
 from rpurn_jax._data.messages import listed
 from rpurn_jax._fit.result import Fit, check_fit
-from rpurn_jax._model.covariates import Design
+from rpurn_jax._model.covariates import Design, period_doubts
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.formula import columns_of
 from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._prediction.bands import band, band_dataset
+from rpurn_jax._prediction.future import future_columns, future_rows, rows_in_words
+from rpurn_jax._warnings import warn
 
 
 def forecast(
@@ -34,8 +36,10 @@ def forecast(
         horizon: the furthest step ahead.
         level: the probability inside the band.
         num_draws: the posterior draws to use.
-        covariates: for a fit with a formula, their future values: a row for each step ahead, or
-            such rows for one cluster after another.
+        covariates: for a fit with a formula, their future values, which are read as the fitted
+            ones were. Rows that name their cluster are matched by it, and only the clusters named
+            are forecast. Otherwise give a row for each step ahead, or such rows for one cluster
+            after another, in the order of `fit.data.clusters`.
 
     Returns:
         mean, lower and upper, over (cluster, ahead, category).
@@ -47,18 +51,19 @@ def forecast(
     """
     check_fit(fit)
     horizon, data = whole_number("horizon", horizon, minimum=1), fit.data
-    future, clusters = _future_design(fit, covariates, horizon), np.arange(len(data.lengths))
+    future, clusters = _future_design(fit, covariates, horizon)
     cluster, steps = clusters_and_steps(data)
     ages = data.lengths[cluster] - 1 - steps
     draws = single_draws(fit.posterior, optional_count("num_draws", num_draws))
     states = [final_urn(draw.urn, data, cluster, ages) for draw in draws]
     # The axes are (draw, cluster, memory, category).
     alpha, beta, b0, B = map(np.array, zip(*states, strict=True))
+    alpha, beta, b0, B = (x[:, clusters % x.shape[1]] for x in (alpha, beta, b0, B))
     alpha, beta, b0 = alpha[..., None], beta[..., None], b0[:, :, None]
     bands = []
     for ahead in range(horizon):
         if future is not None:
-            rows = (clusters * horizon + ahead) % len(future.rows)
+            rows = (np.arange(len(clusters)) * horizon + ahead) % len(future.rows)
             p0 = np.array([draw.p0(future, clusters, rows) for draw in draws])
             b0 = b0.sum(-1, keepdims=True) * p0[:, :, None]
         # The total weight is not random, so the mean of psi obeys the urn's own recursion.
@@ -69,27 +74,27 @@ def forecast(
         B = beta * B + alpha * psi
     return band_dataset(
         np.stack(bands, axis=2),
-        cluster=coordinate(data.clusters),
+        cluster=coordinate(data.clusters)[clusters],
         ahead=np.arange(1, horizon + 1),
         category=coordinate(data.categories),
     )
 
 
-def _future_design(fit: Fit, covariates: CovariatesLike | None, horizon: int) -> Design | None:
-    if fit._design is None or fit.data.covariates is None:
+def _future_design(
+    fit: Fit, covariates: CovariatesLike | None, horizon: int
+) -> tuple[Design | None, np.ndarray]:
+    """Return the terms, by cluster and then by step or the same for all, and the clusters."""
+    data, design = fit.data, fit._design
+    if design is None or data.covariates is None:
         if covariates is not None:
             raise ValueError("The fit has no formula, so covariates= would change nothing.")
-        return None
-    count = len(fit.data.lengths)
-    rows = f"a row for each of the horizon={horizon} steps ahead"
-    if count > 1:
-        rows += f", or {count * horizon:,} rows, cluster after cluster"
+        return None, np.arange(len(data.lengths))
     if covariates is None:
-        names = listed(columns_of(fit._design.formula))
         raise ValueError(
-            f"The forecast depends on the future {names}. Pass covariates=, with {rows}."
+            f"The forecast depends on the future {listed(columns_of(design.formula))}. Pass "
+            f"covariates=, with {rows_in_words(data, horizon)}."
         )
-    future = as_covariates(covariates)
-    if len(future) not in (horizon, count * horizon):
-        raise ValueError(f"covariates must have {rows}, got {len(future):,}.")
-    return fit._design.on(future, fit.data.covariates)
+    columns = future_columns(covariates)
+    rows, clusters = future_rows(columns, data, horizon)
+    warn(x for x in period_doubts(design, data.covariates) if str(x) not in fit.warnings)
+    return design.on(columns, data.covariates).take(rows), clusters

@@ -5,7 +5,7 @@ import xarray as xr
 
 from rpurn_jax._display import Block, printable
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._fit.summary import estimates, remarks
+from rpurn_jax._fit.summary import estimates, odds_ratios, remarks
 
 SCALARS = ("alpha", "beta", "gamma", "lam")
 
@@ -43,7 +43,7 @@ def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     """Return the fit's table and paragraphs, without its priors and warnings."""
     shares = p0_estimates(fit, level, colours)
     parts = memory_estimates(fit, level), shares, p0_estimates(fit, level, colours, "_centred")
-    table = pd.concat([*parts, _effects(fit, level, colours)]).drop(columns="ess_tail")
+    table = pd.concat(parts).drop(columns="ess_tail")
     table["ess_bulk"] = table["ess_bulk"].round()
     table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
     sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]
@@ -52,7 +52,7 @@ def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
         sentences.append(f"Each cluster has its own {', '.join(own)}: these are their medians.")
     if shares is not None and len(colours) < fit.data.num_colours:
         sentences.append(f"p0 is shown for the {len(colours)} commonest categories.")
-    return [fit._heading(), table, " ".join(sentences)]
+    return [fit._heading(), table, *_effects(fit, level, colours), " ".join(sentences)]
 
 
 def describe_memory(fit: Fit, level: float, colours: list[int]) -> list[Block]:
@@ -68,14 +68,12 @@ def describe_memory(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     medians = (
         [f"Each cluster has its own {', '.join(own)}: these are their medians."] if own else []
     )
-    blocks: list[Block] = [
+    return [
         "Memory: the urn is a model in which each observation makes its own category likelier, by "
         f"a weight alpha that shrinks by beta each step. Estimates: {figures}. "
-        + " ".join([*medians, *remarks(fit.posterior)])
+        + " ".join([*medians, *remarks(fit.posterior)]),
+        *_effects(fit, level, colours),
     ]
-    if (effects := _effects(fit, level, colours)) is not None:
-        blocks += ["The coefficients, by term and category:", effects[["median", lower, upper]]]
-    return blocks
 
 
 def describe_sampler(fit: Fit, level: float) -> str:
@@ -86,12 +84,10 @@ def describe_sampler(fit: Fit, level: float) -> str:
     )
 
 
-def _effects(fit: Fit, level: float, colours: list[int]) -> pd.DataFrame | None:
-    effects = coefficient_estimates(fit, level, colours)
-    if effects is not None:
-        terms, labels = fit.posterior["term"].values, [fit.data.categories[i] for i in colours]
-        effects.index = [f"{printable(x, 22)}, {printable(y, 10)}" for x in terms for y in labels]
-    return effects
+def _effects(fit: Fit, level: float, colours: list[int]) -> list[Block]:
+    if fit._design is None:
+        return []
+    return odds_ratios(fit.posterior, fit._design, fit.data, level, colours)
 
 
 def _by_cluster(fit: Fit) -> list[str]:

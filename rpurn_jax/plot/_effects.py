@@ -5,9 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from rpurn_jax._data.labels import chosen_positions
+from rpurn_jax._data.covariates import Origin, Units, as_dates
+from rpurn_jax._data.labels import to_tuple
+from rpurn_jax._data.messages import listed
+from rpurn_jax._data.times import in_words
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.formula import columns_of, levels_in
@@ -41,14 +45,18 @@ def effects(fit: Fit, covariates: Sequence[str] | None = None) -> Figure:
         ['date']
     """
     check_fit(fit)
-    names = [] if fit.formula is None else columns_of(fit.formula)
+    if fit.formula is None or fit.data.covariates is None:
+        raise ValueError("This fit has no covariates to draw. Fit with formula= (--formula).")
+    names = columns_of(fit.formula)
     if covariates is not None:
         chosen = [covariates] if isinstance(covariates, str) else covariates
-        names = [names[i] for i in chosen_positions("covariates", chosen, names)]
-    if fit.formula is None or fit.data.covariates is None or not names:
-        raise ValueError(
-            "There are no covariates to draw: fit with a formula, and name one of its."
-        )
+        chosen = to_tuple("covariates", chosen, "names")
+        if not chosen or any(name not in names for name in chosen):
+            raise ValueError(
+                f"covariates must be among those of the formula, {listed(names, 20)}, got "
+                f"{listed(chosen) or 'none'}."
+            )
+        names = list(dict.fromkeys(chosen))
     names, table = names[:_MOST_PANELS], fit.data.covariates
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
     columns = min(len(names), 2)
@@ -57,7 +65,10 @@ def effects(fit: Fit, covariates: Sequence[str] | None = None) -> Figure:
         ax = figure.add_subplot(-(-len(names) // columns), columns, index)
         has_levels = name in levels_in(fit.formula, table)
         grid = _grid(table[name], has_levels)
-        _draw(ax, grid, shares_along(fit, name, grid)[..., colours], has_levels)
+        bands = shares_along(fit, name, grid)[..., colours]
+        # Times of day are dates too, within the first day of 1970.
+        is_dated = Origin.of(table).units.get(name, Units()).kind == "dates" and grid.max() > 2
+        _draw(ax, as_dates(grid) if is_dated else grid, bands, has_levels)
         ax.set_xlabel(printable(name, 40), **style.AS_TEXT)
         ax.set(ylabel="long-run frequency", ylim=0)
         for spine in ("top", "right"):
@@ -86,7 +97,7 @@ def shares_along(fit: Fit, name: str, grid: pd.Series) -> np.ndarray:
         data.starts.searchsorted(chosen, "right") - 1,
     )
     shares = [
-        draw.p0(design, clusters, design.rows).reshape(len(grid), count, -1).mean(1)
+        draw.p0(design, clusters, np.arange(len(chosen))).reshape(len(grid), count, -1).mean(1)
         for draw in single_draws(fit.posterior, _DRAWS)
     ]
     return band(np.array(shares), 0.95)
@@ -112,9 +123,12 @@ def _draw(ax: Axes, grid: pd.Series, bands: np.ndarray, has_levels: bool) -> Non
             ax.fill_between(grid, lower, upper, color=_COLOURS[i], alpha=0.2, lw=0)
             ax.plot(grid, mean, linestyle=_DASHES[i], color=_COLOURS[i])
     if has_levels:
-        labels = [printable(f"{x:g}" if isinstance(x, float) else x, 14) for x in grid]
+        labels = [printable(in_words(x), 14) for x in grid]
         turned = 90 if sum(map(len, labels)) > 30 else 0
         ax.set_xticks(range(len(grid)), labels, rotation=turned, **style.AS_TEXT)
+        return
+    ax.margins(x=0)
+    if grid.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     else:
-        ax.margins(x=0)
         style.plain_numbers(ax.xaxis)

@@ -173,6 +173,32 @@ def test_a_level_that_never_shows_a_category_is_named(data):
     assert -8 < fit.posterior["coefficient"].sel(term="kind[T.b]", category="y").mean() < -1.5
 
 
+def test_odds_ratios_are_printed_against_the_first_category(fit, data):
+    coefficient = fit.posterior["coefficient"].sel(term="kind[T.b]")
+    ratio = np.exp(coefficient.sel(category="z") - coefficient.sel(category="x"))
+    row = "kind[T.b], z {:.4g} {:.4g} {:.4g}".format(*ratio.quantile([0.5, 0.1, 0.9]).values)
+    findings = Findings("x", to_table("data", data), 0.8, fit=fit)
+    for text in (as_screen(findings), repr(fit.summary(0.8))):
+        assert "against 'x'" in text
+        assert row in " ".join(text.split())
+    assert len(pd.concat([fit.summary(), fit.summary()])) == 2 * len(fit.summary())
+
+
+def test_a_fit_warns_of_its_covariates_values():
+    data = SMALL._with_codes(1 * (X > 52) + 1 * (X > 53))
+    with pytest.warns(rp.RpurnWarning):
+        fit = rp.fit(data, formula="x + cc(x % 3, df=1, constraints='center')", sampler="laplace")
+    assert "'x' rule a category out" in " ".join(fit.warnings)
+    assert "not given its period" in " ".join(fit.warnings)
+
+
+def test_effects_says_what_it_can_draw(fit):
+    with pytest.raises(ValueError, match="no covariates to draw\\. Fit with formula="):
+        rp.plot.effects(dataclasses.replace(fit, _design=None), "hour")
+    with pytest.raises(ValueError, match="of the formula, 'hour', 'kind', got 'day'"):
+        rp.plot.effects(fit, "day")
+
+
 def test_filtering_scoring_and_forecasting_match_a_loop(fit, data):
     single, alpha, beta, p0 = one_draw(fit, data.covariates)
     expected = looped_log_terms(data, alpha, beta, p0)

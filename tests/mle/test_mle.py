@@ -121,3 +121,18 @@ def test_a_boundary_above_the_peak_found_is_climbed_too():
     weights = p0[steps[1:]] + mle.urn.alpha * (steps[1:] == steps[:-1])
     # At beta = 0, the slope in alpha has a closed form.
     assert ((steps[1:] == steps[:-1]) / weights).mean() == pytest.approx(1 / (1 + mle.urn.alpha))
+
+
+def test_odds_ratios_are_those_of_the_table_of_counts():
+    # No category follows itself, so alpha is 0, and the odds ratios have a closed form.
+    codes = np.r_[np.tile([0, 1, 0, 2], 30), np.tile([0, 1, 2, 1, 2, 1], 10)] + 1
+    income = np.repeat([0, 1000], [120, 60])
+    data = rp.Sequences(codes, [180], "zabc", covariates={"income": income})
+    with pytest.warns(rp.IdentifiabilityWarning, match="alpha is 0"):
+        heading, table = rp.fit_mle(data, formula="income")._blocks()[2:4]
+    assert "against 'a', for the given rise" in heading
+    assert table.index.tolist() == ["income, b", "income, c"]
+    for row, count in zip(table.to_numpy(), (30, 20), strict=True):
+        margin = 1.959964 * np.sqrt(1 / 60 + 1 / 30 + 1 / 10 + 1 / count)
+        ratios = (count / 10) / (30 / 60) * np.exp([0, -margin, margin])
+        np.testing.assert_allclose(row, [1000, *ratios], rtol=1e-4)

@@ -86,3 +86,12 @@ def test_covariates_given_as_arrays_go_by_position():
         rp.Sequences.from_arrays([0, 1], covariates=given)
     with pytest.raises(ValueError, match="'z' has 1 of 3 rows"):
         rp.Sequences.from_arrays([0, 1, 1], covariates=given | {"z": [1]})
+
+
+def test_numbers_that_were_made_categorical_stay_levels(read):
+    frame = pd.DataFrame({"y": list("abab"), "depot": pd.Categorical([10, 2, 2, None])})
+    found = read(frame, "y", covariates=["depot"]).covariates["depot"]
+    assert (found.cat.categories.tolist(), found.cat.codes.tolist()) == (["2", "10"], [1, 0, 0, -1])
+    # The reader itself keeps the column of clusters as a categorical.
+    data = read("y,year\na,2001\nb,2002\n", "y", "year", covariates=["year"])
+    assert data.covariates["year"].tolist() == [2001, 2002]
