@@ -132,13 +132,15 @@ def _in_time_order(
         return rows
     if not known.all() or (keys[rows[:, 1:]] >= keys[rows[:, :-1]]).all():
         return rows
-    # A count that falls short of the past has started again, as days of the year do.
-    if values is not None and values.dtype.kind != "M" and data.times is not None:
-        last = data.times[(data.starts + data.lengths - 1)[clusters]]
-        if last.dtype.kind != "M" and (values[rows] < last[:, None]).any():
-            doubt = f"In covariates, {quoted(name)} goes back. The rows were taken as they came."
-            warn([InputWarning(doubt)])
-            return rows
+    # A clock may have started again, and so has a count that falls short of the past.
+    may_wrap = values is None
+    if values is not None and data.times is not None:
+        last = data.times[(data.starts + data.lengths - 1)[clusters], None]
+        may_wrap = "M" not in (values.dtype.kind, last.dtype.kind) and (values[rows] < last).any()
+    if may_wrap:
+        doubt = f"In covariates, {quoted(name)} goes back. The rows were taken as they came."
+        warn([InputWarning(doubt)])
+        return rows
     return np.take_along_axis(rows, np.argsort(keys[rows], axis=1, kind="stable"), axis=1)
 
 

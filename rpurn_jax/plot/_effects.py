@@ -46,7 +46,10 @@ def effects(fit: Fit, covariates: Sequence[str] | None = None) -> Figure:
     """
     check_fit(fit)
     if fit.formula is None or fit.data.covariates is None:
-        raise ValueError("This fit has no covariates to draw. Fit with formula= (--formula).")
+        raise ValueError(
+            "This fit has no covariates to draw. Fit with formula= (--formula), after keeping its "
+            "columns with covariates= of read."
+        )
     names = columns_of(fit.formula)
     if covariates is not None:
         chosen = [covariates] if isinstance(covariates, str) else covariates

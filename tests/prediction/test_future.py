@@ -149,6 +149,7 @@ def panel(labels, recorded=True):
         (panel(["e", "w"]), {"site": list("nn")}, [0, 1], [0, 1], "used for each"),
         (panel(["e", "w"]), {"day": [365, 1]}, [0, 1], [0, 1], "'day' goes back"),
         (panel([1, 2]), {"site": [2.0, 2, 1, 1], "step": [1, 2, 1, 2]}, [2, 3, 0, 1], [0, 1], None),
+        (panel(["e", "w"]), {"day": ["23:00", "01:00"]}, [0, 1], [0, 1], "'day' goes back"),
         (panel([1, 2]), {"day": [1, 2, 1, 2]}, [0, 1, 2, 3], [0, 1], None),
         (panel(["e", "w"], False), {"where": list("wwee")}, [2, 3, 0, 1], [0, 1], None),
         (panel([0, 1], False), {"x": [1, 1, 0, 0]}, [0, 1, 2, 3], [0, 1], None),

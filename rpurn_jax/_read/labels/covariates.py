@@ -19,6 +19,7 @@ from rpurn_jax._read.labels.spelling import note_doubtful, to_labels
 from rpurn_jax._read.options import Options
 
 _SLIPS_AMONG_NUMBERS = 0.1
+_SAMPLED = 1000
 # Such as $1.50, 12%, (0.75) and 3 kg, and plain numbers too.
 _NEARLY_A_NUMBER = re.compile(r"\W{0,3}\d[\d., ]*(\W{1,2}|[a-z]{1,3})?")
 _IN_DAYS = {"dates": "days since 1970 began", "durations": "days"}
@@ -73,8 +74,9 @@ def measure_text(name: str, column: pd.Series, options: Options) -> tuple[pd.Ser
         return readings[found.index(values[row])] if found.count(values[row]) == 1 else None
 
     if measured.kind == "numbers":
-        cells = enumerate(np.asarray(column, object))
-        marked = (i for i, x in cells if ("," in str(x) or "." in str(x)) and known[i])
+        rows = np.flatnonzero((values % 1 > 0) | (abs(values) >= 1000))[:_SAMPLED]
+        cells = zip(rows, map(str, column.iloc[rows]), strict=True)
+        marked = (row for row, text in cells if "," in text or "." in text)
         return pd.Series(values), Units(decimal=settled("decimal", (".", ","), marked))
     days = (values[known] // DAY).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
