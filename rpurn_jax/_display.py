@@ -54,7 +54,8 @@ def warning_blocks(sentences: Iterable[str]) -> list[Block]:
 
 def printable(label: Any, longest: int | None = None) -> str:
     """Return a label with its control codes spelled out, shortened in the middle if long."""
-    text = "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(label))
+    if not (text := str(label)).isprintable():
+        text = "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)
     if longest is None or len(text) <= longest:
         return text
     return f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"

@@ -12,10 +12,25 @@ from pathlib import Path
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if the block succeeds."""
     check_writable(path)
-    if Path(path).exists() and not Path(path).is_file():
-        # A pipe or a device, such as /dev/null, must be written to and not replaced.
-        yield Path(path)
-        return
+    try:
+        with contextlib.nullcontext(Path(path)) if is_stream(path) else _beside(path) as temporary:
+            yield temporary
+    except OSError as error:
+        if error.strerror is None:
+            raise
+        # The system's message names no file, or the temporary one.
+        named = type(error)(f"Cannot write {os.fspath(path)!r}: {error.strerror}.")
+        named.errno = error.errno
+        raise named from error
+
+
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """A pipe or a device, such as /dev/null, must be written to and not replaced."""
+    return Path(path).exists() and not Path(path).is_file()
+
+
+@contextlib.contextmanager
+def _beside(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).resolve()
     temporary = target.with_name(f".rpurn-{secrets.token_hex(6)}{target.suffix}")
     try:
@@ -36,5 +51,6 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise IsADirectoryError(f"Cannot write {str(target)!r}: it is a folder.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {str(target)!r}: its folder does not exist.")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    needed = [target] if is_stream(target) else [target, target.resolve().parent]
+    if not all(os.access(x, os.W_OK) for x in needed if x.exists()):
         raise PermissionError(f"Cannot write {str(target)!r}: permission is denied.")

@@ -6,29 +6,28 @@ import shlex
 import sys
 from collections.abc import Sequence
 
+from rpurn_jax._cli import failures
 from rpurn_jax._cli.outputs import check_outputs
 from rpurn_jax._cli.parser import build_parser
 from rpurn_jax._cli.process import configured
-from rpurn_jax._cli.terminal import discard_output, show
-
-BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+from rpurn_jax._cli.terminal import discard_output, tell
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default the process's own, and return its exit status."""
     try:
-        _run(sys.argv[1:] if argv is None else argv, owns_process=argv is None)
-    except KeyboardInterrupt:
-        if argv is None:
+        with failures.stoppable():
+            _run(sys.argv[1:] if argv is None else argv, owns_process=argv is None)
+    except (KeyboardInterrupt, failures.Incomplete, *failures.EXPECTED) as error:
+        if isinstance(error, BrokenPipeError):
+            discard_output(sys.stdout)
+        elif isinstance(error, failures.EXPECTED):
+            tell(f"rpurn: error: {failures.cause(error)}")
+        status = failures.exit_status(error)
+        if status in failures.STOPPED and argv is None:
             # An orderly exit would wait for whatever XLA is still computing.
-            os._exit(INTERRUPTED)
-        return INTERRUPTED
-    except BrokenPipeError:
-        discard_output()
-        return PIPE_CLOSED
-    except (ValueError, OSError, ImportError, MemoryError) as error:
-        show(f"rpurn: error: {_cause(error)}", sys.stderr)
-        return BAD_INPUT
+            os._exit(status)
+        return status
     return 0
 
 
@@ -50,11 +49,3 @@ def _run(argv: Sequence[str], owns_process: bool) -> None:
             gc.freeze()
             gc.enable()
         COMMANDS[flags.command](flags)
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "There is not enough memory for this."
-    if isinstance(error, OSError) and error.filename:
-        return f"Cannot open {str(error.filename)!r}: {error.strerror}."
-    return " ".join(str(error).split())

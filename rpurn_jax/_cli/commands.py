@@ -1,7 +1,6 @@
 """What each command does."""
 
 import dataclasses
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -9,17 +8,15 @@ from typing import Any
 
 import rpurn_jax as rp
 from rpurn_jax._checks.memory import permutation_test
-from rpurn_jax._chi2.test import prepare_test
+from rpurn_jax._chi2.test import PreparedTest, prepare_test
 from rpurn_jax._cli import inputs
+from rpurn_jax._cli.delivery import Delivery
 from rpurn_jax._cli.simulation import simulate
 from rpurn_jax._cli.terminal import show, status
 from rpurn_jax._cli.tour import tour
 from rpurn_jax._data.table import to_table
-from rpurn_jax._files import replacing
 from rpurn_jax._read.bundled import EXAMPLES
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.formats import as_csv, as_json
-from rpurn_jax._report.screen import as_screen
 
 _PERMUTED = 4_000_000
 _EARLIER_IGNORES_MODEL = (
@@ -46,7 +43,9 @@ def demo(flags: Namespace) -> None:
 
 def fit(flags: Namespace) -> None:
     data, findings = _read(flags)
-    _deliver(dataclasses.replace(findings, fit=_fit(data, flags)), flags)
+    with status("Fitting"):
+        result = rp.fit(data, **inputs.fit_options(flags, data))
+    Delivery(dataclasses.replace(findings, fit=result), flags).finish()
 
 
 def test(flags: Namespace) -> None:
@@ -58,14 +57,15 @@ def test(flags: Namespace) -> None:
         result = rp.chi2_test(**observed, **null, lam=lam, finite=flags.finite, seed=flags.seed)
         memory = None if "counts" in observed else _memory(data, flags)
     notes = [*findings.notes, *notes]
-    _deliver(dataclasses.replace(findings, test=result, memory=memory, notes=tuple(notes)), flags)
+    findings = dataclasses.replace(findings, test=result, memory=memory, notes=tuple(notes))
+    Delivery(findings, flags).finish()
 
 
 def changes(flags: Namespace) -> None:
     data, findings = _read(flags)
     with status("Searching"):
         result = rp.changes(data, level=flags.level, seed=flags.seed)
-    _deliver(dataclasses.replace(findings, changes=result), flags)
+    Delivery(dataclasses.replace(findings, changes=result), flags).finish()
 
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
@@ -88,57 +88,27 @@ def _memory(data: "rp.Sequences", flags: Namespace) -> "rp.MemoryTest":
     return permutation_test(data, count - 1, flags.seed)
 
 
-def _fit(data: "rp.Sequences", flags: Namespace) -> "rp.Fit":
-    with status("Fitting"):
-        result = rp.fit(data, **inputs.fit_options(flags, data))
-    if flags.save:
-        result.save(flags.save)
-        show(f"Wrote {flags.save}.", sys.stderr)
-    return result
-
-
 def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None:
     null, notes = inputs.null_options(flags)
     with status("Testing"):
         prepared = prepare_test(data, **null, seed=flags.seed)
         result, memory = prepared.run(), _memory(data, flags)
-    fitted = _fit(data, flags)
+    notes = [*findings.notes, *notes]
+    findings = dataclasses.replace(findings, test=result, memory=memory, notes=tuple(notes))
+    delivery = Delivery(findings, flags)
+    delivery.answer()
+    delivery.add("fit", lambda: rp.fit(data, **inputs.fit_options(flags, data)))
+    if (fitted := delivery.findings.fit) is not None:
+        if result.groups is None:
+            delivery.add("urn_test", lambda: _urn_test(prepared, fitted, flags))
+        if not flags.no_check:
+            delivery.add("check", lambda: rp.check(fitted, flags.seed))
+    delivery.finish()
+
+
+def _urn_test(prepared: PreparedTest, fitted: "rp.Fit", flags: Namespace) -> "rp.Chi2Result":
+    result = prepared.run("fit" if flags.earlier else fitted)
     own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
-    own_model = own_model or flags.memories > 1 or flags.formula
-    if flags.earlier and own_model:
-        notes.append(_EARLIER_IGNORES_MODEL)
-    urn_test = None
-    if result.groups is None:
-        with status("Testing with the urn"):
-            urn_test = prepared.run("fit" if flags.earlier else fitted)
-    with status("Checking the model"):
-        check = None if flags.no_check else rp.check(fitted, flags.seed)
-    findings = dataclasses.replace(
-        findings,
-        fit=fitted,
-        test=result,
-        urn_test=urn_test,
-        memory=memory,
-        check=check,
-        notes=(*findings.notes, *notes),
-    )
-    _deliver(findings, flags)
-
-
-def _deliver(findings: Findings, flags: Namespace) -> None:
-    if vars(flags).get("report"):
-        # Only a report has to wait for matplotlib.
-        from rpurn_jax._report.page import as_page
-
-        with status("Drawing"):
-            page = as_page(findings, flags.command_line)
-        _write(flags.report, page)
-    if flags.table:
-        _write(flags.table, as_csv(findings))
-    show(as_json(findings) if flags.json else as_screen(findings))
-
-
-def _write(path: Path, text: str) -> None:
-    with replacing(path) as temporary:
-        temporary.write_bytes(text.encode())
-    show(f"Wrote {path}.", sys.stderr)
+    if flags.earlier and (own_model or flags.memories > 1 or flags.formula):
+        return dataclasses.replace(result, warnings=(*result.warnings, _EARLIER_IGNORES_MODEL))
+    return result

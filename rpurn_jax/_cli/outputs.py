@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from rpurn_jax._files import check_writable
+from rpurn_jax._files import check_writable, is_stream
 
 _INPUTS = ("file", "earlier", "p0", "lam")
 _OUTPUTS = ("report", "table", "save", "out")
@@ -21,6 +21,8 @@ def check_outputs(flags: argparse.Namespace) -> None:
         if (path := given.get(name)) is None:
             continue
         check_writable(path)
+        if is_stream(path):
+            continue
         if path.is_file() and any(_is_same_file(path, source) for source in inputs):
             raise ValueError(f"--{name} would overwrite the input {str(path)!r}.")
         if (first := taken.setdefault(path.resolve(), name)) != name:

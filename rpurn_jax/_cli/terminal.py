@@ -13,12 +13,25 @@ def show(text: str, stream: Any = None) -> None:
     """Print text, spelling out control codes and whatever the stream cannot encode."""
     stream = stream or sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    text = "".join(x if x.isprintable() or x == "\n" else ascii(x)[1:-1] for x in text)
+    if not text.replace("\n", "").isprintable():
+        text = "".join(x if x.isprintable() or x == "\n" else ascii(x)[1:-1] for x in text)
     for ours, plain in (("Pólya", "Polya"), ("…", "~")):
         if ours.encode(encoding, "ignore").decode(encoding) != ours:
             text = text.replace(ours, plain)
-    with closed_pipes():
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    text = text.encode(encoding, "backslashreplace").decode(encoding)
+    try:
+        with closed_pipes():
+            print(text, file=stream, flush=True)
+    except OSError:
+        discard_output(stream)
+        raise
+
+
+def tell(text: str) -> None:
+    """Print to standard error. If that is closed or full, the results must still go out."""
+    if sys.stderr:
+        with contextlib.suppress(OSError):
+            show(text, sys.stderr)
 
 
 @contextlib.contextmanager
@@ -39,14 +52,20 @@ def status(doing: str) -> Iterator[None]:
         yield
         return
     line = f"{doing}..."
-    print(line, end="\r", file=sys.stderr, flush=True)
+    _overwrite(line)
     try:
         yield
     finally:
-        print("\r" + " " * len(line), end="\r", file=sys.stderr, flush=True)
+        _overwrite("\r" + " " * len(line))
 
 
-def discard_output() -> None:
-    """Keep Python from complaining, as it exits, that it cannot flush into a closed pipe."""
+def _overwrite(line: str) -> None:
+    # After SIGHUP the terminal is gone.
+    with contextlib.suppress(OSError):
+        print(line, end="\r", file=sys.stderr, flush=True)
+
+
+def discard_output(stream: Any) -> None:
+    """Keep Python from complaining, as it exits, that it cannot flush a stream that has failed."""
     with contextlib.suppress(io.UnsupportedOperation), open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        os.dup2(nowhere.fileno(), stream.fileno())

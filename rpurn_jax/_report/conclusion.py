@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from rpurn_jax._checks.memory import MemoryTest
 from rpurn_jax._chi2.changes import Changes, largest_moves, when
+from rpurn_jax._chi2.clearest import clearest_cell
 from rpurn_jax._chi2.groups import too_few_clusters
 from rpurn_jax._chi2.result import (
     Chi2Result,
@@ -17,7 +16,6 @@ from rpurn_jax._display import counted, number, p_value, printable
 
 _MOST_NAMED = 5
 _NOTABLE_LAMBDA = 1.1
-_UNUSUAL_RESIDUAL = 2
 _MANY = 20
 _DIFFERENCES = {
     "clusters": "in shares",
@@ -114,10 +112,10 @@ def _stands_out(test: Chi2Result) -> bool:
 
 
 def describe_repeats(memory: MemoryTest, level: float) -> str:
-    test = f"a permutation test within clusters gives {p_value(memory.pvalue)}"
+    """Say what the conclusion has not: it gives the p-value only where there is no memory."""
     if memory.pvalue < 1 - level:
-        return f"Observations tend to repeat recent ones: {test}."
-    return f"The order of the observations shows no memory: {test}. So alpha may well be 0."
+        return f"A permutation test within clusters finds memory, with {p_value(memory.pvalue)}."
+    return "A permutation test within clusters finds no memory, so alpha may well be 0."
 
 
 def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
@@ -147,26 +145,19 @@ def second_opinion(test: Chi2Result, urn_test: Chi2Result) -> str:
 
 def _clearest_difference(test: Chi2Result) -> str:
     assert test.expected is not None
-    shape = test.expected.shape
-    gaps = test.intervals["frequency"].to_numpy().reshape(shape) - test.expected.to_numpy()
-    surprise = np.nan_to_num(abs(test.residuals.to_numpy()))
-    # The largest gap that is beyond chance, or else the one that comes nearest to that.
-    clear = surprise > _UNUSUAL_RESIDUAL
-    scores = abs(gaps) * clear if clear.any() else surprise
-    row, column = divmod(int(scores.argmax()), shape[1])
-    # Two categories mirror each other, and the plots show the second.
-    column = 1 if shape[1] == 2 else column
+    shape, (row, column) = test.expected.shape, clearest_cell(test)
     share, lower, upper = test.intervals.iloc[row * shape[1] + column]
     expected = test.expected.iat[row, column]
     name = test.clusters.index[row]
     # A lone cluster with no name of its own is called 0, or "all".
     where = f" in {printable(name, 32)}" if shape[0] > 1 or name not in (0, "all") else ""
-    picked = " As the clearest of many, it is likely to be overstated." if gaps.size > _MANY else ""
+    picked = " As the clearest of many, it is likely to be overstated."
     return (
         f"The clearest difference is {_points(share - expected)[1:]} percentage points: the share "
         f"of '{printable(test.expected.columns[column], 32)}'{where} is {_percent(share)} "
         f"({100 * test.level:g}% interval {_percent(lower)} to {_percent(upper)}), against "
-        f"{_percent(expected)} for {printable(test.reference, 48)}.{picked}"
+        f"{_percent(expected)} for {printable(test.reference, 48)}."
+        f"{picked if test.expected.size > _MANY else ''}"
     )
 
 
@@ -221,9 +212,10 @@ def _worth(test: Chi2Result, memory: MemoryTest | None) -> str:
             f"the data is worth {total}."
         )
     worth = f"The data is worth {total} (lambda = {test.lam:,.{2 if test.lam < 10 else 0}f})."
-    if memory is None or repeats:
+    if memory is None or repeats or test.between == "groups":
         return worth
-    return f"The order of the observations shows no memory ({p_value(memory.pvalue)}). {worth}"
+    evidence = f"permutation test, {p_value(memory.pvalue)}"
+    return f"The order of the observations shows no memory ({evidence}). {worth}"
 
 
 def _single_clusters(test: Chi2Result) -> list[str]:

@@ -1,7 +1,7 @@
 """Everything that a command has found, before it takes any format."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from rpurn_jax._data.table import Table
 from rpurn_jax._display import counted, printable
@@ -10,11 +10,24 @@ if TYPE_CHECKING:
     from rpurn_jax import Changes, Chi2Result, Fit, MemoryTest, ModelCheck
 
 _MOST_CATEGORIES_NAMED = 6
+_MANY_CATEGORIES = 20
+_LEADING = (
+    "Only the leading categories are shown. --json has them all, and --max-categories N merges "
+    "the rarer ones."
+)
+_RESULTS = ("changes", "test", "fit", "urn_test", "check")
+
+
+class Failure(NamedTuple):
+    """A step that did not finish, and why, in sentences."""
+
+    step: str
+    message: str
 
 
 @dataclasses.dataclass(frozen=True)
 class Findings:
-    """The data and the results. A result that the command does not make is None.
+    """The data and the results. A result that has not been made is None.
 
     Attributes:
         name: what to call the data.
@@ -24,6 +37,7 @@ class Findings:
         about: a description of the data, with its credit.
         urn_test: the same null as `test`, with the fit's lambda.
         has_earlier: whether the test compares the data with an earlier period.
+        failures: the steps after the test that failed or were interrupted.
     """
 
     name: str
@@ -38,18 +52,20 @@ class Findings:
     has_earlier: bool = False
     memory: "MemoryTest | None" = None
     changes: "Changes | None" = None
+    failures: tuple[Failure, ...] = ()
 
     @property
-    def test_doubts(self) -> tuple[str, ...]:
-        answer = self.test or self.changes
-        return () if answer is None else answer.warnings
+    def results(self) -> list[str]:
+        """The names of those that there are, in the order in which they are made."""
+        return [name for name in _RESULTS if getattr(self, name) is not None]
 
-    @property
-    def urn_doubts(self) -> list[str]:
-        """The other results' warnings, once each: a test repeats those of its fit."""
-        results = [x for x in (self.check, self.urn_test, self.fit) if x is not None]
-        doubts = dict.fromkeys(x for result in results for x in result.warnings)
-        return [x for x in doubts if x not in self.test_doubts]
+    def doubts(self, *results: str) -> list[str]:
+        """Return the warnings that these results are the first to give: some repeat others'."""
+        first: dict[str, str] = {}
+        for name in self.results:
+            for sentence in getattr(self, name).warnings:
+                first.setdefault(sentence, name)
+        return [sentence for sentence, name in first.items() if name in results]
 
     def describe_data(self) -> list[str]:
         sizes, totals = self.table.sizes.astype(int), self.table.counts.sum(0)
@@ -62,10 +78,14 @@ class Findings:
             f"{printable(self.table.categories[i], 24)} ({totals[i] / totals.sum():.1%})"
             for i in named
         ]
-        rest = f" and {len(totals) - len(named):,} more" if len(named) < len(totals) else ""
+        rest = ""
+        if len(named) < len(totals):
+            share = 1 - totals[named].sum() / totals.sum()
+            rest = f" and {len(totals) - len(named):,} more ({share:.1%})"
         return [
             f"Data: {printable(self.name, 48)}, {shape}.",
             f"Categories: {', '.join(shares)}{rest}.",
+            *([_LEADING] if len(totals) > _MANY_CATEGORIES else []),
             *([self.about] if self.about else []),
         ]
 

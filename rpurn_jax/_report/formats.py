@@ -53,7 +53,9 @@ def as_json(findings: Findings) -> str:
         record["changes"] = _changes(findings.changes)
     if findings.check is not None:
         record["check"] = _check(findings.check)
-    record["warnings"] = [*findings.notes, *findings.test_doubts, *findings.urn_doubts]
+    record["warnings"] = [*findings.notes, *findings.doubts(*findings.results)]
+    if findings.failures:
+        record["failures"] = [failure._asdict() for failure in findings.failures]
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 

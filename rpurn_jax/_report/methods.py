@@ -1,59 +1,88 @@
-"""A paragraph for the methods section of a paper."""
+"""A paragraph for the methods section of a paper. It stands alone, so it has every figure."""
+
+import re
 
 from rpurn_jax._chi2.changes import Changes
-from rpurn_jax._chi2.result import pvalue_in_words
+from rpurn_jax._chi2.result import Chi2Result, pvalue_in_words
 from rpurn_jax._chi2.segments import SHORTEST_SHARE
 from rpurn_jax._display import counted, number, printable
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._version import __version__
 
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
+# A warning states its finding, and from some later sentence on says what to do.
+_ADVICE = re.compile(
+    r"\w=|--\w|would (help|settle|steady)|^(Check|Collect|Merge|Pass|Search|Try|Use|To)\b"
+)
+
 
 def methods_paragraph(findings: Findings) -> str:
-    """Describe a test that has an overall p-value."""
-    test, sizes = findings.test, findings.table.sizes
-    assert test is not None
-    assert test.pvalue is not None
-    sequences = _sequences(len(sizes) if test.groups is None else test.clusters.index.nunique())
-    if findings.has_earlier:
-        sequences += ", and those of an earlier period"
-    level, (lower, upper) = f"{100 * test.level:g}%", test.lam_interval
-    estimate = f"{number(test.lam)} ({level} interval {number(lower)} to {number(upper)})"
-    lam = f"{estimate}, {test.lam_source}" if upper > lower else f"fixed at {number(test.lam)}"
-    if test.between in ("conditions", "changes"):
-        return (
-            f"We tested whether {printable(test.null)}, from {test.clusters['n'].sum():,} "
-            f"observations in {sequences}. We regressed the categories' indicators on the "
-            "conditions, with a fixed effect for each sequence. Correlation inflates the score "
-            f"statistic ({number(test.statistic)} on {test.df:,} df) by a design effect lambda. In "
-            f"rpurn-jax {__version__}, lambda was {lam}. The corrected result, "
-            f"{pvalue_in_words(test.pvalue)}, is from {test.method}. Intervals take their variance "
-            "from the same source, and are not adjusted for their number."
-        )
-    if test.groups is None:
-        source, intervals = "Aletti and Crimaldi, arXiv:1906.10951", "Wilson's, widened by lambda"
-        averaged = ", averaged over the posterior of lambda" if upper > lower else ""
+    """Describe a search for changes, or a test that has an overall p-value, with its warnings."""
+    if findings.changes is not None:
+        method = _of_changes(findings.changes)
     else:
-        source, intervals, averaged = "Rao and Scott's design effect", "cluster-robust (CR2)", ""
+        assert findings.test is not None
+        method = _of_test(findings.test, findings)
+    method += f" The software was rpurn-jax {__version__}"
+    if not (doubts := findings.doubts("test", "changes")):
+        return f"{method}."
+    limits = " ".join(map(_without_advice, doubts))
+    return f"{method}, which warned as follows. {printable(limits)}"
+
+
+def _without_advice(warning: str) -> str:
+    first, *rest = _SENTENCE_END.split(warning)
+    end = next((i for i, sentence in enumerate(rest) if _ADVICE.search(sentence)), len(rest))
+    return " ".join([first, *rest[:end]])
+
+
+def _of_test(test: Chi2Result, findings: Findings) -> str:
+    assert test.pvalue is not None
+    size, count = int(findings.table.sizes.sum()), len(findings.table.sizes)
+    lower, upper = test.lam_interval
+    regression = averaged = ""
+    statistic, source = "Pearson's chi-squared statistic", ""
+    if test.groups is None:
+        source, intervals = " (Aletti and Crimaldi, arXiv:1906.10951)", "Wilson score intervals"
+        intervals += " on the effective sample size"
+        averaged = ", and the p-value was averaged over its posterior" if upper > lower else ""
+    elif test.between == "groups":
+        source, intervals = " (Rao and Scott)", "cluster-robust (CR2)"
+    else:
+        size, count = test.clusters["n"].sum(), test.clusters.index.nunique()
+        regression = (
+            "We regressed the categories' indicators on the conditions"
+            f"{' and their interaction with the groups' if test.between == 'changes' else ''}"
+            f"{', with a fixed effect for each sequence' if count > 1 else ''}. "
+        )
+        statistic, intervals = "the score statistic", "corrected from the same source"
+    lam = f"fixed at {number(test.lam)}"
+    if upper > lower:
+        interval = f"{100 * test.level:g}% interval {number(lower)} to {number(upper)}"
+        lam = f"{number(test.lam)} ({interval}), {test.lam_source}"
+    earlier = ", and those of an earlier period" if findings.has_earlier else ""
     return (
-        f"We tested whether {printable(test.null)}, from {int(sizes.sum()):,} observations in "
-        f"{sequences}. Correlation inflates Pearson's statistic ({number(test.statistic)} on "
-        f"{test.df:,} df) by a factor lambda ({source}). In rpurn-jax {__version__}, lambda was "
-        f"{lam}. The corrected result, {pvalue_in_words(test.pvalue)}, is from "
-        f"{test.method}{averaged}. Intervals for shares are {intervals}, and not adjusted for "
-        "their number."
+        f"We tested the null hypothesis that {printable(test.null)}, on {size:,} observations in "
+        f"{_sequences(count)}{earlier}. {regression}We corrected {statistic} "
+        f"({number(test.statistic)} on {test.df:,} df) for dependence within a sequence by a "
+        f"design effect, lambda{source}. Lambda was {lam}{averaged}. The result, "
+        f"{pvalue_in_words(test.pvalue)}, is from {test.method}. Intervals are {intervals}, with "
+        "no adjustment for multiple comparisons."
     )
 
 
-def changes_paragraph(changes: Changes) -> str:
-    sizes = changes.clusters["n"]
+def _of_changes(changes: Changes) -> str:
+    sizes, found = changes.clusters["n"], len(changes.table)
+    intervals = " Intervals for their times invert the likelihood-ratio test." if found else ""
     return (
-        f"We searched {sizes.sum():,} observations in {_sequences(len(sizes))}, for changes in the "
-        f"categories' shares, by binary segmentation (into parts of at least {SHORTEST_SHARE:.0%} "
-        "of a sequence) and backward elimination. Each likelihood ratio was divided by a "
-        f"design effect from the spectrum of the residuals (lambda {number(changes.lam)}), and its "
-        f"p-value adjusted for all times and sequences. In rpurn-jax {__version__}, that gave "
-        f"{pvalue_in_words(changes.pvalue)} and {counted(len(changes.table), 'change')} at the "
-        f"{100 * (1 - changes.level):g}% level. Intervals for the times invert that ratio."
+        f"We searched {sizes.sum():,} observations in {_sequences(len(sizes))}, for change points "
+        "in the categories' shares, by binary segmentation (into parts of at least "
+        f"{SHORTEST_SHARE:.0%} of a sequence) and backward elimination. Each likelihood-ratio "
+        "statistic was divided by a design effect from the spectrum of the residuals (lambda "
+        f"{number(changes.lam)}), and its p-value was adjusted for the search over all times"
+        f"{' and sequences' if len(sizes) > 1 else ''}. That gave "
+        f"{pvalue_in_words(changes.pvalue)}, and {counted(found, 'change point')} at the "
+        f"{100 * (1 - changes.level):g}% level.{intervals}"
     )
 
 

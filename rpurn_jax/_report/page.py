@@ -3,8 +3,9 @@
 import base64
 import io
 import warnings
+from collections.abc import Iterator
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import matplotlib.style
@@ -12,90 +13,88 @@ from matplotlib.figure import Figure
 
 from rpurn_jax import plot
 from rpurn_jax._checks.check import describe_check
-from rpurn_jax._chi2.changes import Changes, describe_changes
-from rpurn_jax._chi2.result import Chi2Result, describe_test
+from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._display import Block, as_html, printable
 from rpurn_jax._report.conclusion import (
-    Conclusion,
     conclude,
     conclude_changes,
     describe_repeats,
     second_opinion,
 )
+from rpurn_jax._report.details import details
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.methods import changes_paragraph, methods_paragraph
-from rpurn_jax._report.parameters import describe_fit, describe_memory
+from rpurn_jax._report.methods import methods_paragraph
+from rpurn_jax._report.parameters import describe_fit
 from rpurn_jax._version import __version__
 from rpurn_jax._warnings import FILTERS_LOCK
 
-_MOST_ROWS, _MOST_CHANGES = 20, 100
+_MOST_ROWS, _MOST_CHANGES, _MOST_CATEGORIES = 20, 100, 10
+_LABEL_WIDTH = 24
 # Text stays text, so that the browser's fonts draw the scripts that matplotlib's lack.
 _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rpurn"}
 
 
-class Contents(NamedTuple):
-    conclusion: Conclusion
-    methods: str
-    figures: dict[str, Figure]
-    sections: dict[str, list[Block]]
-
-
 def as_page(findings: Findings, command: str) -> str:
-    """Return the page for findings that have changes, or else a fit and a test."""
+    """Return the page for findings that have changes, or else a test and whatever followed it."""
+    test, changes = findings.test, findings.changes
+    if changes is not None:
+        conclusion = conclude_changes(changes)
+    else:
+        assert test is not None
+        conclusion = conclude(test, findings.memory)
     with matplotlib.style.context(["default", _SVG_STYLE]):
-        contents = _analysis(findings) if findings.changes is None else _changes(findings.changes)
-        pictures = {name: _embedded(figure) for name, figure in contents.figures.items()}
+        pictures = {name: _embedded(figure) for name, figure in _figures(findings)}
     return _render(
         name=findings.name,
         data=findings.describe_data(),
-        conclusion=contents.conclusion,
-        methods=contents.methods,
-        doubts=findings.test_doubts,
-        urn_doubts=findings.urn_doubts,
+        compared="times" if test is None else test.between,
+        several=len(findings.table.clusters) > 1,
+        conclusion=conclusion,
+        methods=methods_paragraph(findings),
+        doubts=findings.doubts("test", "changes"),
+        urn_doubts=findings.doubts("fit", "urn_test", "check"),
+        failures=findings.failures,
         notes=findings.notes,
         pictures=pictures,
-        sections={name: as_html(blocks) for name, blocks in contents.sections.items()},
+        sections={name: as_html(blocks) for name, blocks in _sections(findings) if blocks},
         command=command,
         version=__version__,
     )
 
 
-def _changes(changes: Changes) -> Contents:
-    return Contents(
-        conclude_changes(changes),
-        changes_paragraph(changes),
-        {"changes": plot.changes(changes)},
-        {"test": describe_changes(changes, _MOST_CHANGES)},
-    )
+def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
+    if findings.changes is not None:
+        yield "changes", plot.changes(findings.changes)
+    if (test := findings.test) is not None:
+        kind = {"clusters": "shares", "changes": "conditions"}.get(test.between, test.between)
+        yield kind, plot.shares(test)
+        if test.groups is None and len(test.clusters) > 1:
+            yield "clusters", plot.clusters(test)
+    if (fit := findings.fit) is not None:
+        yield "posterior", plot.posterior(fit)
+        yield "psi", plot.psi(fit)
+        if fit.formula is not None:
+            yield "effects", plot.effects(fit)
+    if findings.check is not None:
+        yield "kappa", plot.kappa(findings.check)
 
 
-def _analysis(findings: Findings) -> Contents:
-    fit, test, urn_test, check = findings.fit, findings.test, findings.urn_test, findings.check
-    assert fit is not None
-    assert test is not None
-    kind = {"clusters": "shares", "changes": "conditions"}.get(test.between, test.between)
-    figures = {
-        kind: plot.shares(test),
-        **({"clusters": plot.clusters(test)} if test.groups is None else {}),
-        "psi": plot.psi(fit),
-        "posterior": plot.posterior(fit),
-        **({} if fit.formula is None else {"effects": plot.effects(fit)}),
-        **({} if check is None else {"kappa": plot.kappa(check)}),
-    }
-
-    colours = findings.commonest(_MOST_ROWS)
-    sections: dict[str, list[Block]] = {
-        "test": [*describe_test(test, _MOST_ROWS), *_categories(test)],
-        "memory": describe_memory(fit, findings.level, colours),
-        "urn_test": [] if urn_test is None else [second_opinion(test, urn_test)],
-        "check": [] if check is None else [describe_check(check)],
-        "fit": [*describe_fit(fit, findings.level, colours), f"Priors: {'; '.join(fit.priors)}."],
-    }
-    if check is not None and len(check.scores):
-        sections["check"] += ["Log score on held-out data, where higher is better:", check.scores]
+def _sections(findings: Findings) -> Iterator[tuple[str, list[Block]]]:
+    test, fit, check, level = findings.test, findings.fit, findings.check, findings.level
+    if test is None:
+        yield "test", details(findings, _MOST_CHANGES, _LABEL_WIDTH)
+        return
+    yield "test", [*details(findings, _MOST_ROWS, _LABEL_WIDTH), *_categories(test)]
     if findings.memory is not None:
-        sections["memory"][:0] = [describe_repeats(findings.memory, findings.level)]
-    return Contents(conclude(test, findings.memory), methods_paragraph(findings), figures, sections)
+        yield "memory", [describe_repeats(findings.memory, level)]
+    if findings.urn_test is not None:
+        yield "urn_test", [second_opinion(test, findings.urn_test)]
+    if fit is not None:
+        estimates = describe_fit(fit, level, findings.commonest(_MOST_CATEGORIES))
+        yield "fit", [*estimates, f"Priors: {'; '.join(fit.priors)}."]
+    if check is not None:
+        scores: list[Block] = ["Log score on held-out data, where higher is better:", check.scores]
+        yield "check", [describe_check(check), *(scores if len(check.scores) else [])]
 
 
 def _categories(test: Chi2Result) -> list[Block]:
@@ -104,11 +103,15 @@ def _categories(test: Chi2Result) -> list[Block]:
         return []
     cluster = test.clusters["pvalue"].idxmin()
     table = test.intervals.loc[cluster].assign(residual=test.residuals.loc[cluster])
-    largest = (-table["residual"].abs()).to_numpy().argsort(kind="stable")[:_MOST_ROWS]
-    where = f" of {printable(cluster, 48)}" if len(test.clusters) > 1 else ""
+    largest = (-table["residual"].abs()).to_numpy().argsort(kind="stable")[:_MOST_CATEGORIES]
+    which = "The categories"
+    if len(largest) < len(table):
+        which = f"{len(largest)} of the {len(table):,} categories"
+    where = f" in {printable(cluster, 48)}" if len(test.clusters) > 1 else ""
     heading = (
-        f"The categories{where}, furthest from the null first, with {100 * test.level:g}% "
-        "intervals for their long-run frequencies. A residual beyond about ±2 is unusual."
+        f"{which}{where}, furthest from the null first, with {100 * test.level:g}% intervals for "
+        "their long-run frequencies. A residual beyond about ±2 is unusual"
+        f"{', but among so many some will be' if len(table) > _MOST_ROWS else ''}."
     )
     return [heading, table.iloc[largest]]
 

@@ -1,73 +1,72 @@
-"""The findings as one screen of text."""
+"""The findings as text, in a part for each result, so that each can be shown once it is known."""
 
 from collections.abc import Sequence
 
-import pandas as pd
-
 from rpurn_jax._checks.check import describe_check
-from rpurn_jax._chi2.changes import describe_changes
-from rpurn_jax._chi2.result import describe_test
-from rpurn_jax._display import Block, as_text, printable, warning_blocks
+from rpurn_jax._display import Block, as_text, warning_blocks
 from rpurn_jax._report.conclusion import conclude, conclude_changes, second_opinion
+from rpurn_jax._report.details import details
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.methods import changes_paragraph, methods_paragraph
+from rpurn_jax._report.methods import methods_paragraph
 from rpurn_jax._report.parameters import describe_fit, describe_memory, describe_sampler
 
 _MOST_CATEGORIES = 5
-_MOST_CLUSTERS = 5
+_MOST_ROWS, _MOST_CHANGES = 5, 10
 _LABEL_WIDTH = 15
 
 
 def as_screen(findings: Findings) -> str:
-    """Return the answer, the reasons for doubt, and then the details, with the sampler's last."""
-    fit, test, level = findings.fit, findings.test, findings.level
-    colours, data = findings.commonest(_MOST_CATEGORIES), findings.describe_data()
-    doubts = [*(f"Note: {x}" for x in findings.notes), *warning_blocks(findings.test_doubts)]
-    if (changes := findings.changes) is not None:
-        conclusion = conclude_changes(changes)
-        return _joined(
-            [conclusion.headline, f"{conclusion.size} {conclusion.verdict}".strip()],
-            doubts,
-            [*data, *describe_changes(changes)[1:]],
-            [f"For a methods section: {changes_paragraph(changes)}"],
-        )
-    if test is None:
-        assert fit is not None
-        estimates = [*describe_fit(fit, level, colours), f"Priors: {'; '.join(fit.priors)}."]
-        return _joined([*data, *doubts], [*estimates, *warning_blocks(findings.urn_doubts)])
+    """Return the answer, the reasons for doubt, the details, and then whatever concerns the urn."""
+    return "\n\n".join(as_part(findings, name) for name in findings.results)
 
-    doubts += [f"About the urn, not the answer: {x}" for x in findings.urn_doubts]
-    details = describe_test(test, _MOST_CLUSTERS)
-    details = list(map(_narrow, details))
-    answer: list[Block] = []
-    methods: list[Block] = []
-    if test.pvalue is not None:
-        conclusion = conclude(test, findings.memory)
-        answer = [
-            conclusion.headline,
-            f"{conclusion.size} {conclusion.verdict}",
-            conclusion.comparison,
-        ]
-        # The answer has stated the null, and the paragraph on methods states lambda.
-        details = details[2:]
-        methods = [f"For a methods section: {methods_paragraph(findings)}"]
-    urn = [] if fit is None else describe_memory(fit, level, colours)
-    urn += [] if findings.urn_test is None else [second_opinion(test, findings.urn_test)]
-    urn += [] if findings.check is None else [f"Check: {describe_check(findings.check)}"]
-    urn += [] if fit is None else [describe_sampler(fit, level)]
-    return _joined(answer, doubts, [*data, *details], methods, urn)
+
+def as_answer(findings: Findings) -> str:
+    """Return only the verdict, its size and the reasons for doubt."""
+    return _joined(_verdict(findings), _doubts(findings))
+
+
+def as_part(findings: Findings, result: str) -> str:
+    """Return what one of `findings.results` adds to those before it."""
+    if result in ("test", "changes"):
+        tables = details(findings, _MOST_ROWS if findings.test else _MOST_CHANGES, _LABEL_WIDTH)
+        verdict = _verdict(findings)
+        methods = [f"For a methods section: {methods_paragraph(findings)}"] if verdict else []
+        return _joined(verdict, _doubts(findings), [*findings.describe_data(), *tables], methods)
+
+    fit, level, colours = findings.fit, findings.level, findings.commonest(_MOST_CATEGORIES)
+    assert fit is not None
+    doubts = findings.doubts(result)
+    if findings.test is None:
+        estimates = [*describe_fit(fit, level, colours), f"Priors: {'; '.join(fit.priors)}."]
+        data = [*findings.describe_data(), *_doubts(findings)]
+        return _joined(data, [*estimates, *warning_blocks(doubts)])
+    blocks: list[Block]
+    if result == "fit":
+        blocks = [*describe_memory(fit, level, colours), describe_sampler(fit, level)]
+    elif result == "urn_test":
+        assert findings.urn_test is not None
+        blocks = [second_opinion(findings.test, findings.urn_test)]
+    else:
+        assert findings.check is not None
+        blocks = [f"Check: {describe_check(findings.check)}"]
+    return as_text([*blocks, *(f"Warning about the urn, not the answer: {x}" for x in doubts)])
+
+
+def _verdict(findings: Findings) -> list[Block]:
+    if findings.changes is not None:
+        conclusion = conclude_changes(findings.changes)
+    elif findings.test is not None and findings.test.pvalue is not None:
+        conclusion = conclude(findings.test, findings.memory)
+    else:
+        return []
+    verdict = f"{conclusion.size} {conclusion.verdict}".strip()
+    return [x for x in (conclusion.headline, verdict, conclusion.comparison) if x]
+
+
+def _doubts(findings: Findings) -> list[Block]:
+    notes = (f"Note: {x}" for x in findings.notes)
+    return [*notes, *warning_blocks(findings.doubts("test", "changes"))]
 
 
 def _joined(*sections: Sequence[Block]) -> str:
     return "\n\n".join(as_text(section) for section in sections if section)
-
-
-def _narrow(block: Block) -> Block:
-    """Shorten the labels and headings of the clusters' table, so that it fits the screen."""
-    if not isinstance(block, pd.DataFrame) or "furthest" not in block:
-        return block
-    block = block.assign(furthest=[printable(x, _LABEL_WIDTH + 5) for x in block["furthest"]])
-    return block.rename(
-        index=lambda label: printable(label, _LABEL_WIDTH),
-        columns=lambda name: name.replace("pvalue", "p"),
-    )

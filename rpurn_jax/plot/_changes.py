@@ -68,4 +68,7 @@ def changes(result: Changes, cluster: Hashable | None = None) -> Figure:
         style.set_title(ax, f"Share of {printable(data.categories[colour], 40)}{where}")
     axes[-1].set_xlabel("step" if data.times is None else "time")
     style.time_axis(axes[-1].xaxis, times)
+    if k > 2:
+        which = "those that moved the most" if len(table) else "the commonest"
+        style.say_what_is_shown(figure, style.selection(colours, k, f"categories: {which}"))
     return style.finish(figure, axes[0])

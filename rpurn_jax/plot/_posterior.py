@@ -106,11 +106,12 @@ def _shares(ax: Axes, fit: Fit, prior: xr.Dataset, colours: np.ndarray) -> None:
     if centred := f"{name}_centred" in fit.posterior:
         name += "_centred"
     for draws, colour, width in ((prior, "0.85", 9), (fit.posterior, style.BLUE, 3)):
-        lower, median, upper = np.quantile(draws[name].to_numpy()[..., colours], _INTERVAL, (0, 1))
+        lower, median, upper = np.quantile(draws[name][..., colours].to_numpy(), _INTERVAL, (0, 1))
         ax.hlines(rows, lower, upper, color=colour, lw=width)
     ax.plot(median, rows, "o", color=style.BLUE, ms=5)
     ax.set_xlim(left=0)
     style.label_rows(ax, [fit.data.categories[colour] for colour in colours])
-    some = f", for the {len(colours)} commonest" if len(colours) < fit.data.num_colours else ""
+    k = fit.data.num_colours
+    some = f", for the {len(colours)} commonest of {k:,}" if len(colours) < k else ""
     where = " at the covariates' means" if centred else ""
     style.set_title(ax, f"the common p0{where}: 95% intervals{some}")

@@ -47,9 +47,12 @@ def psi(
     if cluster is None:
         cluster = data.clusters[data.lengths.argmax()]
     (row,) = chosen_positions("cluster", [cluster], data.clusters)
+    some = ""
     if categories is None:
         colours = [1] if data.num_colours == 2 else style.commonest(data.counts[row], _MOST_PANELS)
         categories = [data.categories[colour] for colour in colours]
+        if data.num_colours > 2:
+            some = style.selection(colours, data.num_colours, "categories: the commonest")
     if isinstance(categories, str) or not len(categories):
         raise ValueError(f"categories must be a list of one label or more, got {categories!r}.")
     every = -(-int(data.lengths[row]) // _MOST_POINTS)
@@ -75,4 +78,5 @@ def psi(
         style.set_title(ax, printable(curve["category"].item(), 40) + where)
     axes[-1].set_xlabel(axis if every == 1 else f"{axis} (one in {every:,} steps is drawn)")
     style.time_axis(axes[-1].xaxis, steps)
+    style.say_what_is_shown(figure, some)
     return style.finish(figure, axes[0])

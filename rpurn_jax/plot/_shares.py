@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from rpurn_jax._chi2.result import Chi2Result, wilson
+from rpurn_jax._chi2.clearest import clearest_cell, furthest_clusters
+from rpurn_jax._chi2.result import Chi2Result, largest_differences, wilson
 from rpurn_jax._display import printable
 from rpurn_jax._errors import check_type
 from rpurn_jax.plot import _style as style
@@ -38,39 +39,51 @@ def shares(test: Chi2Result) -> Figure:
     check_type("test", test, Chi2Result, "the result of chi2_test")
     if test.expected is None:
         return _groups(test)
-    sizes, (count, k) = test.clusters["n"].to_numpy(), test.expected.shape
+    count, k = test.expected.shape
+    rows = furthest_clusters(test)
+    sizes = test.clusters["n"].to_numpy()
     columns = {name: x.to_numpy().reshape(count, k) for name, x in test.intervals.items()}
-    usual = wilson(columns["frequency"], special.chdtri(1, 1 - test.level) / sizes[:, None])
-    columns |= {f"usual_{end}": usual[end].reshape(count, k) for end in ("lower", "upper")}
-    columns["expected"] = test.expected.to_numpy()
     totals = sizes @ columns["frequency"]
+    columns = {name: x[rows] for name, x in columns.items()}
+    usual = wilson(columns["frequency"], special.chdtri(1, 1 - test.level) / sizes[rows, None])
+    columns |= {f"usual_{end}": usual[end].reshape(-1, k) for end in ("lower", "upper")}
+    columns["expected"] = test.expected.to_numpy()[rows]
+    _, clearest = clearest_cell(test)
     if count == 1:
-        colours = style.commonest(totals, _MOST_ROWS)
+        colours = _leading(totals, clearest, _MOST_ROWS)
         figure = style.new_figure(1.6 + 0.3 * len(colours))
         _panel(ax := figure.subplots(), test, {name: x[0, colours] for name, x in columns.items()})
         style.label_rows(ax, test.expected.columns[colours])
-        style.set_title(ax, "Share of each category" if len(colours) == k else "Commonest shares")
+        style.set_title(ax, "Share of each category")
+        style.say_what_is_shown(figure, _categories_shown(colours, k))
         return style.finish(figure, ax, columns=2)
 
-    colours = np.array([1]) if k == 2 else style.commonest(totals, _MOST_CATEGORIES)
-    rows = test.clusters["pvalue"].to_numpy().argsort(kind="stable")[:_MOST_ROWS]
+    colours = np.array([1]) if k == 2 else _leading(totals, clearest, _MOST_CATEGORIES)
     # Sorted by the share that differs most, the rows show a pattern and not an alphabet.
-    leading = colours[test.residuals.to_numpy()[rows][:, colours].clip(-99, 99).std(0).argmax()]
-    rows = rows[np.argsort(-columns["frequency"][rows, leading], kind="stable")]
+    order = np.argsort(-columns["frequency"][:, clearest], kind="stable")
     across = min(len(colours), 2 + (len(colours) not in (2, 4)))
     down = -(-len(colours) // across)
     figure = style.new_figure(0.8 + down * (0.7 + 0.19 * max(len(rows), 4)))
     for place, colour in enumerate(colours):
         ax = figure.add_subplot(down, across, place + 1)
-        _panel(ax, test, {name: x[rows, colour] for name, x in columns.items()})
-        style.set_title(ax, f"Share of {printable(test.expected.columns[colour], 24)}")
-        style.label_rows(ax, test.expected.index[rows])
+        _panel(ax, test, {name: x[order, colour] for name, x in columns.items()})
+        name = printable(test.expected.columns[colour], 24 if across < 3 else 16)
+        style.set_title(ax, f"Share of {name}")
+        style.label_rows(ax, test.expected.index[rows[order]])
         ax.tick_params(labelleft=place % across == 0)
-    if len(rows) < count:
-        figure.suptitle(
-            f"The {len(rows)} of {count:,} clusters that differ most", fontsize="medium"
-        )
+    some = style.selection(rows, count, "clusters: those that differ most")
+    style.say_what_is_shown(figure, some, _categories_shown(colours, k))
     return style.finish(figure, figure.axes[0], columns=2)
+
+
+def _leading(totals: np.ndarray, clearest: int, most: int) -> np.ndarray:
+    """Return the commonest categories, with room for the one that the verdict names."""
+    return style.commonest(np.where(np.arange(len(totals)) == clearest, np.inf, totals), most)
+
+
+def _categories_shown(colours: np.ndarray, k: int) -> str:
+    which = "categories: the commonest, with the one that differs most"
+    return style.selection(colours, k, which) if k > 2 else ""
 
 
 def _panel(ax: Axes, test: Chi2Result, values: dict[str, np.ndarray]) -> None:
@@ -91,7 +104,8 @@ def _groups(test: Chi2Result) -> Figure:
     k, sizes = test.residuals.shape[1], test.groups["n"].to_numpy()
     shown = style.commonest(sizes, _MOST_GROUPS)
     totals = sizes @ test.groups.iloc[:, 2:].to_numpy()
-    colours = [1] if k == 2 else style.commonest(totals, _MOST_CATEGORIES).tolist()
+    clearest = test.residuals.columns.get_loc(largest_differences(test).index[0][-1])
+    colours = np.array([1]) if k == 2 else _leading(totals, clearest, _MOST_CATEGORIES)
     middle, lower, upper = (
         test.intervals[name].to_numpy().reshape(-1, k)[shown]
         for name in ("frequency", "lower", "upper")
@@ -134,6 +148,6 @@ def _groups(test: Chi2Result) -> Figure:
         style.label_rows(ax, test.groups.index[shown])
         ax.tick_params(labelleft=place % columns == 0)
         style.percent_axis(ax.xaxis)
-    if len(shown) < len(sizes):
-        figure.suptitle(f"The {len(shown)} largest of {len(sizes):,} {noun}s", fontsize="medium")
+    some = style.selection(shown, len(sizes), f"{noun}s: the largest")
+    style.say_what_is_shown(figure, some, _categories_shown(colours, k))
     return style.finish(figure, figure.axes[0])

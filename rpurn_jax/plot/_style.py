@@ -1,7 +1,7 @@
 """The look that the pictures share."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from rpurn_jax._display import printable
 # From Okabe and Ito's palette for colour-blind readers. Shape or dashes repeat what colour says.
 BLUE, SKY, ORANGE, GREY = "#0072B2", "#56B4E9", "#D55E00", "#999999"
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# A browser may draw the text in a wider font.
+_LEGEND_SHARE = 0.92
 
 
 class Picture(Figure):
@@ -31,12 +33,29 @@ def new_figure(height: float) -> Figure:
 
 
 def finish(figure: Figure, legend_from: Axes, columns: int = 3) -> Figure:
-    """Put the legend under the panels, where it can hide nothing."""
+    """Put the legend under the panels, where it can hide nothing, in columns that fit."""
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     handles, labels = legend_from.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    for count in range(columns, 0, -1):
+        legend = figure.legend(
+            handles, labels, loc="outside lower center", ncols=count, frameon=False
+        )
+        if count == 1 or legend.get_window_extent().width <= _LEGEND_SHARE * figure.bbox.width:
+            break
+        legend.remove()
     return figure
+
+
+def say_what_is_shown(figure: Figure, *selections: str) -> None:
+    """Head the figure with those of the selections that leave something out."""
+    if lines := [x for x in selections if x]:
+        figure.suptitle("\n".join(lines), fontsize="medium")
+
+
+def selection(shown: Sized, total: int, which: str) -> str:
+    """Word a choice for `say_what_is_shown`."""
+    return f"{len(shown)} of {total:,} {which}" if len(shown) < total else ""
 
 
 def set_title(ax: Axes, title: str) -> None:
