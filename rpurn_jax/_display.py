@@ -61,6 +61,12 @@ def printable(label: Any, longest: int | None = None) -> str:
     return f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
 
 
+def named(label: Any, noun: str, longest: int) -> str:
+    """Return a label for a sentence, in which a bare number would need its noun."""
+    text = printable(label, longest)
+    return text if any(map(str.isalpha, text)) else f"{noun} {text}"
+
+
 def number(value: Any) -> str:
     """Return about four significant digits, and a dash for what is undefined."""
     if not isinstance(value, numbers.Real) or isinstance(value, bool):

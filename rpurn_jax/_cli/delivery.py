@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import sys
 import traceback
 from argparse import Namespace
@@ -15,8 +14,9 @@ from rpurn_jax._cli.terminal import show, status, tell
 from rpurn_jax._files import replacing
 from rpurn_jax._report.findings import Failure, Findings
 from rpurn_jax._report.formats import as_csv, as_json
-from rpurn_jax._report.screen import as_answer, as_part
+from rpurn_jax._report.screen import as_answer, as_screen
 
+_FILES = ("save", "table", "report")
 # For each result that follows the answer: what to call it, and what to say while it is made.
 _STEPS = {
     "fit": ("The fit", "Fitting"),
@@ -34,7 +34,8 @@ class Delivery:
 
     def __init__(self, findings: Findings, flags: Namespace) -> None:
         self.findings, self._flags = findings, flags
-        self._delivered: set[str] = set()
+        self._shown: list[str] = []
+        self._unwritten = {x: path for x in _FILES if (path := vars(flags).get(x))}
         self._statuses: list[int] = []
 
     def answer(self) -> None:
@@ -56,47 +57,40 @@ class Delivery:
     def finish(self) -> None:
         """Make the outputs that hold everything, and raise `Incomplete` if anything failed."""
         self._catch_up()
-        if self._flags.json and (document := self._rendered("--json", as_json)):
+        if self._flags.json and (document := self._rendered("json", as_json)):
             with self._attempt("--json"):
                 show(document)
-        if (path := self._path("report")) and (page := self._rendered("--report", self._page)):
-            self._write("--report", path, lambda: _write_text(path, page))
-        if path := self._path("save"):
-            tell(f"There is no fit to write to {path}.")
+        if "report" in self._unwritten and (page := self._rendered("report", self._page)):
+            self._write("report", lambda path: _write_text(path, page))
+        if "save" in self._unwritten:
+            tell(f"There is no fit to write to {self._unwritten['save']}.")
         if self._statuses:
             raise failures.Incomplete(max(self._statuses, key=_gravity))
 
     def _catch_up(self) -> None:
-        findings = self.findings
-        for name in () if self._flags.json else findings.results:
-            if name not in self._delivered:
-                self._delivered.add(name)
-                with self._attempt("Showing the results"):
-                    show("\n" * (name != findings.results[0]) + as_part(findings, name))
-        if findings.fit is not None and (saved := self._path("save")):
-            self._write("--save", saved, functools.partial(findings.fit.save, saved))
-        if table := self._path("table"):
-            self._write("--table", table, lambda: _write_text(table, as_csv(findings)))
+        findings, shown, self._shown = self.findings, self._shown, self.findings.results
+        if not self._flags.json and findings.results != shown:
+            with self._attempt("Showing the results"):
+                show(("\n" if shown else "") + as_screen(findings, shown))
+        if findings.fit is not None:
+            self._write("save", findings.fit.save)
+        self._write("table", lambda path: _write_text(path, as_csv(findings)))
 
-    def _path(self, flag: str) -> Path | None:
-        """Return the path of an output that is wanted, if it has not been tried yet."""
-        return None if f"--{flag}" in self._delivered else vars(self._flags).get(flag)
-
-    def _write(self, flag: str, path: Path, write: Callable[[], None]) -> None:
-        self._delivered.add(flag)
-        with self._attempt(flag):
-            write()
-            tell(f"Wrote {path}.")
+    def _write(self, flag: str, write: Callable[[Path], None]) -> None:
+        """Write a file, if it is wanted and has not been tried."""
+        if path := self._unwritten.pop(flag, None):
+            with self._attempt(f"--{flag}"):
+                write(path)
+                tell(f"Wrote {path}.")
 
     def _rendered(self, flag: str, render: Callable[[Findings], str]) -> str | None:
         """Return the findings in a format, or the test alone if the fit cannot be put in it."""
-        if self.findings.test is not None and self.findings.fit is not None:
-            with self._attempt(f"Describing the fit for {flag}", flag.removeprefix("--")):
-                return render(self.findings)
+        findings = self.findings
+        if findings.test is not None and findings.fit is not None:
+            with self._attempt(f"Describing the fit for --{flag}", flag):
+                return render(findings)
             findings = dataclasses.replace(self.findings, fit=None, urn_test=None, check=None)
-        else:
-            findings = self.findings
-        with self._attempt(flag):
+        with self._attempt(f"--{flag}"):
             return render(findings)
         return None
 

@@ -36,8 +36,9 @@ def exit_status(error: BaseException) -> int:
 def cause(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory for this."
-    if isinstance(error, OSError) and error.filename:
-        return f"Cannot open {str(error.filename)!r}: {error.strerror}."
+    if isinstance(error, OSError) and error.strerror:
+        opening = f"Cannot open {str(error.filename)!r}: " if error.filename else ""
+        return f"{opening}{error.strerror}."
     words = " ".join(str(error).split())
     if words and isinstance(error, EXPECTED):
         return words
@@ -47,7 +48,8 @@ def cause(error: BaseException) -> str:
 def what_happened(subject: str, error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
         number = _signal_of(error)
-        return f"{subject} was interrupted by {'Ctrl-C' if number == signal.SIGINT else number.name}."
+        name = "Ctrl-C" if number == signal.SIGINT else number.name
+        return f"{subject} was interrupted by {name}."
     return f"{subject} failed. {cause(error).removesuffix('.')}."
 
 
@@ -57,7 +59,7 @@ def _signal_of(error: KeyboardInterrupt) -> signal.Signals:
 
 @contextlib.contextmanager
 def stoppable() -> Iterator[None]:
-    """Let each signal that asks for a stop raise KeyboardInterrupt, so that the command tidies up."""
+    """Let each signal to stop raise KeyboardInterrupt, so that the command can tidy up."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

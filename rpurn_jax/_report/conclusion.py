@@ -12,7 +12,7 @@ from rpurn_jax._chi2.result import (
     pvalue_in_words,
     verdict_in_words,
 )
-from rpurn_jax._display import counted, number, p_value, printable
+from rpurn_jax._display import counted, named, number, p_value, printable
 
 _MOST_NAMED = 5
 _NOTABLE_LAMBDA = 1.1
@@ -41,6 +41,8 @@ def conclude(test: Chi2Result, memory: MemoryTest | None = None) -> Conclusion:
     threshold = 1 - test.level
     rejected, pearson_rejected = test.pvalue < threshold, test.pearson_pvalue < threshold
     differences = f"differences {_DIFFERENCES[test.between]}"
+    if test.groups is None and test.differences is not None:
+        differences = "differences from the earlier period"
     headline = (
         f"The {differences} are larger than chance would easily explain."
         if rejected
@@ -85,7 +87,7 @@ def conclude_changes(changes: Changes) -> Conclusion:
         (time, lower, upper), (category, before, after) = (
             x.iloc[row] for x in (when(changes), largest_moves(changes))
         )
-        where = f" in {printable(table['cluster'].iloc[row], 32)}" if several else ""
+        where = f" in {named(table['cluster'].iloc[row], 'cluster', 32)}" if several else ""
         size = (
             f"The {'clearest ' if len(table) > 1 else ''}change came{where} "
             f"{'after step' if changes.data.times is None else 'at'} {time} "
@@ -150,10 +152,10 @@ def _clearest_difference(test: Chi2Result) -> str:
     expected = test.expected.iat[row, column]
     name = test.clusters.index[row]
     # A lone cluster with no name of its own is called 0, or "all".
-    where = f" in {printable(name, 32)}" if shape[0] > 1 or name not in (0, "all") else ""
+    where = f" in {named(name, 'cluster', 32)}" if shape[0] > 1 or name not in (0, "all") else ""
     picked = " As the clearest of many, it is likely to be overstated."
     return (
-        f"The clearest difference is {_points(share - expected)[1:]} percentage points: the share "
+        f"The clearest difference is {_points(share - expected)} percentage points: the share "
         f"of '{printable(test.expected.columns[column], 32)}'{where} is {_percent(share)} "
         f"({100 * test.level:g}% interval {_percent(lower)} to {_percent(upper)}), against "
         f"{_percent(expected)} for {printable(test.reference, 48)}."
@@ -165,7 +167,9 @@ def _largest_difference(test: Chi2Result) -> str:
     largest, categories = largest_differences(test), test.residuals.columns
     if len(categories) == 2:
         largest = largest[[category == categories[1] for *_, category in largest.index]]
-    group, reference, category = (printable(label, 32) for label in largest.index[0])
+    *pair, category = largest.index[0]
+    noun = "condition" if test.between == "conditions" else "group"
+    group, reference = (named(label, noun, 32) for label in pair)
     difference, lower, upper = largest.iloc[0][["difference", "lower", "upper"]]
     places = f"in {group} than in {reference}"
     if test.between == "clusters":
@@ -175,22 +179,31 @@ def _largest_difference(test: Chi2Result) -> str:
     elif test.between == "conditions":
         is_time = (group, reference) in (("since", "before"), ("before", "since"))
         places = f"{group} than {reference}" if is_time else f"under {group} than under {reference}"
+    ends = sorted([abs(lower), abs(upper)])
+    interval = " to ".join(map(_points, ends))
+    if lower < 0 < upper:
+        interval = f"{_points(lower)} lower to {_points(upper)} higher"
+    assert test.pvalue is not None
+    # Its interval may leave out 0 where the test, which allows for the choice, finds nothing.
+    seems_sure = len(largest) > 1 and test.pvalue >= 1 - test.level and lower * upper > 0
+    picked = f" As the largest of {len(largest):,}, it is likely to be overstated."
     return (
-        f"The largest difference is in the share of '{category}', "
-        f"{'whose change' if test.between == 'changes' else 'which'} is "
-        f"{_points(abs(difference))[1:]} percentage points "
-        f"{'higher' if difference >= 0 else 'lower'} {places} "
-        f"({100 * test.level:g}% interval {_points(lower)} to {_points(upper)})."
+        f"The largest difference is in the share of '{printable(category, 32)}', "
+        f"{'whose change' if test.between == 'changes' else 'which'} is {_points(difference)} "
+        f"percentage points {'higher' if difference >= 0 else 'lower'} {places} "
+        f"({100 * test.level:g}% interval {interval})."
+        f"{picked if seems_sure or len(largest) > _MANY else ''}"
     )
 
 
 def _points(difference: float) -> str:
-    """Give a tenth of a point, or two digits of a difference in a rare category."""
-    return f"{100 * difference:+.1f}" if abs(difference) >= 0.001 else f"{100 * difference:+.2g}"
+    """Give its size to a tenth of a point, or to two digits in a rare category."""
+    size = 100 * abs(difference)
+    return f"{size:.1f}" if size >= 0.1 else f"{size:.2g}"
 
 
 def _percent(share: float) -> str:
-    return f"{_points(share)[1:]}%"
+    return f"{_points(share)}%"
 
 
 def _worth(test: Chi2Result, memory: MemoryTest | None) -> str:

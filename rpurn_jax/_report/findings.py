@@ -11,10 +11,6 @@ if TYPE_CHECKING:
 
 _MOST_CATEGORIES_NAMED = 6
 _MANY_CATEGORIES = 20
-_LEADING = (
-    "Only the leading categories are shown. --json has them all, and --max-categories N merges "
-    "the rarer ones."
-)
 _RESULTS = ("changes", "test", "fit", "urn_test", "check")
 
 
@@ -73,21 +69,26 @@ class Findings:
         if len(sizes) > 1:
             lengths = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
             shape += f" in {len(sizes):,} clusters of {lengths}"
-        named = self.commonest(_MOST_CATEGORIES_NAMED)
+        shown = self.commonest(_MOST_CATEGORIES_NAMED)
         shares = [
             f"{printable(self.table.categories[i], 24)} ({totals[i] / totals.sum():.1%})"
-            for i in named
+            for i in shown
         ]
         rest = ""
-        if len(named) < len(totals):
-            share = 1 - totals[named].sum() / totals.sum()
-            rest = f" and {len(totals) - len(named):,} more ({share:.1%})"
+        if len(shown) < len(totals):
+            share = 1 - totals[shown].sum() / totals.sum()
+            rest = f" and {len(totals) - len(shown):,} more ({share:.1%})"
         return [
             f"Data: {printable(self.name, 48)}, {shape}.",
             f"Categories: {', '.join(shares)}{rest}.",
-            *([_LEADING] if len(totals) > _MANY_CATEGORIES else []),
+            *([self._leading()] if len(totals) > _MANY_CATEGORIES else []),
             *([self.about] if self.about else []),
         ]
+
+    def _leading(self) -> str:
+        advised = any("--max-categories" in x for x in (*self.notes, *self.doubts(*self.results)))
+        advice = "" if advised else " To merge the rarer ones, pass --max-categories N."
+        return f"Only the leading categories are shown.{advice}"
 
     def commonest(self, most: int) -> list[int]:
         """Return the positions of the commonest categories, in their own order."""

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from rpurn_jax import plot
 from rpurn_jax._checks.check import describe_check
 from rpurn_jax._chi2.result import Chi2Result
-from rpurn_jax._display import Block, as_html, printable
+from rpurn_jax._display import Block, as_html, named, printable
 from rpurn_jax._report.conclusion import (
     conclude,
     conclude_changes,
@@ -49,6 +49,7 @@ def as_page(findings: Findings, command: str) -> str:
         data=findings.describe_data(),
         compared="times" if test is None else test.between,
         several=len(findings.table.clusters) > 1,
+        changed=changes is not None and len(changes.table) > 0,
         conclusion=conclusion,
         methods=methods_paragraph(findings),
         doubts=findings.doubts("test", "changes"),
@@ -101,13 +102,17 @@ def _categories(test: Chi2Result) -> list[Block]:
     """Return the frequencies of the cluster that is furthest from the null."""
     if test.groups is not None:
         return []
-    cluster = test.clusters["pvalue"].idxmin()
-    table = test.intervals.loc[cluster].assign(residual=test.residuals.loc[cluster])
+    # By position, since a look-up by label would first index every cluster's categories.
+    row, k = int(test.clusters["pvalue"].to_numpy().argmin()), test.residuals.shape[1]
+    table = test.intervals.iloc[row * k : (row + 1) * k].set_axis(test.residuals.columns)
+    table = table.assign(residual=test.residuals.iloc[row].to_numpy())
     largest = (-table["residual"].abs()).to_numpy().argsort(kind="stable")[:_MOST_CATEGORIES]
     which = "The categories"
     if len(largest) < len(table):
         which = f"{len(largest)} of the {len(table):,} categories"
-    where = f" in {printable(cluster, 48)}" if len(test.clusters) > 1 else ""
+    where = (
+        f" in {named(test.clusters.index[row], 'cluster', 48)}" if len(test.clusters) > 1 else ""
+    )
     heading = (
         f"{which}{where}, furthest from the null first, with {100 * test.level:g}% intervals for "
         "their long-run frequencies. A residual beyond about ±2 is unusual"

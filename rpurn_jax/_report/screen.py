@@ -1,6 +1,6 @@
 """The findings as text, in a part for each result, so that each can be shown once it is known."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from rpurn_jax._checks.check import describe_check
 from rpurn_jax._display import Block, as_text, warning_blocks
@@ -15,9 +15,9 @@ _MOST_ROWS, _MOST_CHANGES = 5, 10
 _LABEL_WIDTH = 15
 
 
-def as_screen(findings: Findings) -> str:
-    """Return the answer, the reasons for doubt, the details, and then whatever concerns the urn."""
-    return "\n\n".join(as_part(findings, name) for name in findings.results)
+def as_screen(findings: Findings, shown: Collection[str] = ()) -> str:
+    """Return the answer and then what concerns the urn, but not the results already `shown`."""
+    return "\n\n".join(_part(findings, name) for name in findings.results if name not in shown)
 
 
 def as_answer(findings: Findings) -> str:
@@ -25,7 +25,7 @@ def as_answer(findings: Findings) -> str:
     return _joined(_verdict(findings), _doubts(findings))
 
 
-def as_part(findings: Findings, result: str) -> str:
+def _part(findings: Findings, result: str) -> str:
     """Return what one of `findings.results` adds to those before it."""
     if result in ("test", "changes"):
         tables = details(findings, _MOST_ROWS if findings.test else _MOST_CHANGES, _LABEL_WIDTH)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from rpurn_jax._chi2.changes import Changes
 from rpurn_jax._data.labels import chosen_positions, positions
-from rpurn_jax._display import printable
+from rpurn_jax._display import named, printable
 from rpurn_jax._errors import check_type
 from rpurn_jax.plot import _style as style
 
@@ -52,9 +52,10 @@ def changes(result: Changes, cluster: Hashable | None = None) -> Figure:
 
     figure = style.new_figure(1.7 + 1.3 * len(colours))
     axes = figure.subplots(len(colours), sharex=True, squeeze=False)[:, 0]
-    where = f" in {printable(data.clusters[row], 36)}" if len(data.clusters) > 1 else ""
+    where = f" in {named(data.clusters[row], 'cluster', 36)}" if len(data.clusters) > 1 else ""
     for ax, colour in zip(axes, colours, strict=True):
-        middles, label = times[(edges[:-1] + edges[1:]) // 2], f"{length // count:,} observations"
+        middles = times[(edges[:-1] + edges[1:]) // 2]
+        label = f"about {length // count:,} observations"
         ax.plot(middles, points[:, colour], "o", color=style.SKY, ms=3, label=label)
         ends = times[np.minimum(bounds, length - 1)]
         levels = np.append(means[:, colour], means[-1, colour])

@@ -13,6 +13,7 @@ from rpurn_jax.plot import _style as style
 from rpurn_jax.plot._shares import shares
 
 _MOST_NAMED = 30
+_FAR_FROM_ZERO = 10
 
 
 def clusters(test: Chi2Result) -> Figure:
@@ -57,11 +58,16 @@ def clusters(test: Chi2Result) -> Figure:
     edge = 1.5 * np.nanmax([1, *statistics[finite], *pearson, *corrected])
     _points(ax, np.where(finite, statistics, edge), table, 1 - test.level, 6 if named else 3)
 
-    ax.set_xscale("symlog", linthresh=1, linscale=0.4, subs=range(2, 10))
-    ax.set_xlim(0, edge)
-    if edge < 300:
-        ax.set_xticks([x for x in (0, 1, 2, 5, 10, 20, 50, 100, 200) if x <= edge])
-    style.plain_numbers(ax.xaxis)
+    # Many categories put every statistic far from 0.
+    if (least := np.nanmin([*statistics, *pearson, *corrected])) > _FAR_FROM_ZERO:
+        ax.set_xlim(least / 1.2, edge)
+        style.log_x(ax)
+    else:
+        ax.set_xscale("symlog", linthresh=1, linscale=0.4, subs=range(2, 10))
+        ax.set_xlim(0, edge)
+        if edge < 300:
+            ax.set_xticks([x for x in (0, 1, 2, 5, 10, 20, 50, 100, 200) if x <= edge])
+        style.plain_numbers(ax.xaxis)
     ax.set_xlabel("Pearson's statistic" + ("" if finite.all() else " (infinite at the right edge)"))
     if named:
         style.label_rows(ax, table.index)

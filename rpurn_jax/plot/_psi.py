@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Sequence
 from matplotlib.figure import Figure
 
 from rpurn_jax._data.labels import chosen_positions
-from rpurn_jax._display import printable
+from rpurn_jax._display import named, printable
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.filtering import filtered
@@ -62,7 +62,7 @@ def psi(
     count, steps = curves.sizes["category"], curves[axis].to_numpy()
     figure = style.new_figure(1.7 + 1.3 * count)
     axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    where = f" in {printable(cluster, 36)}" if len(data.clusters) > 1 else ""
+    where = f" in {named(cluster, 'cluster', 36)}" if len(data.clusters) > 1 else ""
     for index, ax in enumerate(axes):
         curve = curves.isel(category=index)
         ax.plot(

@@ -111,10 +111,11 @@ def _groups(test: Chi2Result) -> Figure:
         for name in ("frequency", "lower", "upper")
     )
     row = test.groups.index[shown].get_indexer(test.clusters["group"])
-    clusters, row = test.clusters[row >= 0], row[row >= 0]
+    own_shares = test.clusters.iloc[:, 2 + colours].to_numpy()[row >= 0]
+    lengths, row = test.clusters["n"].to_numpy()[row >= 0], row[row >= 0]
     # Multiples of the golden ratio spread the points evenly, with no random numbers.
     height = row + 0.6 * (np.arange(len(row)) * _GOLDEN % 1 - 0.5)
-    area = np.clip(3000 / len(row), 4, 24) * np.minimum(clusters["n"] / clusters["n"].mean(), 6)
+    area = np.clip(3000 / len(row), 4, 24) * np.minimum(lengths / lengths.mean(), 6)
 
     noun, columns = "group" if test.between == "groups" else "condition", min(len(colours), 2)
     panels = -(-len(colours) // columns)
@@ -123,7 +124,7 @@ def _groups(test: Chi2Result) -> Figure:
         ax = figure.add_subplot(panels, columns, place + 1)
         if test.groups["num_clusters"].max() > 1:
             ax.scatter(
-                clusters.iloc[:, 2 + colour],
+                own_shares[:, place],
                 height,
                 area,
                 style.SKY,

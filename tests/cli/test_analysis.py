@@ -56,7 +56,7 @@ def test_groups_are_compared_unless_another_null_is_given(rpurn):
 def test_complete_pooling_warns_once(rpurn):
     status, out, err = rpurn("analyze data.csv --pooling complete --no-check")
     assert (status, err) == (0, "")
-    assert out.count("Lambda comes from a fit with complete pooling") == 1
+    assert " ".join(out.split()).count("Lambda comes from a fit with complete pooling") == 1
     assert "Check:" not in out
 
 
@@ -88,7 +88,7 @@ def test_demo_credits_its_data(rpurn):
     status, out, _ = rpurn("demo --no-check --pooling complete")
     assert status == 0
     assert "NOAA" in out
-    assert "statistic 6.918 on 3 df" in out
+    assert "(6.918 on 3 df)" in " ".join(out.split())
 
 
 @pytest.mark.slow

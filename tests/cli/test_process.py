@@ -1,8 +1,11 @@
 import errno
+import gc
 import io
 import os
+import signal
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -12,6 +15,7 @@ import pytest
 
 import rpurn_jax as rp
 from rpurn_jax._cli import main
+from rpurn_jax._cli.failures import exit_status, stoppable
 from rpurn_jax._cli.process import configured
 
 
@@ -50,6 +54,55 @@ def test_a_closed_pipe_ends_quietly():
         assert process.stdout.readline() == b"cluster,step,category\n"
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no SIGTERM to catch.")
+def test_the_answer_comes_down_a_pipe_before_the_fit_and_outlasts_sigterm():
+    script = """
+import sys, time, rpurn_jax as rp
+from rpurn_jax._cli import main
+def endless(*_, **__):
+    print("matplotlib" in sys.modules, "arviz" in sys.modules, file=sys.stderr, flush=True)
+    time.sleep(600)
+rp.fit = endless
+sys.exit(main())
+"""
+    with python("-c", script, "analyze", "data.csv", "--report", "out.html") as process:
+        assert process.stderr.readline() == b"False False\n"
+        os.set_blocking(process.stdout.fileno(), False)
+        early = process.stdout.read()
+        process.terminate()
+        assert process.wait() == 143
+        assert b"The fit was interrupted by SIGTERM" in process.stderr.read()
+    assert b"percentage points" in early
+    assert "interrupted by SIGTERM" in Path("out.html").read_text("utf-8")
+
+
+def test_one_request_to_stop_that_comes_twice_stops_once():
+    before = signal.getsignal(signal.SIGTERM)
+    with stoppable():
+        with pytest.raises(KeyboardInterrupt) as stop:
+            signal.raise_signal(signal.SIGTERM)
+        signal.raise_signal(signal.SIGTERM)
+    assert exit_status(stop.value) == 143
+    assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_a_signal_is_not_lost_inside_the_garbage_collector():
+    def callback(*_):
+        gc.callbacks.remove(callback)
+        signal.raise_signal(signal.SIGTERM)
+
+    def work():
+        gc.callbacks.append(callback)
+        gc.collect(0)
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    with stoppable(), pytest.raises(KeyboardInterrupt) as stop:
+        work()
+    assert exit_status(stop.value) == 143
 
 
 def test_a_closed_pipe_on_windows_ends_quietly(monkeypatch, capsys):

@@ -175,6 +175,25 @@ def test_shares_have_wilsons_intervals_on_the_effective_size(count, k):
                 np.testing.assert_allclose(drawn[place], right.proportion_ci(method="wilson"))
 
 
+@pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
+def test_the_legend_of_clusters_fits_with_every_kind_of_entry():
+    counts = [[5, 5]] * 1000 + [[9, 1]] * 30 + [[200, 1]] * 1000
+    figure = drawn(rp.plot.clusters(rp.chi2_test(counts=counts, p0="uniform", lam=1)))
+    (legend,) = figure.legends
+    assert len(legend.texts) == 5
+    assert 0 < legend.get_window_extent().x0 < legend.get_window_extent().x1 < figure.bbox.x1
+
+
+@pytest.mark.parametrize("null", [{"lam": 1}, {"groups": ["a", "b"] * 15}])
+def test_of_many_categories_the_one_that_differs_is_drawn_though_it_is_rare(null):
+    counts = np.random.default_rng(0).poisson(np.repeat([400, 40], [10, 50]), (30, 60))
+    counts[::2, 55] += 200
+    figure = rp.plot.shares(rp.chi2_test(counts=counts, **null))
+    assert titles(figure)[-1] == "Share of 55"
+    assert "6 of 60 categories" in figure.get_suptitle()
+    assert ("20 of 30 clusters" in figure.get_suptitle()) == ("lam" in null)
+
+
 def test_changes_draws_the_means_between_them():
     codes = 1 * (np.random.default_rng(0).random(600) < np.repeat([0.1, 0.8], [400, 200]))
     days = np.datetime64("2020-01-01") + np.arange(600)

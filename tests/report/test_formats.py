@@ -83,9 +83,17 @@ def test_the_text_is_one_screen_with_each_warning_once(findings):
     assert len(lines) <= 42
     assert max(map(len, lines)) <= 100
     assert all(line.isprintable() for line in lines)
-    parts = ["percentage points", "Warning: Odd.", "Pearson: ", "We tested", "R-hat"]
+    parts = ["percentage points", "Warning: Odd.", "Clusters: ", "We tested", "R-hat"]
     assert sorted(parts, key=" ".join(text.split()).index) == parts
     assert lines.count("Warning: Odd.") == lines.count("Note: Guessed.") == 1
+
+
+def test_only_the_paragraph_on_methods_repeats_a_figure(findings):
+    test = dataclasses.replace(findings.test, pvalue=0.123, pearson_pvalue=0.00456)
+    text = " ".join(as_screen(dataclasses.replace(findings, test=test)).split())
+    answer, methods = text.split("For a methods section")
+    assert answer.count("p = 0.123") == methods.count("p = 0.123") == 1
+    assert text.count("p = 0.00456") == text.count(f"on {test.df} df") == 1
 
 
 def test_labels_are_not_formulas_in_csv(findings):

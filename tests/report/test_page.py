@@ -3,15 +3,19 @@ import dataclasses
 import re
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
+from rpurn_jax._display import p_value
 from rpurn_jax._report.conclusion import conclude, second_opinion
+from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.methods import methods_paragraph
 from rpurn_jax._report.page import as_page
+from rpurn_jax._report.screen import as_screen
 
 
 def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
@@ -23,7 +27,10 @@ def test_the_page_stands_alone_and_opens_with_its_doubts(findings):
     assert "Read the cautions" in opening
     assert "Memory is &lt;long&gt;." in opening
     assert "percentage points" in opening
-    parts = ["<img", "The urn &lt;loses&gt;.", "We tested", "assumes the urn, agrees", "r_hat"]
+    but_methods = re.sub("<blockquote>.*</blockquote>", "", page)
+    for once in ("Memory is &lt;long&gt;.", p_value(test.pvalue), "Half-life", "&lt;loses&gt;"):
+        assert but_methods.count(once) == 1
+    parts = ["<img", "We tested", "The urn &lt;loses&gt;.", "assumes the urn, agrees", "r_hat"]
     assert sorted(parts, key=rest.index) == parts
     assert rest.split("<img")[1].split("alt=")[1].startswith('"The shares')
     assert "rpurn analyze &#39;&lt;i&gt;.csv&#39;" in rest
@@ -96,6 +103,57 @@ def test_the_methods_paragraph_has_the_tests_own_figures(findings):
     assert "300 observations in 3 sequences" in text
     assert f"({statistic:.2f} on 2 df)" in text
     assert f"p = {stats.chi2.sf(statistic / 2, 2):.3g}" in text
+
+
+def test_the_methods_paragraph_has_the_warnings_without_their_advice():
+    counts = np.array([[9, 1], [4, 6], [5, 0]])
+    with pytest.warns(rp.SmallSampleWarning):
+        test = rp.chi2_test(counts=counts, lam=2)
+    warning = "The memory may be long. It may mislead. Longer clusters, or groups=, would do. So."
+    test = dataclasses.replace(test, warnings=(*test.warnings, warning))
+    text = methods_paragraph(Findings("x", to_table("counts", counts), 0.95, test=test))
+    assert "expected counts are under 5" in text
+    assert "Merg" not in text
+    assert text.endswith("The memory may be long. It may mislead.")
+
+
+def test_the_page_on_groups_has_only_the_caveats_that_apply():
+    counts = np.array([[60, 40], [30, 70], [64, 36], [34, 66]] * 3)
+    pages = [
+        as_page(Findings("x", to_table("counts", counts), 0.95, test=test), "rpurn")
+        for test in (
+            rp.chi2_test(counts=counts, groups=[0, 1] * 6),
+            rp.chi2_test(counts=counts, lam=2),
+        )
+    ]
+    for caveat in ("time order", "compare groups"):
+        assert [caveat in page for page in pages] == [False, True]
+    assert "higher in group 1 than in group 0" in pages[0]
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "words"),
+    [(-0.4, -0.2, "20.0 to 40.0"), (-0.7, 0.1, "70.0 lower to 10.0 higher")],
+)
+def test_an_interval_runs_the_way_of_its_difference(lower, upper, words):
+    test = rp.chi2_test(counts=[[30, 70], [60, 40], [34, 66], [64, 36]] * 3, groups=list("ab") * 6)
+    differences = test.differences.assign(lower=lower, upper=upper)
+    size = conclude(dataclasses.replace(test, differences=differences)).size
+    assert size.endswith(f"30.0 percentage points lower in b than in a (95% interval {words}).")
+
+
+def test_many_categories_leave_the_screen_and_the_page_short():
+    counts = np.full((30, 500), 40)
+    counts[:, :6], counts[7, 321] = 80, 400
+    test = rp.chi2_test(counts=counts, lam=1)
+    findings = Findings("x", to_table("counts", counts), 0.95, test=test)
+    screen, page = as_screen(findings), as_page(findings, "rpurn")
+    assert len(screen.splitlines()) < 30
+    assert page.count("<tr") < 40
+    for text in (" ".join(screen.split()), page):
+        assert " in cluster 7 is 1.9%" in text
+        assert f"494 more ({counts[:, 6:].sum() / counts.sum():.1%})" in text
+        assert text.count("--max-categories") == 1
 
 
 def test_too_few_clusters_give_no_verdict():
