@@ -111,7 +111,9 @@ def _groups(test: Chi2Result) -> Figure:
         for name in ("frequency", "lower", "upper")
     )
     row = test.groups.index[shown].get_indexer(test.clusters["group"])
-    own_shares = test.clusters.iloc[:, 2 + colours].to_numpy()[row >= 0]
+    # By name, since a very large table of clusters may lack some of the groups' categories.
+    own = test.clusters.loc[:, ~test.clusters.columns.duplicated()]
+    own_shares = own.reindex(columns=test.groups.columns[2 + colours]).to_numpy()[row >= 0]
     lengths, row = test.clusters["n"].to_numpy()[row >= 0], row[row >= 0]
     # Multiples of the golden ratio spread the points evenly, with no random numbers.
     height = row + 0.6 * (np.arange(len(row)) * _GOLDEN % 1 - 0.5)

@@ -194,6 +194,14 @@ def test_of_many_categories_the_one_that_differs_is_drawn_though_it_is_rare(null
     assert ("20 of 30 clusters" in figure.get_suptitle()) == ("lam" in null)
 
 
+def test_the_clusters_of_groups_are_drawn_from_whichever_shares_their_table_has():
+    counts = np.random.default_rng(0).multinomial(200, [0.2, 0.3, 0.5], 10)
+    test = rp.chi2_test(counts=counts, groups=list("ab") * 5)
+    test = dataclasses.replace(test, clusters=test.clusters.drop(columns="share[0]"))
+    points = drawn(rp.plot.shares(test)).axes[1].collections[0]
+    np.testing.assert_allclose(points.get_offsets()[:, 0], counts[:, 1] / 200)
+
+
 def test_changes_draws_the_means_between_them():
     codes = 1 * (np.random.default_rng(0).random(600) < np.repeat([0.1, 0.8], [400, 200]))
     days = np.datetime64("2020-01-01") + np.arange(600)
