@@ -54,10 +54,17 @@ def warning_blocks(sentences: Iterable[str]) -> list[Block]:
 
 def printable(label: Any, longest: int | None = None) -> str:
     """Return a label with its control codes spelled out, shortened in the middle if long."""
-    text = "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(label))
+    if not (text := str(label)).isprintable():
+        text = "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)
     if longest is None or len(text) <= longest:
         return text
     return f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
+
+
+def named(label: Any, noun: str, longest: int) -> str:
+    """Return a label for a sentence, in which a bare number would need its noun."""
+    text = printable(label, longest)
+    return text if any(map(str.isalpha, text)) else f"{noun} {text}"
 
 
 def number(value: Any) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Sequence
 from matplotlib.figure import Figure
 
 from rpurn_jax._data.labels import chosen_positions
-from rpurn_jax._display import printable
+from rpurn_jax._display import named, printable
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._prediction.filtering import filtered
@@ -47,9 +47,12 @@ def psi(
     if cluster is None:
         cluster = data.clusters[data.lengths.argmax()]
     (row,) = chosen_positions("cluster", [cluster], data.clusters)
+    some = ""
     if categories is None:
         colours = [1] if data.num_colours == 2 else style.commonest(data.counts[row], _MOST_PANELS)
         categories = [data.categories[colour] for colour in colours]
+        if data.num_colours > 2:
+            some = style.selection(colours, data.num_colours, "categories: the commonest")
     if isinstance(categories, str) or not len(categories):
         raise ValueError(f"categories must be a list of one label or more, got {categories!r}.")
     every = -(-int(data.lengths[row]) // _MOST_POINTS)
@@ -59,7 +62,7 @@ def psi(
     count, steps = curves.sizes["category"], curves[axis].to_numpy()
     figure = style.new_figure(1.7 + 1.3 * count)
     axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    where = f" in {printable(cluster, 36)}" if len(data.clusters) > 1 else ""
+    where = f" in {named(cluster, 'cluster', 36)}" if len(data.clusters) > 1 else ""
     for index, ax in enumerate(axes):
         curve = curves.isel(category=index)
         ax.plot(
@@ -75,4 +78,5 @@ def psi(
         style.set_title(ax, printable(curve["category"].item(), 40) + where)
     axes[-1].set_xlabel(axis if every == 1 else f"{axis} (one in {every:,} steps is drawn)")
     style.time_axis(axes[-1].xaxis, steps)
+    style.say_what_is_shown(figure, some)
     return style.finish(figure, axes[0])
