@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import rpurn_jax as rp
 from benchmarks.common import in_processes, machine, print_row
 
-CLUSTERS, STEPS, COLOURS = 4, 60, 3
 KEPT, BINS = 99, 10
-QUANTITIES = ("alpha", "beta", "p0", "lam", "coefficient")
+QUANTITIES = ("alpha", "beta", "p0", "lam", "concentration", "coefficient")
 
 
 class Cell(NamedTuple):
@@ -24,6 +24,8 @@ class Cell(NamedTuple):
     pooling: str
     memories: int = 1
     formula: str | None = None
+    lengths: tuple[int, ...] = (60,) * 4
+    k: int = 3
 
 
 CELLS = (
@@ -31,38 +33,50 @@ CELLS = (
     Cell("laplace", "complete", 2),
     Cell("laplace", "complete", 1, "x"),
     Cell("laplace", "partial", 2, "x"),
+    # Clusters of over 64 observations are too long for their p0 to be integrated out.
+    Cell("laplace", "partial", lengths=(70,) * 4),
+    *(
+        Cell("gibbs", x, lengths=(100, 100, 80, 30, 10, 3), k=40)
+        for x in ("complete", "partial", "none")
+    ),
 )
 
 
-def ranks(job: tuple[Cell, int]) -> list[int]:
+def ranks(job: tuple[Cell, int]) -> dict[str, int]:
     """Return the rank of each of QUANTITIES. Of several memories, it is the longest one's."""
-    (sampler, pooling, memories, formula), seed = job
+    (sampler, pooling, memories, formula, lengths, k), seed = job
+    count, steps, concentration = len(lengths), max(lengths), np.nan
     jax.config.update("jax_enable_x64", True)
     # The default prior, written again here so that a slip in the model would show.
     rng = np.random.default_rng([seed, len(sampler), len(pooling)])
     beta, w = np.sort(rng.random(memories)), rng.random()
-    p0 = rng.dirichlet(np.ones(COLOURS))
+    p0 = rng.dirichlet(np.ones(k))
     if pooling == "partial":
-        p0 = rng.dirichlet(p0 * (rng.beta(1.25, 2.0) ** -2 - 1), CLUSTERS)
+        concentration = rng.beta(1.25, 2.0) ** -2 - 1
+        p0 = rng.dirichlet(p0 * concentration, count)
+    elif pooling == "none":
+        p0 = rng.dirichlet(np.ones(k), count)
     key = jax.random.key(rng.integers(2**31))
     urn = rp.MultiscaleUrn(w / (1 - w) * rng.dirichlet([1] * memories) * (1 - beta), beta, p0)
-    x, coefficient = rng.normal(3, 1, (CLUSTERS, STEPS, 1)), rng.normal(size=COLOURS)
+    x, coefficient = rng.normal(3, 1, (count, steps, 1)), rng.normal(size=k)
     coefficient = (coefficient - coefficient.mean()) / x.std() * (formula is not None)
     weights = np.atleast_2d(p0)[:, None] * np.exp((x - x.mean()) * coefficient)
-    draws = rp.simulate(key, urn, STEPS, p0=weights / weights.sum(-1, keepdims=True))
-    data = rp.Sequences.from_arrays(draws, range(COLOURS), covariates={"x": x.ravel()})
+    draws = rp.simulate(key, urn, steps, p0=weights / weights.sum(-1, keepdims=True))
+    kept = np.arange(steps) < np.array(lengths)[:, None]
+    data = rp.Sequences(np.asarray(draws)[kept], lengths, range(k), covariates={"x": x[kept, 0]})
     model = {"memories": memories, "formula": formula, "sampler": sampler}
     posterior = rp.fit(data, pooling, seed, num_chains=2, num_draws=400, **model).posterior
     posterior = posterior.isel(memory=-1, missing_dims="ignore")
-    truths = urn.alpha[-1], beta[-1], p0, urn.lam, coefficient
-    found = []
+    truths = urn.alpha[-1], beta[-1], p0, urn.lam, concentration, coefficient
+    found = {}
     for name, truth in zip(QUANTITIES, truths, strict=True):
-        name = "p0_centred" if name == "p0" and formula else name
-        if name in posterior:
-            values = posterior[name].to_numpy().reshape(800, -1)[::8, 0][:KEPT]
+        site = "p0_centred" if name == "p0" and formula else name
+        if site in posterior:
+            values = posterior[site].to_numpy().reshape(800, -1)[::8, 0][:KEPT]
             truth = np.ravel(truth)[0]
-            # A p0 can round to exactly 0 or 1, so ties are broken at random.
-            found.append((values < truth).sum() + rng.integers((values == truth).sum() + 1))
+            # A p0 can round to 0 or 1, so ties are broken at random.
+            values, truth = (np.clip(x, 1e-30, None) for x in (values, truth))
+            found[name] = (values < truth).sum() + rng.integers((values == truth).sum() + 1)
     return found
 
 
@@ -74,17 +88,22 @@ def main() -> None:
     options = parser.parse_args()
     print(f"{options.replicates} replicates. {machine()}")
     print(f"Each entry is the p-value of uniform ranks in {BINS} bins, then the 90% coverage.\n")
-    print_row([*Cell._fields, *QUANTITIES], heading=True)
+    print_row([*Cell._fields[:4], "clusters x N", "k", *QUANTITIES], heading=True)
     cells = [CELLS[i] for i in options.cells]
     jobs = [(cell, seed) for cell in cells for seed in range(options.replicates)]
     results = in_processes(ranks, jobs, options.processes)
     for cell in cells:
-        columns = np.transpose([next(results) for _ in range(options.replicates)])
+        table = pd.DataFrame([next(results) for _ in range(options.replicates)])
+        columns = table.to_numpy().T
         histograms = [np.bincount(x * BINS // (KEPT + 1), minlength=BINS) for x in columns]
         pvalues = stats.chisquare(histograms, axis=1).pvalue
         coverage = ((columns >= 5) & (columns < 95)).mean(1)
-        entries = [f"{p:.2f}, {c:.0%}" for p, c in zip(pvalues, coverage, strict=True)]
-        print_row([*cell[:3], cell.formula or "", *entries, *[""] * (cell.formula is None)])
+        texts = (f"{p:.2f}, {c:.0%}" for p, c in zip(pvalues, coverage, strict=True))
+        entries = dict(zip(table, texts, strict=True))
+        size = f"{len(cell.lengths)} x {' to '.join(map(str, sorted({min(cell.lengths), max(cell.lengths)})))}"
+        print_row(
+            [*cell[:3], cell.formula or "", size, cell.k, *(entries.get(x, "") for x in QUANTITIES)]
+        )
 
 
 if __name__ == "__main__":

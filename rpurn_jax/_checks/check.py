@@ -12,14 +12,16 @@ from rpurn_jax._checks.sorting import sorting_warnings
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._display import Block, Displayed, warning_blocks
+from rpurn_jax._fit.heterogeneity import pooling_doubts
+from rpurn_jax._fit.recovery import unrecorded_priors
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.replicates import replicated_codes
 from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._model.specification import MOST_MEMORIES
 from rpurn_jax._progress import Progress
-from rpurn_jax._warnings import InputWarning, MisfitWarning, sentences, warn
+from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning, sentences, warn
 
-_BUDGET = 20_000_000
+_BUDGET, _MOST_CELLS = 20_000_000, 1_000_000
 # A difference must be both sure (in standard errors) and large enough to matter.
 _SURE = 3
 _KAPPA_THAT_MATTERS = 0.02
@@ -49,6 +51,7 @@ class ModelCheck(Displayed):
     kappa: pd.DataFrame
     lam: pd.DataFrame
     warnings: tuple[str, ...]
+    _share_of_clusters: float = 1.0
 
     def _blocks(self) -> list[Block]:
         tables = {"Held-out log score:": self.scores, "Cohen's kappa by lag:": self.kappa}
@@ -59,8 +62,8 @@ class ModelCheck(Displayed):
 def check(fit: Fit, seed: int = 0) -> ModelCheck:
     """Ask whether the urn fits: where it does not, lambda misleads.
 
-    The held-out scores refit the urn with the fit's pooling, memories and formula, and the default
-    priors. The bands come from the fit's posterior predictive.
+    The held-out scores refit the fit's own model, with its priors. The bands come from its
+    posterior predictive. Very many clusters are represented by some of them, evenly spaced.
 
     Args:
         fit: the fit to check, with its data.
@@ -75,13 +78,19 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
         ['urn', 'independent', 'Markov chain', 'Pólya urn']
     """
     check_fit(fit)
-    data, seed = fit.data, whole_number("seed", seed)
+    seed = whole_number("seed", seed)
+    doubts: list[RpurnWarning] = [*map(InputWarning, sorting_warnings(fit.data))]
+    differing = pooling_doubts(fit.posterior, fit.data)
+    count = len(fit.data.lengths)
+    fit = fit._thinned(-(-count * fit.data.num_colours // _MOST_CELLS))
+    data = fit.data
     kappa, length = Kappa(data), batch_length(data.lengths)
     # Batches must outlast the memory, or they cannot show what it does to the counts.
     memory = 1 / max(1 - float(fit.posterior["gamma"].fillna(1).median()), 1e-12)
     length = length if length >= max(20, 2 * memory) else 0
 
-    draws = single_draws(fit.posterior, min(max(_BUDGET // len(data.codes), 20), 200))
+    cost = max(len(data.codes), data.counts.size)
+    draws = single_draws(fit.posterior, min(max(_BUDGET // cost, 20), 200))
     simulated = replicated_codes(np.random.default_rng(seed), draws, data, fit._design)
     others = (Ragged(codes, data.lengths, data.num_colours) for codes in simulated)
     batch_lam = BatchLam(data, length) if length else lambda _: 1.0
@@ -101,10 +110,11 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     misfits = [*_misfit(kappas, kappa.lags), *_losses(tables[0]), *_disagreement(tables[2])]
     # No memory makes categories alternate, so there is nothing to advise then.
     alternation = _alternation(kappas[0, 0], kappa.pairs[0].sum())
-    misfits = [*alternation, *(x if alternation else f"{x} {_advice(fit)}" for x in misfits)]
-    doubts = [*map(InputWarning, sorting_warnings(data)), *map(MisfitWarning, misfits)]
+    advice = "" if alternation or differing else f" {_advice(fit)}"
+    doubts += map(MisfitWarning, [*alternation, *(x + advice for x in misfits)])
+    doubts += [*differing, *(_other_priors(fit) if len(tables[0]) else [])]
     warn(doubts)
-    return ModelCheck(*tables, sentences(doubts))
+    return ModelCheck(*tables, sentences(doubts), len(data.lengths) / count)
 
 
 def describe_check(result: ModelCheck) -> str:
@@ -127,6 +137,10 @@ def describe_check(result: ModelCheck) -> str:
         )
     if result.lam.empty:
         findings.append("The clusters are too short for a model-free lambda.")
+    if result._share_of_clusters < 1:
+        findings.append(
+            f"For speed, the check took {result._share_of_clusters:.1%} of the clusters."
+        )
     return " ".join(findings)
 
 
@@ -140,12 +154,25 @@ def _against_model(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
 def _advice(fit: Fit) -> str:
     more = fit.memories + 1
     terms = "more terms in" if fit.formula else "covariates in"
+    is_pooled = fit.pooling == "complete" and len(fit.data.lengths) > 1
+    pooling = "If the clusters may differ, try pooling='partial' (--pooling partial). "
+    first = pooling if is_pooled else ""
     if more > MOST_MEMORIES:
-        return f"For a season or a trend, try {terms} formula= (--formula)."
+        return f"{first}For a season or a trend, try {terms} formula= (--formula)."
     return (
-        f"For another time scale, try memories={more} (--memories {more}); for a season or a "
-        f"trend, {terms} formula= (--formula)."
+        f"{first}For another time scale, try memories={more} (--memories {more}); for a season or "
+        f"a trend, {terms} formula= (--formula)."
     )
+
+
+def _other_priors(fit: Fit) -> list[RpurnWarning]:
+    if not (names := unrecorded_priors(fit._specification)):
+        return []
+    doubt = (
+        f"This fit was loaded from a file, which has its prior on {' and '.join(names)} only in "
+        "words. So the held-out scores are for the default in its place. Fit again to score yours."
+    )
+    return [InputWarning(doubt)]
 
 
 def _alternation(kappa: float, pairs: int) -> list[str]:

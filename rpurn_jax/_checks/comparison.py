@@ -10,9 +10,9 @@ from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._data.messages import quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
+from rpurn_jax._fit.recovery import has_all_priors
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._model.parameters import describe_priors
-from rpurn_jax._model.specification import Specification, specify
+from rpurn_jax._model.specification import Specification
 from rpurn_jax._warnings import ConvergenceWarning, warn
 
 _ENOUGH_CLUSTERS = 20
@@ -92,14 +92,9 @@ def _common_data(fits: Mapping[Hashable, Fit]) -> Sequences:
 
 
 def _model_of(name: Hashable, fit: Fit) -> Specification:
-    """Return a fit's model. A file has priors only in words, so they must be the defaults."""
-    if isinstance(fit._prior_source, Specification):
-        return fit._prior_source
-    by_cluster = "cluster" in fit.posterior["beta"].dims
-    spec = specify(fit.data, fit.pooling, None, None, None, by_cluster, fit.memories, fit._design)
-    if describe_priors(spec) != fit.priors:
+    if not has_all_priors(fit._specification):
         raise ValueError(
-            f"{quoted(name)} was loaded from a file, which has its own priors or B0 only in words. "
+            f"{quoted(name)} was loaded from a file, which has its own priors only in words. "
             "Fit it again to compare it."
         )
-    return spec
+    return fit._specification

@@ -8,8 +8,12 @@ from scipy import optimize
 
 from rpurn_jax._core.ragged import clusters_and_steps
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._fit.fit import default_model, quick_fit
+from rpurn_jax._fit.fit import quick_fit
+from rpurn_jax._fit.recovery import with_default_priors
 from rpurn_jax._fit.result import Fit
+from rpurn_jax._model.draws import evenly_spaced
+from rpurn_jax._model.learning import LearningUrn
+from rpurn_jax._model.parameters import cluster_concentrations
 from rpurn_jax._model.single_draws import log_probabilities, single_draws
 from rpurn_jax._model.specification import Specification
 
@@ -18,15 +22,13 @@ FEWEST_HELD_OUT = 20
 _BLOCKS = 40
 _MOST_CLUSTERS = 1000
 _BUDGET = 15_000_000
+_AVERAGED_DRAWS, _PASSES = 32, 8
 
 
 def held_out_scores(fit: Fit, seed: int) -> pd.DataFrame:
     """Fit each model to the clusters' beginnings, and score the ends. Empty for tiny data."""
-    data, pooling, design = fit.data, fit.pooling, fit._design
-    if (every := -(-len(data.lengths) // _MOST_CLUSTERS)) > 1:
-        kept = clusters_and_steps(data)[0] % every == 0
-        data = Sequences(data.codes[kept], data.lengths[::every], data.categories)
-        design = design and design.take(kept)
+    fit = fit._thinned(-(-len(fit.data.lengths) // _MOST_CLUSTERS))
+    data, pooling = fit.data, fit.pooling
     cluster, steps = clusters_and_steps(data)
     held_lengths = (data.lengths + _HELD_OUT // 2) // _HELD_OUT
     held = steps >= (data.lengths - held_lengths)[cluster]
@@ -47,7 +49,7 @@ def held_out_scores(fit: Fit, seed: int) -> pd.DataFrame:
         "Markov chain": markov,
         "Pólya urn": _learning(cluster, codes, independent, held),
     }
-    spec = default_model(data, pooling, fit.memories, design)
+    spec = with_default_priors(fit._specification, data)
     urn, _ = end_scores(data, spec, held_lengths, seed)
     scores = {"urn": urn, **{name: np.log(x[held]) for name, x in rivals.items()}}
     rows = [(x.mean(), (x - urn).mean(), block_error(x - urn)) for x in scores.values()]
@@ -66,6 +68,8 @@ def end_scores(
     beginnings = Sequences(data.codes[~held], data.lengths - held_lengths, data.categories)
     earlier = dataclasses.replace(spec, design=spec.design and spec.design.take(~held))
     fit = quick_fit(beginnings, earlier, seed, whole=data)
+    if fit.sampler == "gibbs":
+        return _averaged_scores(fit, data, held), fit
     draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), 8))
     lengths = held_lengths[held_lengths > 0]
     starts = np.cumsum(lengths) - lengths
@@ -77,6 +81,26 @@ def end_scores(
     before = np.roll(mixed, 1)
     before[starts] = np.log(len(draws))
     return mixed - before, fit
+
+
+def _averaged_scores(fit: Fit, data: Sequences, held: np.ndarray) -> np.ndarray:
+    """Average the forecasts themselves. Among many categories, one draw would take all the weight.
+
+    No draw of a cluster's own p0 suits the categories that it has yet to show. So that is learned
+    along the cluster.
+    """
+    if fit.pooling == "complete":
+        draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), _AVERAGED_DRAWS))
+        terms = log_probabilities(draws, data, None, np.flatnonzero(held))
+        return np.log(sum(map(np.exp, terms)) / len(draws))
+    posterior, learning = fit.posterior.isel(cluster=[0]), LearningUrn(data)
+    shared = evenly_spaced(posterior.drop_dims("cluster"), _AVERAGED_DRAWS)
+    priors = cluster_concentrations(fit._specification, {x: y[None] for x, y in shared.items()})[0]
+    total = np.zeros(held.sum())
+    for draw, prior in zip(single_draws(posterior, _AVERAGED_DRAWS), priors, strict=True):
+        urn, size = draw.urn.in_units_of(draw.urn.b0.sum()), prior.sum()
+        total += learning.chances(urn.alpha[0], urn.beta[0], prior / size, size, _PASSES)[held]
+    return np.log(total / len(priors))
 
 
 def _learning(

@@ -170,9 +170,9 @@ def add_model(parser: ArgumentParser) -> None:
     add("--memory-by-cluster", action="store_true", help="an alpha and a beta for each cluster")
     add(
         "--sampler",
-        choices=("auto", "laplace", "nuts"),
+        choices=("auto", "laplace", "gibbs", "nuts"),
         default="auto",
-        help="auto tries laplace first (default: auto)",
+        help="auto takes gibbs for many categories, and else tries laplace (default: auto)",
     )
     add(
         "--chains",

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from rpurn_jax._errors import ArgumentTypeError, check_unmasked
+from rpurn_jax._warnings import InputWarning, warn
 
 
 def is_traced(*values: Any) -> bool:
@@ -110,6 +111,24 @@ def check_probability(name: str, value: Any) -> None:
         raise ArgumentTypeError(f"{message} Give a plain number.")
     if value <= 0 or not value < 1:
         raise ValueError(message)
+
+
+def coverage(level: float) -> tuple[float, list[str]]:
+    """Nobody wants 5% intervals, or to reject below 0.95: such a level is the other kind."""
+    check_probability("level", level)
+    if level >= 0.5:
+        return level, []
+    return 1 - level, [
+        f"level={level:g} was taken for the significance level. Here level is the coverage of "
+        f"intervals: pass level={1 - level:g}."
+    ]
+
+
+def checked_level(level: float) -> float:
+    """Return the `coverage`, and warn at once if it is not the level that was given."""
+    level, notes = coverage(level)
+    warn(map(InputWarning, notes))
+    return level
 
 
 def check_non_negative(name: str, value: Any) -> None:

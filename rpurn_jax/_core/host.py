@@ -83,7 +83,7 @@ class LogTotals:
         self._later = np.append(self._reach[::-1].cumsum()[::-1], 0)
 
     def __call__(self, beta: Any, permanent: np.ndarray, alpha: Any = 1.0) -> np.ndarray:
-        """Return it for each |b0| in `permanent`. Several memories each have an alpha and a beta."""
+        """Return it for each |b0| in `permanent`. alpha and beta may go by memory."""
         alpha, beta = np.atleast_1d(alpha, beta)
         # From this step on, beta^n is below rounding error.
         steps = int(min(40 / max(1 - beta.max(), 1e-300), len(self._reach)))

@@ -77,8 +77,10 @@ class Conditionals:
         self._pooling, self._data = spec.pooling, data
         self._prior = np.asarray(prior_of(spec, "p0", data.num_colours).concentration)
         # The other shared parameters come from the table, where a fixed p0 costs nothing.
-        halves = np.full(2, 0.5)
-        without_p0 = dataclasses.replace(spec, priors=spec.priors | {"p0": halves}, num_colours=2)
+        halves, pooling = np.full(2, 0.5), "partial" if spec.pooling == "partial" else "complete"
+        without_p0 = dataclasses.replace(
+            spec, priors=spec.priors | {"p0": halves}, num_colours=2, pooling=pooling
+        )
         sizes, self._shared = shared_parameters(without_p0, halves)
         names = np.array([name for name, size in sizes for _ in range(size)], str)
         self._columns = {name: np.flatnonzero(names == name) for name, _ in sizes}

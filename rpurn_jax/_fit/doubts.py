@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._fit.summary import in_chunks, varies
 from rpurn_jax._model.deferred import deferred
 from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
@@ -71,10 +72,16 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
     return list(map(ConvergenceWarning, doubts))
 
 
-def model_doubts(posterior: xr.Dataset, longest: int) -> list[RpurnWarning]:
+def model_doubts(posterior: xr.Dataset, data: Ragged) -> list[RpurnWarning]:
     """Say where the posterior leaves beta or lambda without their usual meaning."""
     beta = posterior["beta"].max(set(posterior.dims) & {"memory"})
-    if (undefined := float((beta >= 1).mean())) > 0:
+    if (longest := int(data.lengths.max())) == 1:
+        doubt = (
+            "Every cluster has a single observation, so the data says nothing of the memory or of "
+            "how the clusters differ. The figures for alpha, beta, lambda and any concentration "
+            "are only the prior's. Check which column gives the clusters: cluster= (--cluster)."
+        )
+    elif (undefined := float((beta >= 1).mean())) > 0:
         doubt = (
             f"beta is 1 or more in {undefined:.1%} of the draws. There the frequencies have no "
             "fixed limit, and lambda is undefined: its figures come from the other draws. To "
@@ -87,6 +94,10 @@ def model_doubts(posterior: xr.Dataset, longest: int) -> list[RpurnWarning]:
             "frequencies never settle, so lambda and the test are not to be believed. A test "
             "between groups= (--group) needs no lambda."
         )
+        if len(data.lengths) > 1 and "cluster" not in posterior["p0"].dims:
+            doubt += (
+                " Clusters that differ look just so: try pooling='partial' (--pooling partial)."
+            )
     else:
         return []
     return [IdentifiabilityWarning(doubt)]

@@ -58,7 +58,8 @@ def predictive_datasets(
     one_step = "observation" in groups.get("log_likelihood", xr.Dataset()).dims
     sizes = groups["posterior"].sizes
     if per_chain is None:
-        total = min(_PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS // len(data.codes))
+        cost = max(len(data.codes), groups["posterior"]["p0"][0, 0].size)
+        total = min(_PREDICTIVE_SETS, _PREDICTIVE_OBSERVATIONS // cost)
         total = sizes["chain"] * max(-(-total // sizes["chain"]), 1)
         totals = {
             "posterior": sizes["chain"] * sizes["draw"] if one_step else total,

@@ -16,8 +16,9 @@ from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit import conditionals
 from rpurn_jax._fit.density import Posterior
 from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
+from rpurn_jax._fit.heterogeneity import pooling_doubts
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._model.covariates import Design, empty_cells, prior_doubts
+from rpurn_jax._model.covariates import empty_cells, prior_doubts, value_doubts
 from rpurn_jax._model.deferred import MOST_VALUES
 from rpurn_jax._model.draws import labelled, parameter_dataset
 from rpurn_jax._model.parameters import describe_priors, describe_scale
@@ -79,7 +80,8 @@ def fit(
 
     Returns:
         The draws. Reasons for doubt are in its `warnings`, and are also emitted, as
-        `ConvergenceWarning` or `IdentifiabilityWarning`.
+        `ConvergenceWarning`, `IdentifiabilityWarning`, or `MisfitWarning` where clusters that
+        plainly differ were given one p0.
 
     Example:
         >>> fit = rp.fit(rp.example_data("seattle_rain"))
@@ -95,17 +97,16 @@ def fit(
         settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
     with FILTERS_LOCK:
-        result = _result(spec, data, sampler, samples, settings.seed, diagnose=True)
+        result = _result(
+            spec, data, sampler, samples, settings.seed, True, not spans_processes(mesh)
+        )
     warn(result._doubts)
     return result
 
 
-def default_model(
-    data: Sequences, pooling: str, memories: int = 1, design: Design | None = None
-) -> Specification:
+def default_model(data: Sequences, pooling: str) -> Specification:
     """Return the model with the default priors. One cluster has nothing to pool with."""
-    pooling = pooling if len(data.lengths) > 1 else "complete"
-    return specify(data, pooling, memories=memories, formula=design)
+    return specify(data, pooling if len(data.lengths) > 1 else "complete")
 
 
 def quick_fit(
@@ -234,15 +235,24 @@ def _why_no_start(spec: Specification, data: Sequences) -> str:
 
 
 def _result(
-    spec: Specification, data: Sequences, sampler: str, samples: Samples, seed: int, diagnose: bool
+    spec: Specification,
+    data: Sequences,
+    sampler: str,
+    samples: Samples,
+    seed: int,
+    diagnose: bool,
+    check_pooling: bool = False,
 ) -> Fit:
     posterior = parameter_dataset(samples.values, data, spec)
     columns = {name: (("chain", "draw"), x) for name, x in samples.statistics.items()}
     statistics = labelled(xr.Dataset(columns), data)
-    doubts = [*model_doubts(posterior, int(data.lengths.max())), *samples.doubts]
+    doubts = [*model_doubts(posterior, data), *samples.doubts]
     if spec.design and not spec.is_fixed("coefficient") and data.covariates is not None:
         doubts += prior_doubts(spec.design, "coefficient" not in spec.priors, spec.centred)
         doubts += empty_cells(spec.design, data, "So the prior sets how low that coefficient goes.")
+        doubts += value_doubts(spec.design, data)
+    if check_pooling:
+        doubts += pooling_doubts(posterior, data)
     if diagnose:
         doubts += sampling_doubts(posterior, statistics)
     return Fit(

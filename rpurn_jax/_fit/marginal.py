@@ -195,7 +195,7 @@ def _product(first: np.ndarray, second: np.ndarray, most: int) -> np.ndarray:
 
 
 def _padded(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
-    """Give `first` so many terms, after a 0 for each negative power that `second` can raise to 0."""
+    """Give `first` so many terms, after a 0 for each negative power that `second` reaches."""
     reach = len(second) - 1
     padded = np.zeros((reach + size, *first.shape[1:]))
     padded[reach : reach + len(first)] = first

@@ -43,8 +43,22 @@ class Unrecorded(dist.Distribution):
         )
 
 
+def unrecorded_priors(spec: Specification) -> list[str]:
+    return [name for name, prior in spec.priors.items() if isinstance(prior, Unrecorded)]
+
+
 def has_all_priors(spec: Specification) -> bool:
-    return not any(isinstance(prior, Unrecorded) for prior in spec.priors.values())
+    return not unrecorded_priors(spec)
+
+
+def with_default_priors(spec: Specification, data: Sequences) -> Specification:
+    """Put the defaults in place of any priors that a file has only in words."""
+    if has_all_priors(spec):
+        return spec
+    priors = {x: y for x, y in spec.priors.items() if not isinstance(y, Unrecorded)}
+    B0 = "long-run" if spec.long_run else spec.B0
+    options = spec.pin or None, B0, spec.memory_by_cluster, spec.memories, spec.design
+    return specify(data, spec.pooling, priors, *options)
 
 
 def recovered_specification(

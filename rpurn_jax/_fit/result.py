@@ -4,20 +4,23 @@ import dataclasses
 import functools
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import optional_count
+from rpurn_jax._core.arguments import checked_level, optional_count
+from rpurn_jax._core.ragged import places_of
 from rpurn_jax._core.urn import AnyUrn
 from rpurn_jax._data.sequences import Sequences, SequencesLike
 from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.recovery import has_all_priors, recovered_specification
-from rpurn_jax._fit.summary import Summary, estimates, remarks
+from rpurn_jax._fit.summary import Summary, beside_coefficients, estimates, remarks, row_names
 from rpurn_jax._model.covariates import Design
+from rpurn_jax._model.deferred import MOST_VALUES
 from rpurn_jax._model.draws import as_urns, evenly_spaced, log_priors, sample_prior, with_scales
 from rpurn_jax._model.new_data import in_categories_of
 from rpurn_jax._model.numpyro_model import design_sites, run_model
@@ -29,7 +32,7 @@ POOLING_IN_WORDS = {
     "partial": "a p0 for each cluster, partially pooled",
     "none": "a separate p0 for each cluster",
 }
-_MOST_CELLS_SHOWN = 24
+_MOST_CELLS_SHOWN, _MOST_CATEGORIES_SHOWN = 24, 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,11 +44,12 @@ class Fit(Displayed):
             category where they apply. Partial pooling adds p0_mean and concentration. gamma and
             lam are NaN in draws with beta >= 1. Several memories give alpha and beta the axis
             "memory". A formula adds the coefficient of each term and category: p0 and b0 are then
-            those at x = 0, and p0_centred that at the covariates' means.
+            those at x = 0, and p0_centred that at the covariates' means. Very many clusters' p0
+            and b0 may be drawn only when they are read, so select before you compute.
         sample_stats: the sampler's statistics, over (chain, draw).
         data: what was fitted.
         pooling: "complete", "partial" or "none".
-        sampler: the one that made these draws, "laplace" or "nuts".
+        sampler: the one that made these draws, "laplace", "gibbs" or "nuts".
         priors: one statement for each prior.
         scale: what set the scale of alpha and b0, in words.
         warnings: reasons for doubt, in sentences.
@@ -153,31 +157,48 @@ class Fit(Displayed):
         """Tabulate the estimates, with equal-tailed intervals, ESS and R-hat.
 
         Args:
-            level: the probability inside each interval.
+            level: the probability inside each interval. One under 0.5 is taken for a significance
+                level.
             by_cluster: whether to list each cluster's own parameters. By default, if they are few.
 
         Returns:
             A data frame, which prints with the priors, the scale, the half-life and any warnings.
+            It has a row for every category, and prints those of the 20 commonest.
 
         Example:
             >>> table = rp.fit(rp.example_data("seattle_rain")).summary()
             >>> print(f"{table.loc['lam', 'median']:.0f}")
             5
         """
+        return self._summary(self.posterior, checked_level(level), by_cluster)
+
+    def _summary(self, posterior: xr.Dataset, level: float, by_cluster: bool | None) -> Summary:
+        data, leading = self.data, self._leading
         if by_cluster is None:
-            by_cluster = self.data.counts.size <= _MOST_CELLS_SHOWN
+            by_cluster = len(data.lengths) * data.num_colours <= _MOST_CELLS_SHOWN
         own = [name for name, x in self.posterior.data_vars.items() if "cluster" in x.dims]
         hidden = [] if by_cluster else own
         if len(hidden) == len(self.posterior.data_vars):
             hidden = [name for name in own if "category" in self.posterior[name].dims]
-        shown = self.posterior.drop_vars([*hidden, "coefficient_raw"], errors="ignore")
+        shown = posterior.drop_vars([*hidden, "coefficient_raw"], errors="ignore")
         table = Summary(estimates(shown, level))
-        below: list[Block] = []
+        below: list[Any] = beside_coefficients(self.posterior, self._design, data, level, leading)
+        printed = shown
+        if len(leading) < data.num_colours and "category" in shown.dims:
+            is_whole = shown.sizes["category"] == data.num_colours
+            printed = shown.isel(category=leading) if is_whole else shown
+            below.append(
+                f"These are the {len(leading)} commonest of {data.num_colours:,} categories. The "
+                "data frame of summary() has them all."
+            )
+        if "b0" in printed and self.scale == "pinned at |b0| = 1":
+            printed = printed.drop_vars("b0")
         if hidden:
             below.append(f"For each cluster's {', '.join(map(str, hidden))}, pass by_cluster=True.")
         below += [f"Priors: {'; '.join(self.priors)}.", f"Scale: {self.scale}."]
         below += [*remarks(self.posterior), *warning_blocks(self.warnings)]
         table.attrs = {"above": [self._heading()], "below": below}
+        table.attrs["unprinted"] = tuple(sorted(set(table.index) - set(row_names(printed))))
         return table
 
     def to_arviz(
@@ -207,7 +228,8 @@ class Fit(Displayed):
         if self._design is not None and self.data.covariates is not None:
             groups["constant_data"] = export.covariate_dataset(self.data.covariates)
         groups = {name: group.copy(deep=True) for name, group in groups.items()}
-        if has_all_priors(spec := self._specification):
+        spec, size = self._specification, self.posterior["p0"].size
+        if has_all_priors(spec) and (self.pooling == "partial" or size <= MOST_VALUES):
             groups["log_prior"] = log_priors(self.posterior, spec, len(self.data.lengths))
         if log_likelihood:
             unit = "observation" if log_likelihood is True else log_likelihood
@@ -232,6 +254,32 @@ class Fit(Displayed):
         )
 
     @property
+    def _leading(self) -> list[int]:
+        counts = np.bincount(self.data.codes, minlength=self.data.num_colours)
+        return sorted(np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES_SHOWN].tolist())
+
+    def _thinned(self, every: int) -> "Fit":
+        """Return the fit as it bears on every so-many-th cluster."""
+        if every == 1:
+            return self
+        data, spec, rows = (
+            self.data,
+            self._specification,
+            np.arange(0, len(self.data.lengths), every),
+        )
+        places = places_of(data, rows)
+        design, B0 = self._design and self._design.take(places), spec.B0
+        return dataclasses.replace(
+            self,
+            posterior=self.posterior.isel(cluster=rows, missing_dims="ignore"),
+            data=Sequences(data.codes[places], data.lengths[rows], data.categories),
+            _design=design,
+            _prior_source=dataclasses.replace(
+                spec, design=design, B0=B0[rows] if np.ndim(B0) > 1 else B0
+            ),
+        )
+
+    @property
     def _doubts(self) -> list[RpurnWarning]:
         return [self._warning_classes.get(x, RpurnWarning)(x) for x in self.warnings]
 
@@ -248,7 +296,7 @@ class Fit(Displayed):
         )
 
     def _blocks(self) -> list[Block]:
-        return self.summary()._blocks()
+        return self._summary(self.posterior.isel(category=self._leading), 0.95, None)._blocks()
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

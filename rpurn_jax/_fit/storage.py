@@ -1,6 +1,7 @@
 """The netCDF file of a fit. docs/fitting.md describes the format."""
 
 import datetime
+import io
 import json
 import os
 import re
@@ -12,14 +13,16 @@ import pandas as pd
 import xarray as xr
 
 from rpurn_jax._data.covariates import Origin, Units
+from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._files import replacing
 from rpurn_jax._model.covariates import Design
+from rpurn_jax._model.deferred import DeferredP0, deferred
 from rpurn_jax._model.draws import labelled
 from rpurn_jax._warnings import RpurnWarning
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUPS = ("posterior", "sample_stats", "prior")
 _ABOUT = ("pooling", "sampler", "priors", "scale", "warnings", "seed", "version")
 FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior", "_design")
@@ -50,6 +53,10 @@ def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
     groups = {name: _storable(fit[name]) for name in GROUPS} | {
         "observed_data": xr.Dataset(columns)
     }
+    for name in ("posterior", "prior"):
+        if source := deferred(fit[name]["p0"]):
+            groups[f"deferred_{name}"] = _deferred_dataset(source, fit[name])
+            groups[name] = groups[name].drop_vars(["p0", "b0"])
     labels = {"categories": data.categories, "clusters": data.clusters}
     about = {**about, "notes": data.notes, **{name: _encoded(x) for name, x in labels.items()}}
     if data.covariates is not None:
@@ -69,7 +76,9 @@ def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
         for name, group in groups.items()
     }
     with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        # HDF5 crashes the process when a write of its own fails, so it writes to memory.
+        tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
+        temporary.write_bytes(image.getbuffer())
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -104,17 +113,63 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             covariates=_covariates(tree["covariates"]) if "covariates" in tree else None,
             times=_times(observed["times"]) if "times" in observed else None,
         )
-        # Only a fit with a formula has coefficients, and it cannot do without its design.
-        design = _design(tree["design"], data) if "coefficient" in tree["posterior"] else None
+        has_formula = "design" in tree or "coefficient" in tree["posterior"]
+        design = _design(tree["design"], data) if has_formula else None
         fit: dict[str, Any] = {"_design": design}
         for group in GROUPS:
-            fit[group] = labelled(tree[group].to_dataset().drop_encoding(), data)
+            dataset = tree[group].to_dataset().drop_encoding()
+            if f"deferred_{group}" in tree:
+                stored = tree[f"deferred_{group}"].to_dataset()
+                dataset = _with_deferred(dataset, stored, data, group == "posterior")
+            if group != "sample_stats":
+                _check_whole(group, dataset, about, has_formula)
+            fit[group] = labelled(dataset, data)
             if design and "term" in fit[group].dims:
                 fit[group] = fit[group].assign_coords(term=list(design.terms))
         fit |= {x: tuple(about[x]) if isinstance(about[x], list) else about[x] for x in _ABOUT}
         return fit | {"data": data} | _details(tree.attrs, about["priors"])
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"{name} is a saved fit, but part of it is missing: {error}.") from error
+
+
+def _check_whole(group: str, draws: xr.Dataset, about: dict[str, Any], has_formula: bool) -> None:
+    """Without some of these, a fit would open as another model."""
+    priors, is_partial = about["priors"], about["pooling"] == "partial"
+    needed = {
+        ("alpha", "beta", "gamma", "lam", "p0", "b0"): True,
+        ("concentration", "p0_mean"): is_partial,
+        ("B0",): any(x.startswith("B0 = ") and x != "B0 = 0" for x in priors),
+        ("coefficient",): has_formula,
+        ("p0_centred",): any(x.endswith("at the covariates' means") for x in priors),
+    }
+    if absent := [x for names, holds in needed.items() if holds for x in names if x not in draws]:
+        raise ValueError(f"{listed(absent)} in its {group}")
+
+
+def _deferred_dataset(source: DeferredP0, draws: xr.Dataset) -> xr.Dataset:
+    """Keep what the clusters' p0 are drawn from. A partially pooled fit has their law already."""
+    own = np.ix_(draws["chain"], draws["draw"])
+    arrays: dict[str, tuple] = {"total": (("chain", "draw"), source.total[own])}
+    if source.from_b0 is not None:
+        arrays["from_b0"] = ("chain", "draw", "cell"), source.from_b0[own]
+    if "p0_mean" not in draws:
+        arrays["prior"] = "category", source.prior[0, 0]
+    return xr.Dataset(arrays, attrs={"seed": str(source.seed)})
+
+
+def _with_deferred(
+    draws: xr.Dataset, stored: xr.Dataset, data: Sequences, is_posterior: bool
+) -> xr.Dataset:
+    total = stored["total"].to_numpy()
+    from_b0 = stored["from_b0"].to_numpy() if is_posterior else None
+    prior = stored["prior"] if "prior" in stored else draws["concentration"] * draws["p0_mean"]
+    weights = np.broadcast_to(prior, (*total.shape, data.num_colours))
+    source = DeferredP0(data, weights, total, from_b0, int(stored.attrs["seed"]))
+    # They come before the other arrays by category, as they do in a new fit.
+    own = source.arrays()
+    return xr.Dataset(
+        {**{x: y for x, y in draws.items() if "category" not in y.dims}, **own, **draws}
+    )
 
 
 def _times(stored: xr.DataArray) -> np.ndarray:

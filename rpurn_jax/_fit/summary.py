@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rpurn_jax._core.arguments import check_probability
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._display import Block, Displayed, number
 from rpurn_jax._model.covariates import Design
@@ -30,16 +29,18 @@ class Summary(Displayed, pd.DataFrame):
 
     def _blocks(self) -> list[Block]:
         below = (x if isinstance(x, str) else pd.DataFrame(**x) for x in self.attrs["below"])
-        return [*self.attrs["above"], pd.DataFrame(self), *below]
+        table = pd.DataFrame(self)
+        shown = table[~table.index.isin(self.attrs.get("unprinted", ()))]
+        return [*self.attrs["above"], shown, *below]
 
 
 def beside_coefficients(
-    posterior: xr.Dataset, design: Design | None, data: Sequences, level: float
+    posterior: xr.Dataset, design: Design | None, data: Sequences, level: float, colours: list[int]
 ) -> list[str | dict]:
     """Return what a `Summary` says of them. Tables are plain, since pandas compares `attrs`."""
     if design is None:
         return []
-    blocks = [_COEFFICIENT, *odds_ratios(posterior, design, data, level, range(data.num_colours))]
+    blocks = [_COEFFICIENT, *odds_ratios(posterior, design, data, level, colours)]
     return [x if isinstance(x, str) else x.to_dict("split") for x in blocks]
 
 
@@ -57,14 +58,16 @@ def odds_ratios(
 
 def estimates(posterior: xr.Dataset, level: float) -> pd.DataFrame:
     """Return a row for each parameter. Draws at which one is undefined are left out."""
-    check_probability("level", level)
-    names, columns = [], []
-    for name, array in posterior.data_vars.items():
-        labels = itertools.product(*(array[axis].to_numpy() for axis in array.dims[2:]))
-        names += [f"{name}[{', '.join(map(str, x))}]" if x else name for x in labels]
-        columns += in_chunks(array)
-    table = pd.concat([_describe(draws, level) for draws in columns])
-    return table.set_axis(names)
+    chunks = (x for array in posterior.data_vars.values() for x in in_chunks(array))
+    return pd.concat([_describe(draws, level) for draws in chunks]).set_axis(row_names(posterior))
+
+
+def row_names(posterior: xr.Dataset) -> list[str]:
+    return [
+        f"{name}[{', '.join(map(str, labels))}]" if labels else str(name)
+        for name, array in posterior.data_vars.items()
+        for labels in itertools.product(*(array[axis].to_numpy() for axis in array.dims[2:]))
+    ]
 
 
 def in_chunks(array: xr.DataArray) -> list[np.ndarray]:

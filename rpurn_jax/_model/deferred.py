@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 from xarray.core import indexing
 
 from rpurn_jax._core.ragged import Ragged, cells_of
 from rpurn_jax._model.laws import Dirichlet
 
 MOST_VALUES = 1_000_000_000
-DRAWN_AT_ONCE = 5_000_000
+DRAWN_AT_ONCE = 1_000_000
 _BLOCK_VALUES = 4096
 _AXES = ("chain", "draw", "cluster", "category")
 # A variable's encoding stays with it under indexing, and is dropped by arithmetic.
@@ -61,7 +62,7 @@ class DeferredP0:
 
     def merging(self, merged: np.ndarray) -> "DeferredP0":
         """Return other draws from the same posterior, in which colour i counts as merged[i]."""
-        prior = self.prior @ np.eye(merged.max() + 1)[merged]
+        prior = np.array([x @ merging_matrix(merged) for x in self.prior])
         return dataclasses.replace(self, prior=prior, merged=merged)
 
     def block(self, chain: int, draw: int, number: int) -> np.ndarray:
@@ -138,6 +139,17 @@ class _Drawn(xr.backends.BackendArray):
         if self._scaled:
             values *= source.total[np.ix_(chains, draws)][..., None, None]
         return values
+
+
+def keeping(colours: np.ndarray, num_colours: int) -> np.ndarray:
+    """Number these colours in turn, and merge the rest. Merged colours are one of the same urn."""
+    merged = np.full(num_colours, len(colours))
+    merged[colours] = np.arange(len(colours))
+    return merged
+
+
+def merging_matrix(merged: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(merged)), (np.arange(len(merged)), merged)))
 
 
 def deferred(array: xr.DataArray) -> DeferredP0 | None:

@@ -6,7 +6,7 @@ each observation is then traced back to the ball of b0 or B0 that began its line
 loop over the steps, so NumPy does it in less time than `simulate` would take to compile.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -33,7 +33,11 @@ def check_size(name: str, count: int, data: Sequences) -> None:
 
 
 def replicates(
-    key: Array, draws: list[Draw], data: Sequences, design: Design | None, one_step: bool = False
+    key: Array,
+    draws: Sequence[Draw],
+    data: Sequences,
+    design: Design | None,
+    one_step: bool = False,
 ) -> Iterator[Sequences]:
     """Yield one data set for each draw, with the data's covariates."""
     if is_improper(draws[0]):
@@ -48,7 +52,7 @@ def is_improper(draw: Draw) -> bool:
 
 def replicated_codes(
     rng: np.random.Generator,
-    draws: list[Draw],
+    draws: Iterable[Draw],
     data: Sequences,
     design: Design | None,
     one_step: bool = False,

@@ -34,7 +34,7 @@ class Draw(NamedTuple):
 
 
 def single_draws(dataset: xr.Dataset, num_draws: int | None = None) -> Sequence[Draw]:
-    """Return up to so many draws, evenly spaced. Each is read in turn, since p0 can fill gigabytes."""
+    """Return up to so many draws, evenly spaced. Each is read in turn, since p0 can be large."""
     return _Draws(dataset, num_draws)
 
 

@@ -3,14 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import check_probability
-
 _NAMES = ("mean", "lower", "upper")
 
 
 def band(draws: np.ndarray, level: float) -> np.ndarray:
     """Stack the mean and the equal-tailed interval, over the first axis."""
-    check_probability("level", level)
     edges = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return np.concatenate([draws.mean(0, keepdims=True), edges])
 

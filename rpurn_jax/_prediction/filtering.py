@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from rpurn_jax._core.arguments import optional_count, whole_number
+from rpurn_jax._core.arguments import checked_level, optional_count, whole_number
 from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.step import Inputs, filter_path
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._fit.result import Fit, check_fit
+from rpurn_jax._model.deferred import keeping, merging_matrix
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.single_draws import single_draws
 from rpurn_jax._prediction.bands import band, band_dataset
@@ -38,7 +39,7 @@ def filtered(
         cluster: its label, which a fit of one cluster does not need.
         categories: those to follow. By default, all.
         every: keep n = 0, every, 2 * every and so on.
-        level: the probability inside the band.
+        level: the probability inside the band. One under 0.5 is taken for a significance level.
         num_draws: the posterior draws to use.
 
     Returns:
@@ -53,7 +54,7 @@ def filtered(
         {'step': 366, 'category': 2}
     """
     check_fit(fit)
-    data = fit.data
+    data, level = fit.data, checked_level(level)
     if cluster is None and len(data.clusters) > 1:
         raise ValueError(f"Give a cluster, from among {listed(data.clusters)}.")
     row = 0 if cluster is None else chosen_positions("cluster", [cluster], data.clusters)[0]
@@ -61,27 +62,25 @@ def filtered(
     colours = chosen_positions("categories", labels, data.categories)
     design, length = fit._design, data.lengths[row]
     steps = np.arange(0, length + (design is None), whole_number("every", every, minimum=1))
-    draws = single_draws(fit.posterior, optional_count("num_draws", num_draws))
+    own = fit.posterior.isel(cluster=[row], missing_dims="ignore")
+    draws = single_draws(own, optional_count("num_draws", num_draws))
     if (size := len(draws) * len(steps) * len(colours)) > _MOST_VALUES:
         raise ValueError(
             f"The band would need {size:,} numbers, past the limit of {_MOST_VALUES:,}. "
             "Raise every, or name fewer categories."
         )
 
-    # Merged colours behave as one colour of the same urn, so the rest can become one.
-    merged = np.full(data.num_colours, len(colours))
-    merged[colours] = np.arange(len(colours))
-    codes = merged[data.to_arrays()[row]]
-    merging = np.eye(len(colours) + 1)[merged]
+    merged = keeping(colours, data.num_colours)
+    codes, merging = merged[data.to_arrays()[row]], merging_matrix(merged)
     padding, psi = np.arange(bucket(len(codes) + 1)) % length, []
     with jax.enable_x64(True):
         padded = jax.device_put(codes[padding])
         for draw in draws:
-            urn = draw.urn.each(lambda x, _: np.array(x[row % len(x)]))
+            urn = draw.urn.each(lambda x, _: np.array(x[0]))
             urn = urn._replace(b0=urn.b0 @ merging, B0=None if urn.B0 is None else urn.B0 @ merging)
-            p0 = design and draw.p0(design, row, data.starts[row] + padding) @ merging
+            p0 = design and draw.p0(design, 0, data.starts[row] + padding) @ merging
             means = _thinned_means(urn, Inputs(padded, p0=p0), every)
-            psi.append(np.array(means)[: len(steps), :-1])
+            psi.append(np.array(means)[: len(steps), : len(colours)])
     names = coordinate(data.categories)[colours]
     result = band_dataset(band(np.array(psi), level), step=steps, category=names)
     if data.times is not None:

@@ -1,21 +1,29 @@
 """The probabilities of observations still to come."""
 
+from collections.abc import Hashable, Iterator, Sequence
+
 import numpy as np
 import xarray as xr
 
-from rpurn_jax._core.arguments import optional_count, whole_number
+from rpurn_jax._core.arguments import checked_level, optional_count, whole_number
 from rpurn_jax._core.host import final_urn
-from rpurn_jax._core.ragged import clusters_and_steps
+from rpurn_jax._core.ragged import Ragged, clusters_and_steps, of_rows
 from rpurn_jax._data.covariates import CovariatesLike
+from rpurn_jax._data.labels import chosen_positions
 from rpurn_jax._data.messages import listed
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.covariates import Design, period_doubts
+from rpurn_jax._model.deferred import deferred, keeping
 from rpurn_jax._model.draws import coordinate
 from rpurn_jax._model.formula import columns_of
-from rpurn_jax._model.single_draws import single_draws
+from rpurn_jax._model.single_draws import Draw, single_draws
 from rpurn_jax._prediction.bands import band, band_dataset
 from rpurn_jax._prediction.future import future_columns, future_rows, rows_in_words
-from rpurn_jax._warnings import warn
+from rpurn_jax._warnings import InputWarning, warn
+
+# Draws times clusters times categories: in all, and for the clusters that are worked on at once.
+_MOST_VALUES, _VALUES_AT_ONCE = 250_000_000, 4_000_000
+_LEADING = 20
 
 
 def forecast(
@@ -25,6 +33,7 @@ def forecast(
     level: float = 0.95,
     num_draws: int = 500,
     covariates: CovariatesLike | None = None,
+    categories: Sequence[Hashable] | None = None,
 ) -> xr.Dataset:
     """Return P(observation N + h | the data) for each cluster, and h = 1 .. horizon.
 
@@ -34,12 +43,14 @@ def forecast(
     Args:
         fit: gives the data and the parameters' posterior.
         horizon: the furthest step ahead.
-        level: the probability inside the band.
+        level: the probability inside the band. One under 0.5 is taken for a significance level.
         num_draws: the posterior draws to use.
         covariates: for a fit with a formula, their future values, which are read as the fitted
             ones were. Rows that name their cluster are matched by it, and only the clusters named
             are forecast. Otherwise give a row for each step ahead, or such rows for one cluster
             after another, in the order of `fit.data.clusters`.
+        categories: those to forecast. By default all, or with a warning the 20 commonest, if draws
+            times clusters times categories is past 250 million.
 
     Returns:
         mean, lower and upper, over (cluster, ahead, category).
@@ -51,33 +62,73 @@ def forecast(
     """
     check_fit(fit)
     horizon, data = whole_number("horizon", horizon, minimum=1), fit.data
-    future, clusters = _future_design(fit, covariates, horizon)
+    level, num_draws = checked_level(level), optional_count("num_draws", num_draws)
+    (future, clusters), posterior = _future_design(fit, covariates, horizon), fit.posterior
+    count = len(single_draws(posterior, num_draws))
+    colours = shown = _chosen_colours(fit, categories, count * len(clusters))
+    past: Ragged = data
+    if len(colours) < data.num_colours and (source := deferred(posterior["b0"])):
+        merged, shown = keeping(colours, data.num_colours), np.arange(len(colours))
+        b0 = source.merging(merged).arrays()["b0"].isel(chain=posterior.chain, draw=posterior.draw)
+        posterior = posterior[["alpha", "beta"]].assign(b0=b0)
+        past = Ragged(merged[data.codes], data.lengths, len(colours) + 1)
+    size, bands = max(_VALUES_AT_ONCE // (count * past.num_colours), 1), []
+    for first in range(0, len(clusters), size):
+        own = np.arange(first, min(first + size, len(clusters)))
+        draws = single_draws(
+            posterior.isel(cluster=clusters[own], missing_dims="ignore"), num_draws
+        )
+        rows = own[:, None] * horizon + np.arange(horizon)
+        ahead = _means_ahead(list(draws), of_rows(past, clusters[own]), future, rows)
+        bands.append(np.stack([band(psi[..., shown], level) for psi in ahead], axis=2))
+    return band_dataset(
+        np.concatenate(bands, axis=1),
+        cluster=coordinate(data.clusters)[clusters],
+        ahead=np.arange(1, horizon + 1),
+        category=coordinate(data.categories)[colours],
+    )
+
+
+def _chosen_colours(fit: Fit, categories: Sequence[Hashable] | None, rows: int) -> np.ndarray:
+    data = fit.data
+    if categories is not None:
+        return chosen_positions("categories", categories, data.categories)
+    if rows * data.num_colours <= _MOST_VALUES or data.num_colours <= _LEADING:
+        return np.arange(data.num_colours)
+    counts = np.bincount(data.codes, minlength=data.num_colours)
+    leading = np.sort(np.argsort(-counts, kind="stable")[:_LEADING])
+    doubt = (
+        f"Only the {_LEADING} commonest of {data.num_colours:,} categories were forecast. The "
+        f"others hold {1 - counts[leading].sum() / counts.sum():.0%} of the observations. Name "
+        "those that you want in categories=."
+    )
+    warn([InputWarning(doubt)])
+    return leading
+
+
+def _means_ahead(
+    draws: list[Draw], data: Ragged, future: Design | None, rows: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the mean of psi at each step ahead, shape (draws, clusters, k).
+
+    `rows` has the place of each cluster and step in the future covariates.
+    """
     cluster, steps = clusters_and_steps(data)
     ages = data.lengths[cluster] - 1 - steps
-    draws = single_draws(fit.posterior, optional_count("num_draws", num_draws))
     states = [final_urn(draw.urn, data, cluster, ages) for draw in draws]
     # The axes are (draw, cluster, memory, category).
     alpha, beta, b0, B = map(np.array, zip(*states, strict=True))
-    alpha, beta, b0, B = (x[:, clusters % x.shape[1]] for x in (alpha, beta, b0, B))
     alpha, beta, b0 = alpha[..., None], beta[..., None], b0[:, :, None]
-    bands = []
-    for ahead in range(horizon):
+    for own in rows.T:
         if future is not None:
-            rows = (np.arange(len(clusters)) * horizon + ahead) % len(future.rows)
-            p0 = np.array([draw.p0(future, clusters, rows) for draw in draws])
-            b0 = b0.sum(-1, keepdims=True) * p0[:, :, None]
+            p0 = [draw.p0(future, np.arange(len(own)), own % len(future.rows)) for draw in draws]
+            b0 = b0.sum(-1, keepdims=True) * np.array(p0)[:, :, None]
         # The total weight is not random, so the mean of psi obeys the urn's own recursion.
         weights = b0 + B.sum(2, keepdims=True)
         total = weights.sum(-1, keepdims=True)
         alpha, b0, B, psi = (x / total for x in (alpha, b0, B, weights))
-        bands.append(band(psi[:, :, 0], level))
+        yield psi[:, :, 0]
         B = beta * B + alpha * psi
-    return band_dataset(
-        np.stack(bands, axis=2),
-        cluster=coordinate(data.clusters)[clusters],
-        ahead=np.arange(1, horizon + 1),
-        category=coordinate(data.categories),
-    )
 
 
 def _future_design(

@@ -1,5 +1,6 @@
 """Data sets simulated from the posterior or from the prior."""
 
+import itertools
 from collections.abc import Mapping
 
 import jax
@@ -35,7 +36,8 @@ def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Seq
     check_fit(fit)
     check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), fit.data)
     draws = single_draws(fit.posterior, num_draws)
-    draws = [draws[i % len(draws)] for i in range(num_draws)]
+    if len(draws) < num_draws:
+        draws = list(itertools.islice(itertools.cycle(draws), num_draws))
     return list(replicates(key, draws, fit.data, fit._design))
 
 

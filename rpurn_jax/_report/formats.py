@@ -12,7 +12,7 @@ from rpurn_jax._chi2.changes import Changes
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._read.cells.numerals import is_number
+from rpurn_jax._read.cells.formulas import protected
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.parameters import (
     SCALARS,
@@ -149,11 +149,6 @@ def as_csv(findings: Findings) -> str:
         assert findings.fit is not None
         summary = findings.fit.summary(findings.level, by_cluster=True)
         table = pd.DataFrame(summary).rename_axis("parameter")
-    return table.rename(index=_inert, columns=printable).to_csv(lineterminator="\n")
-
-
-def _inert(label: Any) -> str:
-    """Mark as text what a spreadsheet would run as a formula."""
-    text = printable(label)
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)
-    return f"'{text}" if is_formula else text
+    return table.rename(index=lambda x: protected(printable(x)), columns=printable).to_csv(
+        lineterminator="\n"
+    )

@@ -126,3 +126,19 @@ def test_a_miss_at_one_lag_alone_is_reported():
     assert _misfit(kappas, np.arange(1, 16)) == []
     kappas[0, 0] = 0.055
     assert "at lag 1 kappa" in _misfit(kappas, np.arange(1, 16))[0]
+
+
+def test_the_model_that_was_fitted_is_the_one_that_is_scored(data):
+    fit = rp.fit(data, priors={"alpha": 0.0})
+    with pytest.warns(rp.MisfitWarning):
+        scores = rp.check(fit).scores
+    assert abs(scores.loc["independent", "against_urn"]) < 0.005
+    assert scores.loc["Markov chain", "against_urn"] > 0.02
+
+
+def test_a_prior_that_a_file_lacks_is_said_to_be_replaced(complete_fit, tmp_path):
+    priors = ("beta ~ Beta(concentration1=8, concentration0=2)", *complete_fit.priors[1:])
+    dataclasses.replace(complete_fit, priors=priors).save(tmp_path / "fit.nc")
+    with pytest.warns(rp.InputWarning, match="prior on beta only in words"):
+        scores = rp.check(rp.load(tmp_path / "fit.nc")).scores
+    assert scores.equals(rp.check(complete_fit).scores)

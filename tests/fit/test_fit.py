@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import rpurn_jax as rp
+from rpurn_jax._fit.density import Posterior
 from rpurn_jax._fit.doubts import sampling_doubts
 from rpurn_jax._fit.summary import remarks
 from rpurn_jax._sampling import density, metropolis
@@ -81,12 +82,15 @@ def test_posterior_is_exact_when_proposals_are_evaluated_ahead(monkeypatch, move
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise_is_quiet", [False, True])
+@pytest.mark.parametrize(
+    ("pooling", "noise_is_quiet"), [("partial", False), ("partial", True), ("none", True)]
+)
 def test_posterior_is_exact_however_clusters_get_their_noise(
-    monkeypatch, moves_used, noise_is_quiet
+    monkeypatch, moves_used, pooling, noise_is_quiet
 ):
     monkeypatch.setattr(metropolis, "_noise_is_quiet", lambda *_: noise_is_quiet)
-    assert_exact(rp.fit(SMALL, "partial", sampler="laplace"))
+    monkeypatch.setattr(Posterior, "integrates_p0", False)
+    assert_exact(rp.fit(SMALL, pooling, sampler="laplace"))
     assert moves_used == {"ahead" if noise_is_quiet else "in turn"}
 
 
@@ -196,7 +200,7 @@ def test_poor_mixing_falls_back_on_nuts(monkeypatch):
 
 
 def test_impossible_data_is_refused():
-    with pytest.raises(ValueError, match="impossible"):
+    with pytest.raises(ValueError, match=r"impossible.* gives no weight to \d, which the data has"):
         rp.fit(SMALL, priors={"p0": [0.5, 0.5, 0]})
 
 
@@ -226,3 +230,42 @@ def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
     assert "not identified" not in remarks(complete_fit.posterior)[0]
     with pytest.warns(rp.IdentifiabilityWarning, match="piled against"):
         refit(rp.Urn(1, 1, [1, 1, 1]))
+
+
+def households(concentration, count=40, steps=100):
+    rng = np.random.default_rng(1)
+    urns = rp.Urn(0.3, 0.7, rng.dirichlet(concentration * np.array([0.5, 0.3, 0.2]), count))
+    return np.asarray(rp.simulate(jax.random.key(0), urns, steps))
+
+
+def test_clusters_that_plainly_differ_are_sent_to_partial_pooling():
+    with pytest.warns(rp.MisfitWarning, match="clusters differ.*pooling='partial'"):
+        fit = rp.fit(households(4))
+    assert fit.posterior["lam"].median() > 2 * rp.Urn(0.3, 0.7, [1]).lam
+    with pytest.warns(rp.MisfitWarning) as caught:
+        rp.check(fit)
+    text = " ".join(str(x.message) for x in caught)
+    assert "pooling='partial'" in text
+    assert "memories=" not in text
+    assert rp.fit(households(1e6)).warnings == ()
+
+
+def test_single_observations_are_said_to_leave_the_prior():
+    with pytest.warns(rp.IdentifiabilityWarning, match="single observation.*only the prior's"):
+        rp.fit(np.arange(50)[:, None] % 2)
+
+
+def test_a_level_under_a_half_is_a_significance_level_everywhere(complete_fit):
+    for result in (
+        complete_fit.summary,
+        functools.partial(rp.forecast, complete_fit, num_draws=20),
+        functools.partial(rp.filtered, complete_fit, "west", num_draws=5),
+    ):
+        with pytest.warns(rp.InputWarning, match="pass level=0.9"):
+            assert result(level=0.1).equals(result(level=0.9))
+
+
+def test_b0_is_printed_only_where_it_is_not_p0(complete_fit, data):
+    assert "b0[bad]" in complete_fit.summary().index
+    assert "b0[bad]" not in repr(complete_fit.summary()) + repr(complete_fit)
+    assert "b0[bad]" in repr(rp.fit(data, pin={"b0_total": 2}))

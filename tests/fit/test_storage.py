@@ -103,6 +103,18 @@ def test_format_3_opens():
     assert fit.posterior["alpha"].shape == (2, 20)
 
 
+def test_format_4_opens():
+    fit = rp.load(SAVED.with_name("fit_format_4.nc"))
+    assert (fit.sampler, fit.posterior["p0"].shape) == ("gibbs", (2, 20, 3200, 40))
+    assert fit.prior["p0"].shape == (1, 100, 3200, 40)
+    # With one observation it came from b0, which gives the mean of p0 exactly.
+    draws, first = fit.posterior, fit.data.codes[0]
+    size, mean = draws["concentration"], draws["p0_mean"].isel(category=first)
+    expected = (size * mean + 1) / (size + 1)
+    error = np.sqrt((expected * (1 - expected) / (size + 2)).sum())
+    assert abs((draws["p0"][:, :, 0, first] - expected).sum()) < 4 * error
+
+
 @pytest.mark.parametrize("kind", ["int64", "float64", "datetime64[s]", "datetime64[ns]"])
 def test_times_are_saved_exactly(complete_fit, data, tmp_path, kind):
     times = ((2**60 if "ns" in kind else -(10**10)) + np.arange(len(data.codes))).astype(kind)
@@ -112,15 +124,38 @@ def test_times_are_saved_exactly(complete_fit, data, tmp_path, kind):
 
 
 def test_an_interrupted_write_keeps_the_old_file(complete_fit, tmp_path, monkeypatch):
-    def interrupted(tree, path, **_):
-        Path(path).write_bytes(b"half")
+    def interrupted(path, _):
+        path.write_text("half")
         raise KeyboardInterrupt
 
     (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         complete_fit.save(tmp_path / "fit.nc")
     assert [x.read_bytes() for x in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs the devices of Linux")
+def test_a_full_disk_is_an_error_and_a_sink_is_not(complete_fit):
+    complete_fit.save("/dev/null")
+    with pytest.raises(OSError, match="Cannot write '/dev/full': No space left"):
+        complete_fit.save("/dev/full")
+
+
+@pytest.mark.parametrize(
+    ("name", "lost"),
+    [
+        *(("fit_format_1.nc", x) for x in ("alpha", "lam", "b0", "concentration", "p0_mean")),
+        *(("fit_format_2.nc", x) for x in ("coefficient", "p0_centred")),
+        ("fit_format_4.nc", "from_b0"),
+    ],
+)
+def test_a_lost_variable_is_named(tmp_path, name, lost):
+    with xr.open_datatree(SAVED.with_name(name), engine="h5netcdf") as tree:
+        rest = tree.load().map_over_datasets(lambda x: x.drop_vars(lost, errors="ignore"))
+    rest.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match=f"part of it is missing: .*{lost}"):
+        rp.load(tmp_path / "fit.nc")
 
 
 def test_bad_files_are_named(tmp_path):
@@ -132,7 +167,7 @@ def test_bad_files_are_named(tmp_path):
             rp.load(path)
     for attrs, message in (
         ({}, "not a fit saved by rpurn_jax"),
-        ({"rpurn_format_version": 4}, "format version 4.*Upgrade"),
+        ({"rpurn_format_version": 5}, "format version 5.*Upgrade"),
         ({"rpurn_format_version": 1}, "part of it is missing"),
     ):
         xr.Dataset({"x": ("i", [1])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")

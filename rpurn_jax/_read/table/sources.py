@@ -208,6 +208,8 @@ def _polars_column(column: Any) -> Any:
         return pd.Categorical.from_codes(codes.to_numpy(), levels, ordered)
     if column.dtype.is_integer() and "128" not in str(column.dtype):
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC")
     if column.dtype.is_float() or column.dtype in (polars.Date, polars.Datetime, polars.Duration):
         return column.to_numpy()
     return objects(column.to_list())
