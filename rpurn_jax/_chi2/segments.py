@@ -233,22 +233,41 @@ def fit_memory(segments: Segments, cuts: np.ndarray, seed: int) -> Memory:
     distinct, which = np.unique(data.lengths, return_inverse=True)
     variances = np.where(used, spectra.mean_cosine(distinct[:, None], index)[which], np.inf)
     ratios = ((bands.slow[:, index - 1] ** 2).sum(2) / variances).sum(1) / free
-    variance, stickiness = _own_memory(segments, fitted)
-    factors, df = _shrunk(ratios / variance / stickiness, free / dispersion)
-    return Memory(segments, spectra, dispersion, np.maximum(stickiness * factors, 1), df)
+    misses, own = 1 - fitted.shares[fitted.cells, data.codes], (segments.clusters, data.codes)
+    variance = np.bincount(segments.clusters, misses / shares[own]) / data.lengths
+    variance = np.maximum(variance / segments.directions, 1e-9)
+    lam, lam_df = _markov_lam(segments, misses)
+    mean = np.average(lam, weights=data.lengths)
+    factors, df = _shrunk(ratios / variance / (lam / mean), free / dispersion)
+    # Cuts can take up the few long runs of a sticky cluster, and leave no sign of its memory.
+    least = _among_others(*_markov_lam(segments, 1 - shares[own]), lam, lam_df)
+    factors = np.maximum(np.maximum(lam * factors, least) / mean, 1)
+    return Memory(segments, spectra, dispersion, factors, df)
 
 
-def _own_memory(segments: Segments, fitted: whittle.Regression) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cluster's residual variance, and its lambda as a Markov chain over their mean."""
-    data, clusters = segments.data, segments.clusters
-    rarity = data.lengths[clusters] / data.counts[clusters, data.codes]
-    squares = np.bincount(clusters, rarity * (1 - fitted.shares[fitted.cells, data.codes]))
-    switches = (np.diff(data.codes) != 0) & (np.diff(clusters) == 0)
-    jumps = np.bincount(clusters[1:], switches * (rarity[1:] + rarity[:-1]))
-    # A switch's squared length is 2 (1 - rho) variances, and lambda is (1 + rho) / (1 - rho).
-    lam = np.maximum(4 * squares / jumps - 1, 1)
-    variance = np.maximum(squares / data.lengths / segments.directions, 1e-9)
-    return variance, lam / np.average(lam, weights=data.lengths)
+def _markov_lam(segments: Segments, misses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cluster's lambda as a chain that repeats or draws afresh, and its df.
+
+    `misses` is, at each observation, the share of the other categories.
+    """
+    clusters = segments.clusters
+    switches = (np.diff(segments.data.codes) != 0) & (np.diff(clusters) == 0)
+    switches = np.bincount(clusters[1:], switches)
+    # Switches are 1 - rho of what chance would give, and lambda is (1 + rho) / (1 - rho).
+    lam = np.maximum(2 * np.bincount(clusters, misses) / switches - 1, 1)
+    # A long run is an exponential wait, worth 2 df. Without memory a switch is worth 1.
+    return lam, switches * 2 * lam / (lam + 1)
+
+
+def _among_others(
+    lam: np.ndarray, df: np.ndarray, others: np.ndarray, others_df: np.ndarray
+) -> np.ndarray:
+    """Shrink lambdas by empirical Bayes, with a gamma prior on 1 / lambda that fits `others`."""
+    exposures = others * others_df
+    typical = exposures.sum() / others_df.sum()
+    spread = np.average((typical / others - 1) ** 2 - 2 * typical / exposures, weights=exposures)
+    own = df * max(spread, 0) / 2
+    return (typical + own * lam) / (1 + own)
 
 
 def _shrunk(ratios: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
