@@ -15,6 +15,7 @@ import pandas as pd
 from rpurn_jax._chi2 import contrasts
 from rpurn_jax._chi2.contrasts import Estimand, Inference, Spread, Within
 from rpurn_jax._chi2.groups import (
+    cluster_table,
     compared_pairs,
     difference_intervals,
     share_intervals,
@@ -27,6 +28,7 @@ from rpurn_jax._core.ragged import Ragged, clusters_and_steps
 from rpurn_jax._data.arrays import end_to_end
 from rpurn_jax._data.labels import chosen_positions, plain_label, positions, sorted_labels
 from rpurn_jax._data.limits import MAX_COUNTS
+from rpurn_jax._data.matrices import row_sums, tally
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._data.times import in_words
@@ -204,11 +206,11 @@ def arrange(
             f"Every cluster is in the group {listed(group_names)}. Leave out the groups."
         )
     width = len(group_names) * count
-    if width > _MOST_CELLS or len(data.lengths) * width * max(k, width) > MAX_COUNTS:
+    if width > _MOST_CELLS or len(data.lengths) * width**2 > MAX_COUNTS:
         raise ValueError(
             f"There are too many conditions: {width:,}, counting each group's apart. The limit is "
-            f"{_MOST_CELLS}, and less with very many clusters or categories. Merge some. For a "
-            f"time, use {option('since')}, and for a measurement, the {option('formula')} of a fit."
+            f"{_MOST_CELLS}, and less with very many clusters. Merge some. For a time, use "
+            f"{option('since')}, and for a measurement, the {option('formula')} of a fit."
         )
     clusters, known = clusters_and_steps(data)[0], conditions.codes >= 0
     present = np.zeros((len(data.lengths), count), bool)
@@ -235,14 +237,13 @@ def arrange(
     clusters = (changes.cumsum() - 1)[clusters[kept]]
     cells = membership[clusters] * count + conditions.codes[kept]
     ragged = Ragged(data.codes[kept], np.bincount(clusters), k)
-    counts = np.bincount(
-        (clusters * width + cells) * k + ragged.codes, minlength=len(rows) * width * k
-    )
-    if ((ragged.counts > 0).sum(1) < 2).all():
-        raise ValueError("Each cluster keeps to one category, so there is nothing to test.")
     between_groups = np.diff(np.eye(len(group_names)), axis=0) if groups is not None else 1
     hypothesis = np.kron(between_groups, np.diff(np.eye(count), axis=0))
-    within = Within(counts.reshape(len(rows), width, k).astype(float), hypothesis)
+    within = Within(
+        tally(clusters * width + cells, ragged.codes, (len(rows) * width, k)), hypothesis
+    )
+    if (row_sums(within.frequencies > 0) < 2).all():
+        raise ValueError("Each cluster keeps to one category, so there is nothing to test.")
     benchmarks: tuple[int | None, int | None] = None, None
     if benchmark is not None:
         among = (*names, *(() if groups is None else group_names))
@@ -291,8 +292,8 @@ def compare_conditions(
         residuals = np.where(abs(effects) < 1e-12, 0, effects / np.sqrt(variances))
 
     rows, cells = within.sizes.nonzero()
-    own = {"group": index[cells], "n": within.sizes[rows, cells].astype(np.int64)}
-    clusters = share_table(own, within.counts[rows, cells] / own["n"][:, None], data.categories)
+    counts = within.counts[np.flatnonzero(within.sizes)]
+    clusters, left_out = cluster_table(index[cells], counts, data.categories)
     totals = {"num_clusters": (within.sizes > 0).sum(0), "n": sizes.astype(np.int64)}
     null = f"the long-run distribution is the same {comparison.conditions.words}"
     if has_groups := len(comparison.groups) > 1:
@@ -326,7 +327,7 @@ def compare_conditions(
     )
     expected = np.outer(sizes / inference.lam, within.pooled[within.pooled > 0])
     notes = map(InputWarning, comparison.conditions.notes)
-    return result, [*notes, *inference.doubts, *small_counts_doubt(expected)]
+    return result, [*notes, *inference.doubts, *small_counts_doubt([expected]), *left_out]
 
 
 def _infer(comparison: Comparison, lam: Any, level: float, seed: int) -> Inference:
@@ -358,7 +359,7 @@ def estimate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return contrasts of the cells' effects, their variances and their degrees of freedom."""
     rotated = weights @ within.basis
-    each = itertools.repeat(np.zeros(len(within.counts))) if means is None else means
+    each = itertools.repeat(np.zeros(len(within.lengths))) if means is None else means
     variances, df = zip(*map(inference.variance, map(Estimand, rotated, each)), strict=True)
     return rotated @ within.estimates, np.array(variances), np.array(df)
 

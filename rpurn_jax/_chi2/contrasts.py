@@ -23,12 +23,23 @@ from rpurn_jax._chi2.nulls import choose_null
 from rpurn_jax._chi2.pvalues import rao_scott
 from rpurn_jax._chi2.small_counts import CHI_SQUARED, SmallCounts, chi2_tail, lam_interval
 from rpurn_jax._core.ragged import Ragged, clusters_and_steps
+from rpurn_jax._data.matrices import (
+    ALL,
+    Matrix,
+    Residuals,
+    block,
+    compact,
+    dense,
+    row_shares,
+    row_sums,
+    summed,
+)
 from rpurn_jax._data.table import Table
 from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning, SmallSampleWarning
 
 # With fewer clusters, a sign test could not reject at 5%.
 _FEWEST_CLUSTERS, _FEWEST_DF = 6, 3
-_MOST_FOR_DISPERSION = 1000
+_MOST_FOR_DISPERSION, _CELLS_FOR_DISPERSION = 1000, 20_000_000
 _PERIODS, _MOST_COLOURS = 20, 8
 _SLOW_TIME, _SLOW_PART = 0.1, 0.2
 
@@ -66,24 +77,32 @@ class Within:
     """The regression, on clusters that each have two cells or more.
 
     Attributes:
-        counts: (clusters, cells, k).
+        counts: (clusters * cells, k), each cluster's cells in turn.
         hypothesis: (contrasts, cells), those of the cells' effects that are 0 under the null.
     """
 
-    counts: np.ndarray
+    counts: Matrix
     hypothesis: np.ndarray
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        return np.einsum("lck->lc", self.counts)
+        return row_sums(self.counts).reshape(-1, self.hypothesis.shape[1])
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
         return np.einsum("lc->l", self.sizes)
 
     @functools.cached_property
-    def frequencies(self) -> np.ndarray:
-        return np.einsum("lck->lk", self.counts) / self.lengths[:, None]
+    def _owners(self) -> np.ndarray:
+        return np.arange(self.sizes.size) // self.sizes.shape[1]
+
+    def sums(self, weights: np.ndarray) -> Matrix:
+        """Add up each cluster's counts, with weights of shape (clusters, cells)."""
+        return summed(self.counts, self._owners, weights.ravel())
+
+    @functools.cached_property
+    def frequencies(self) -> Matrix:
+        return row_shares(self.sums(np.ones(self.sizes.shape)))
 
     @functools.cached_property
     def pooled(self) -> np.ndarray:
@@ -114,13 +133,15 @@ class Within:
         return self.regressors.mT @ (self.sizes[..., None] * self.regressors)
 
     @functools.cached_property
-    def scores(self) -> np.ndarray:
-        """(clusters, q, k), each one's part of the estimates."""
-        return self.regressors.mT @ self.counts
-
-    @functools.cached_property
     def estimates(self) -> np.ndarray:
-        return self.scores.sum(0)
+        """(q, k)."""
+        return self.regressors.reshape(self.sizes.size, -1).T @ self.counts
+
+    @property
+    def num_moved(self) -> int:
+        """The number of clusters whose cells differ at all in their shares."""
+        gaps = abs(self.counts - self.frequencies[self._owners] * self.sizes.reshape(-1, 1))
+        return int((np.bincount(self._owners, row_sums(gaps)) > 1e-12 * self.lengths).sum())
 
     @functools.cached_property
     def tested(self) -> np.ndarray:
@@ -134,7 +155,7 @@ class Within:
     @functools.cached_property
     def scales(self) -> np.ndarray:
         """Each cluster's variance, over that of draws from the pooled shares."""
-        own = (self.frequencies * (1 - self.frequencies)) @ self.whitening**2
+        own = (self.frequencies - self.frequencies**2) @ self.whitening**2
         # Mantel and Haenszel's correction, without which a pair would have half its variance.
         unbiased = self.lengths / (self.lengths - 1) if len(own) > 1 else 1
         return own * unbiased * len(self.tested) / self.df
@@ -157,9 +178,8 @@ class Within:
     def variance(self, estimand: Estimand, lam: float) -> np.ndarray:
         """Return an estimand's variance, if independent observations had it inflated by lam."""
         # The cluster lends a cell one effective observation, as a share of 0 is not a certainty.
-        shares = self.counts + lam * self.frequencies[:, None]
-        shares /= self.sizes[..., None] + lam
-        return lam * np.tensordot(self.squared_weights(estimand), shares * (1 - shares), 2)
+        shares = row_shares(compact(self.counts + lam * self.frequencies[self._owners]))
+        return lam * self.squared_weights(estimand).ravel() @ (shares - shares**2)
 
 
 class Spread:
@@ -174,13 +194,22 @@ class Spread:
     @property
     def suffices(self) -> bool:
         """Whether there are enough clusters. The observations' categories have no say in that."""
-        enough = len(self.within.counts) >= _FEWEST_CLUSTERS and self._is_estimable
+        enough = len(self.within.lengths) >= _FEWEST_CLUSTERS and self._is_estimable
         return bool(enough and self._tested_df >= _FEWEST_DF)
 
-    @functools.cached_property
-    def _influence(self) -> np.ndarray:
-        within = self.within
-        return self._correction @ (within.scores - within.leverage @ within.estimates)
+    def _influence(self, contrast: np.ndarray, mean: np.ndarray | None = None) -> Residuals:
+        """Return each cluster's part in the error of an `Estimand`, shape (clusters, k)."""
+        within, corrected = self.within, self._correction @ contrast
+        weights = np.einsum("lcq,lq->lc", within.regressors, corrected)
+        fitted = np.einsum("lqr,lr->lq", within.leverage, corrected)
+        if mean is None or not mean.any():
+            return Residuals(within.sums(weights), fitted, within.estimates)
+        parts = mean * within.lengths
+        return Residuals(
+            within.sums(weights + (mean / np.sqrt(1 - parts))[:, None]),
+            np.column_stack([fitted, parts / np.sqrt(1 - parts)]),
+            np.vstack([within.estimates, parts @ within.frequencies]),
+        )
 
     def _df(self, contrast: np.ndarray) -> float:
         """Return Satterthwaite's degrees of freedom."""
@@ -194,23 +223,25 @@ class Spread:
         return 1 / float(np.mean([1 / self._df(x) for x in self.within.tested]))
 
     def infer(self, level: float) -> Inference:
-        within = self.within
-        influence = within.tested @ self._influence * within.whitening / np.sqrt(within.scale)
-        influence = influence.reshape(len(influence), -1)
-        lam, df = float((influence**2).sum()) / within.df, self._tested_df
-        numerator = within.df / _dispersion(influence, within.df, df)
+        within, count, squares, sample = self.within, len(self.within.lengths), 0.0, []
+        most = min(_MOST_FOR_DISPERSION, max(_CELLS_FOR_DISPERSION // within.estimates.size, 30))
+        for influence in map(self._influence, within.tested):
+            squares += influence.column_squares() @ within.whitening**2
+            sample.append(influence.rows(_spread_out(count, most)) * within.whitening)
+        lam, df = float(squares) / within.scale / within.df, self._tested_df
+        numerator = within.df / _dispersion(np.hstack(sample), within.df, df)
         ratio = within.statistic / within.df / max(lam, 1e-12)
         pvalue = special.fdtrc(numerator, numerator * df, ratio)
 
         # Clusters that agree by luck have no spread. The evidence is then no stronger than that of
         # their signs or, if there are enough, of independent observations.
-        moved = int((abs(within.scores).max((1, 2)) > 1e-12).sum())
+        moved = within.num_moved
         least, doubts = min(2.0 ** (1 - moved), 1), []
         if moved >= _FEWEST_CLUSTERS:
             least = min(least, float(chi2_tail(within.statistic, within.df)))
         elif least >= 1 - level:
             doubts.append(
-                f"The shares differ at all in only {moved} of the {len(influence):,} clusters, so "
+                f"The shares differ at all in only {moved} of the {count:,} clusters, so "
                 f"no p-value can be under {least:.2g}. Collect more observations."
             )
         lam = lam if lam > 1e-12 else 1.0
@@ -219,7 +250,7 @@ class Spread:
             lam_interval(lam, numerator * df, level),
             "from the spread between the clusters' own differences",
             max(float(pvalue), least),
-            "Rao and Scott's F law"
+            "Rao and Scott's F test"
             if pvalue >= least
             else "a bound, as the clusters hardly differ",
             tuple(map(SmallSampleWarning, doubts)),
@@ -227,19 +258,20 @@ class Spread:
         )
 
     def _variance(self, estimand: Estimand, lam: float) -> tuple[np.ndarray, float]:
-        within, influence = self.within, estimand.contrast @ self._influence
-        if (parts := estimand.mean * within.lengths).any():
-            deviations = within.frequencies - parts @ within.frequencies
-            influence += deviations * (parts / np.sqrt(1 - parts))[:, None]
-        variance = np.einsum("lk,lk->k", influence, influence)
+        within, variance = self.within, self._influence(*estimand).column_squares()
         if (unknown := (variance < 1e-24) & (within.pooled > 0)).any():
             variance[unknown] = within.variance(estimand, lam)[unknown]
         return variance, self._df(estimand.contrast)
 
 
+def _spread_out(count: int, most: int) -> np.ndarray:
+    """Choose up to `most` of so many rows. A regular step could keep to one of two groups."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
 def _dispersion(influence: np.ndarray, directions: int, df: float) -> float:
     """Return `DesignEffects.of_categories` for residuals, whose correlation is -1 / df."""
-    ratio = spectrum.concentration(influence[:: -(-len(influence) // _MOST_FOR_DISPERSION)])
+    ratio = spectrum.concentration(influence)
     if ratio is None:
         return float(directions)
     ratio = (ratio - df**-2) / (1 + (1 - 2 * ratio) * df**-2)
@@ -255,9 +287,8 @@ def shared_shocks(within: Within, data: Ragged, cells: np.ndarray, dates: np.nda
     periods = np.sort(dates)[np.arange(1, _PERIODS) * len(dates) // _PERIODS].searchsorted(dates)
     together = apart = 0.0
     for colour in np.argsort(-within.pooled)[:_MOST_COLOURS]:
-        fitted = (
-            within.frequencies[:, colour, None] + within.regressors @ within.estimates[:, colour]
-        )
+        fitted = block(within.frequencies, ALL, colour[None])
+        fitted = fitted + within.regressors @ within.estimates[:, colour]
         residuals = ((data.codes == colour) - fitted[clusters, cells]) * within.whitening[colour]
         for contrast in within.tested:
             scores = residuals * (within.regressors @ contrast)[clusters, cells]
@@ -274,10 +305,15 @@ def from_spectrum(
     coefficients = whittle.cosines(data, within.regressors[clusters, cells])
     leverage = (coefficients**2).sum(1)
     fitted = whittle.Regression(cells, within.basis @ within.estimates, leverage, leverage)
-    shares = np.outer(within.scales, within.pooled)
-    bands = whittle.periodogram(data, shares, spectrum.cosines_needed(len(shares)), fitted)
+    pooled, scales = spectrum.pooled_cosines(len(data.lengths)), within.scales
+    bands = whittle.periodogram(
+        data, lambda rows: np.outer(scales[rows], within.pooled), 0, pooled, fitted
+    )
     spectra, of_categories, by_category = spectrum.fit_spectrum(
-        bands, np.outer(within.scales > 0, within.pooled), whittle.longest_time(data.lengths), seed
+        bands,
+        lambda rows: np.outer(scales[rows] > 0, within.pooled),
+        whittle.longest_time(data.lengths),
+        seed,
     )
 
     coefficients *= np.sqrt(within.scales)[clusters, None]
@@ -328,7 +364,8 @@ def from_source(
     weights = np.ones(1) if source.chances is None else source.chances
     statistics = rao_scott(within.statistic / draws, within.df, dispersion)
     tails, method = chi2_tail(statistics, within.df), CHI_SQUARED
-    totals = within.counts.sum(0)
+    cells = np.arange(within.sizes.size) % within.sizes.shape[1]
+    totals = dense(summed(within.counts, cells, np.ones(len(cells))))
     if len(within.tested) == len(totals) - 1:
         # The cells' totals are then about as skewed as those of so many clusters.
         table = Table(totals, tuple(range(len(totals))), tuple(range(totals.shape[1])))

@@ -25,7 +25,7 @@ def with_shared_shift(
     """Add the shift to the paper's result, whose lambda came from `source`."""
     assert result.pvalue is not None
     rows, level = np.column_stack([null.references, null.tested]), result.level
-    within = Within(null.table.counts[rows], np.array([[-1.0, 1.0]]))
+    within = Within(null.table.counts[rows.ravel()], np.array([[-1.0, 1.0]]))
     if (spread := Spread(within)).suffices:
         inference = spread.infer(level)
     else:
@@ -38,10 +38,9 @@ def with_shared_shift(
         inference = contrasts.from_source(within, own, level, seed, effects.of_categories)
     shift, variances, df = estimate(within, inference, within.hypothesis)
     variances *= 1 if spread.suffices else source.design_effects.by_category
+    categories = labels(null.table.categories, "category")
     periods, pair = labels(("earlier", "now"), "group"), np.array([[0], [1]])
-    differences = difference_intervals(
-        pair, shift, variances, df, level, periods, result.residuals.columns
-    )
+    differences = difference_intervals(pair, shift, variances, df, level, periods, categories)
     result = dataclasses.replace(result, differences=differences)
     if len(rows) == 1:
         return result, doubts

@@ -10,16 +10,33 @@ are alike in every way, and stays close to right if they only have the same shar
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
-from rpurn_jax._chi2.result import Chi2Result, labels, small_counts_doubt, wilson
+from rpurn_jax._chi2.result import (
+    Chi2Result,
+    labels,
+    leading_categories,
+    small_counts_doubt,
+    wilson,
+)
 from rpurn_jax._chi2.small_counts import chi2_tail, lam_interval
 from rpurn_jax._data.labels import chosen_positions, positions
+from rpurn_jax._data.matrices import (
+    ALL,
+    Matrix,
+    Residuals,
+    block,
+    compact,
+    dense,
+    row_shares,
+    row_sums,
+    summed,
+)
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import sorted_labels
 from rpurn_jax._data.table import Table
@@ -33,29 +50,35 @@ _ENOUGH_BEYOND = 400
 _CELLS, _CHUNK_CELLS = 100_000_000, 200_000
 _ENOUGH_DF = 200
 _UNBALANCED = 2
-_F_METHOD = "Rao and Scott's F law"
+_F_METHOD = "Rao and Scott's F test"
 
 
 class Sandwich(NamedTuple):
-    """Groups of clusters, with any leading axes of their counts.
+    """Groups of clusters.
 
     Attributes:
-        sizes: (..., groups), the observations.
-        shares: (..., groups, k).
-        leverage: (..., clusters), each one's part of its group's observations.
-        influence: (..., clusters, k). A group's covariance is the sum of their outer products.
+        sizes: (groups,), the observations.
+        shares: (groups, k).
+        leverage: (clusters,), each one's part of its group's observations.
+        influence: (clusters, k). A group's covariance is the sum of their outer products.
         starts: (groups,), the first cluster of each, as they stand group after group.
     """
 
     sizes: np.ndarray
     shares: np.ndarray
     leverage: np.ndarray
-    influence: np.ndarray
+    influence: Residuals
     starts: np.ndarray
+
+    def _by_group(self, influence: Residuals) -> Iterator[Residuals]:
+        matrix, left, right = influence
+        weights = row_sums(left)[:, None]
+        for group, (start, end) in enumerate(itertools.pairwise([*self.starts, len(weights)])):
+            yield Residuals(compact(matrix[start:end]), weights[start:end], right[group, None])
 
     @property
     def variances(self) -> np.ndarray:
-        return np.add.reduceat(self.influence**2, self.starts, axis=-2)
+        return np.array([x.column_squares() for x in self._by_group(self.influence)])
 
     @property
     def df(self) -> np.ndarray:
@@ -64,29 +87,38 @@ class Sandwich(NamedTuple):
         own, first, second = np.add.reduceat([self.leverage**2, odds, odds**2], self.starts, axis=1)
         return 1 / (own + np.maximum(first**2 - second, 0))
 
-    def pearson(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return Pearson's statistic for the groups' totals, and its mean if they are alike.
-
-        No group counts as steadier than independent draws. Clusters that all happen to miss a
-        rare category would otherwise seem to prove its absence.
-        """
-        rest = 1 - self.sizes / self.sizes.sum(-1, keepdims=True)
-        statistic = (self.sizes * ((self.shares - pooled) ** 2 @ (1 / pooled))).sum(-1)
-        spread = np.maximum(self.sizes * (self.variances @ (1 / pooled)), len(pooled) - 1)
-        return statistic, (rest * spread).sum(-1)
-
     def f_df(self, pooled: np.ndarray) -> tuple[float, float]:
-        """Return both df of their ratio, as an F, by Rao and Scott's second-order correction."""
-        form = np.diag(self.sizes) - np.outer(self.sizes, self.sizes) / self.sizes.sum()
-        whitened = self.influence / np.sqrt(pooled)
-        if len(pooled) > len(whitened):
-            # A rotation into the space that the clusters span keeps the covariances small.
-            whitened = whitened @ np.linalg.qr(whitened.T).Q
-        covariances = [x.T @ x for x in np.split(whitened, self.starts[1:])]
-        flat = np.reshape(covariances, (len(covariances), -1))
-        mean, square = form.diagonal() @ np.trace(covariances, 0, 1, 2), form**2 * (flat @ flat.T)
-        numerator = mean**2 / square.sum() if mean > 0 else 1.0
-        return numerator, float(numerator * _satterthwaite(form.diagonal() / self.sizes, self.df))
+        """Return both df of `_pearson`'s ratio, by Rao and Scott's second-order correction."""
+        sizes = self.sizes.repeat(np.diff(self.starts, append=len(self.leverage)))
+        whitened = self.influence.scaled(np.sqrt(sizes), np.sqrt(_inverse(pooled)))
+        traces, squares = np.transpose(
+            [(x.column_squares().sum(), x.squared_gram()) for x in self._by_group(whitened)]
+        )
+        # The statistic's variance has a term for each pair of groups. All are in one square.
+        part = self.sizes / self.sizes.sum()
+        square = whitened.scaled(np.sqrt(sizes / self.sizes.sum())).squared_gram()
+        mean, square = (1 - part) @ traces, square + (1 - 2 * part) @ squares
+        numerator = mean**2 / square if min(mean, square) > 0 else 1.0
+        return numerator, float(numerator * _satterthwaite(1 - part, self.df))
+
+
+def _pearson(
+    sizes: np.ndarray, shares: np.ndarray, spreads: np.ndarray, pooled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Pearson's statistic for the groups' totals, and its mean if they are alike.
+
+    A group's spread is the sum of its shares' variances over the pooled shares. No group counts
+    as steadier than independent draws. Clusters that all happen to miss a rare category would
+    otherwise seem to prove its absence.
+    """
+    rest = 1 - sizes / sizes.sum(-1, keepdims=True)
+    statistic = (sizes * ((shares - pooled) ** 2 @ _inverse(pooled))).sum(-1)
+    return statistic, (rest * np.maximum(sizes * spreads, np.count_nonzero(pooled) - 1)).sum(-1)
+
+
+def _inverse(pooled: np.ndarray) -> np.ndarray:
+    """Return 0 for a category that never occurs, which then has no part in the test."""
+    return 1 / np.where(pooled > 0, pooled, np.inf)
 
 
 def compare_groups(
@@ -98,22 +130,20 @@ def compare_groups(
     num_clusters, seen = np.bincount(membership), table.counts.sum(0) > 0
     _check(names, num_clusters, seen)
     counts = table.counts[membership.argsort(kind="stable")]
-    summary, overall = sandwich(counts, num_clusters), counts.sum(0) / counts.sum()
-    of_seen = summary._replace(shares=summary.shares[:, seen], influence=summary.influence[:, seen])
-    pooled = overall[seen]
-    (statistic, mean), df = of_seen.pearson(pooled), (len(names) - 1) * (int(seen.sum()) - 1)
-    ratio, (ratio_df, lam_df) = float(statistic / mean), of_seen.f_df(pooled)
+    summary, pooled = sandwich(counts, num_clusters), counts.sum(0) / counts.sum()
+    variances, df = summary.variances, (len(names) - 1) * (int(seen.sum()) - 1)
+    statistic, mean = _pearson(summary.sizes, summary.shares, variances @ _inverse(pooled), pooled)
+    ratio, (ratio_df, lam_df) = float(statistic / mean), summary.f_df(pooled)
     tail = float(special.fdtrc(ratio_df, lam_df, ratio))
-    pvalue, method = _pvalue(counts[:, seen], num_clusters, ratio, tail, summary.df.min(), seed)
+    pvalue, method = _pvalue(counts, num_clusters, tail, summary.df.min(), seed)
     lam = float(mean / df)
 
     # A share that no cluster varies in, such as 0, has no variance of its own to go by.
-    usual = lam * overall * (1 - overall) / summary.sizes[:, None]
-    variances = np.where(summary.variances > 1e-24, summary.variances, usual)
+    usual = lam * pooled * (1 - pooled) / summary.sizes[:, None]
+    variances = np.where(variances > 1e-24, variances, usual)
 
     index, categories = labels(names, "group"), labels(table.categories, "category")
-    own = {"group": index[membership], "n": table.sizes.astype(np.int64)}
-    by_cluster = share_table(own, table.counts / table.sizes[:, None], table.categories)
+    by_cluster, left_out = cluster_table(index[membership], table.counts, table.categories)
     sizes = {"num_clusters": num_clusters, "n": summary.sizes.astype(np.int64)}
     shares = pd.DataFrame(summary.shares, index, categories)
     first = None if benchmark is None else chosen_positions("benchmark", [benchmark], names)[0]
@@ -150,7 +180,8 @@ def compare_groups(
         between="groups",
     )
     doubts = map(SmallSampleWarning, _doubts(names, num_clusters, summary, level))
-    return result, [*doubts, *small_counts_doubt(np.outer(summary.sizes / lam, pooled))]
+    expected = np.outer(summary.sizes / lam, pooled[seen])
+    return result, [*doubts, *small_counts_doubt([expected]), *left_out]
 
 
 def _check(names: tuple[Hashable, ...], num_clusters: np.ndarray, seen: np.ndarray) -> None:
@@ -169,15 +200,15 @@ def _check(names: tuple[Hashable, ...], num_clusters: np.ndarray, seen: np.ndarr
         raise ValueError("Only one category was observed, so there is nothing to test.")
 
 
-def sandwich(counts: np.ndarray, num_clusters: np.ndarray) -> Sandwich:
-    """Summarise counts of shape (..., clusters, k), of which each group has the next so many."""
-    starts, lengths = num_clusters.cumsum() - num_clusters, counts.sum(-1)
-    sizes = np.add.reduceat(lengths, starts, axis=-1)
-    shares = np.add.reduceat(counts, starts, axis=-2) / sizes[..., None]
-    leverage = lengths / sizes.repeat(num_clusters, -1)
-    residuals = counts / lengths[..., None] - shares.repeat(num_clusters, -2)
-    influence = residuals * (leverage / np.sqrt(1 - leverage))[..., None]
-    return Sandwich(sizes, shares, leverage, influence, starts)
+def sandwich(counts: Matrix, num_clusters: np.ndarray) -> Sandwich:
+    """Summarise counts of shape (clusters, k), of which each group has the next so many."""
+    groups, lengths = np.arange(len(num_clusters)).repeat(num_clusters), row_sums(counts)
+    sizes, ones = np.bincount(groups, lengths), np.ones(len(groups))
+    shares, leverage = dense(summed(counts, groups, ones)) / sizes[:, None], lengths / sizes[groups]
+    members = sparse.csr_array((ones, groups, np.arange(len(groups) + 1)))
+    residuals = Residuals(row_shares(counts), compact(members), shares)
+    influence = residuals.scaled(leverage / np.sqrt(1 - leverage))
+    return Sandwich(sizes, shares, leverage, influence, num_clusters.cumsum() - num_clusters)
 
 
 def _satterthwaite(parts: np.ndarray, df: np.ndarray) -> np.ndarray:
@@ -186,46 +217,55 @@ def _satterthwaite(parts: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 
 def _pvalue(
-    counts: np.ndarray,
-    num_clusters: np.ndarray,
-    observed: float,
-    approximate: float,
-    least_df: float,
-    seed: int,
+    counts: Matrix, num_clusters: np.ndarray, approximate: float, least_df: float, seed: int
 ) -> tuple[float, str]:
-    """Return the p-value and its method, for counts in which every category occurs.
+    """Return the p-value and its method.
 
-    `observed` is their studentised statistic, `approximate` its tail under the F distribution,
-    and `least_df` the fewest degrees of freedom of any group.
+    `approximate` is the studentised statistic's tail under the F distribution, and `least_df` the
+    fewest degrees of freedom of any group.
     """
     if least_df >= _ENOUGH_DF:
         return approximate, _F_METHOD
 
-    beyond, tried, is_exact = _permutation_test(counts, num_clusters, observed, seed)
+    beyond, tried, is_exact = _permutation_test(counts, num_clusters, seed)
     if is_exact:
-        pvalue, method = beyond / tried, f"all {tried:,} ways to deal the clusters into the groups"
+        pvalue, permutations = beyond / tried, f"all {tried:,} permutations"
     else:
-        pvalue = (beyond + 1) / (tried + 1)
-        method = f"{tried:,} random deals of the clusters into the groups"
+        pvalue, permutations = (beyond + 1) / (tried + 1), f"{tried:,} random permutations"
+    method = f"a permutation test of the clusters, with {permutations}"
     # Permuting hands a small group the spread of a large one, which may be less than its own.
     if num_clusters.max() >= _UNBALANCED * num_clusters.min() and approximate > pvalue:
-        return approximate, f"{_F_METHOD}, which gave more than {method}"
+        return approximate, f"{_F_METHOD}, which was more cautious than {method}"
     tail = max(approximate, _smallest_pvalue(num_clusters))
     if beyond == 0 and tail < pvalue:
-        return tail, f"{_F_METHOD}, since none of {method} differed as much"
+        return tail, f"{_F_METHOD}, since none of {permutations} was as extreme"
     return pvalue, method
 
 
-def _permutation_test(
-    counts: np.ndarray, num_clusters: np.ndarray, observed: float, seed: int
-) -> tuple[int, int, bool]:
+def _permutation_test(counts: Matrix, num_clusters: np.ndarray, seed: int) -> tuple[int, int, bool]:
     """Return how many permutations reach the observed ratio, of how many, and if that is all."""
     pooled, chunk = counts.sum(0) / counts.sum(), max(_CHUNK_CELLS // counts.size, 1)
     most = int(np.clip(_CELLS // counts.size, _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS))
+    frequencies, lengths, inverse = row_shares(counts), row_sums(counts), _inverse(pooled)
+    norms, starts = frequencies**2 @ inverse, num_clusters.cumsum() - num_clusters
+
+    def ratios(orders: np.ndarray) -> np.ndarray:
+        sizes = np.add.reduceat(lengths[orders], starts, axis=1)
+        leverage = lengths[orders] / sizes.repeat(num_clusters, 1)
+        odds, ends = leverage**2 / (1 - leverage), np.tile(num_clusters, len(orders)).cumsum()
+        shares, weighted = (
+            dense(sparse.csr_array((x.ravel(), orders.ravel(), np.append(0, ends))) @ frequencies)
+            for x in (leverage, odds)
+        )
+        total, own = np.add.reduceat([odds, odds * norms[orders]], starts, axis=2).reshape(2, -1)
+        spreads = own + (shares * (total[:, None] * shares - 2 * weighted)) @ inverse
+        shares, spreads = shares.reshape(*sizes.shape, -1), spreads.reshape(sizes.shape)
+        return np.divide(*_pearson(sizes, shares, spreads, pooled))
+
+    (observed,) = ratios(np.arange(len(lengths))[None])
 
     def reaching(orders: np.ndarray) -> int:
-        ratios = np.divide(*sandwich(counts[orders], num_clusters).pearson(pooled))
-        return int((ratios >= observed * (1 - 1e-9) - 1e-12).sum())
+        return int((ratios(orders) >= observed * (1 - 1e-9) - 1e-12).sum())
 
     if _log_assignments(num_clusters) <= np.log(most):
         orders = _every_assignment(num_clusters)
@@ -233,7 +273,7 @@ def _permutation_test(
         return beyond, len(orders), True
     rng, beyond, tried = np.random.default_rng(seed), 0, 0
     while tried < most and beyond < _ENOUGH_BEYOND:
-        orders = np.tile(np.arange(len(counts)), (min(chunk, most - tried), 1))
+        orders = np.tile(np.arange(len(lengths)), (min(chunk, most - tried), 1))
         beyond, tried = beyond + reaching(rng.permuted(orders, axis=1)), tried + len(orders)
     return beyond, tried, False
 
@@ -335,6 +375,16 @@ def share_table(leading: dict[str, Any], shares: np.ndarray, categories: Iterabl
     """Return these columns, and then one for each category."""
     table = pd.DataFrame(shares, columns=[f"share[{label}]" for label in categories])
     return pd.concat([pd.DataFrame(leading), table], axis=1)
+
+
+def cluster_table(
+    groups: pd.Index, counts: Matrix, categories: Sequence[Hashable]
+) -> tuple[pd.DataFrame, list[RpurnWarning]]:
+    """Return each row's group, size and shares, and a warning of any categories left out."""
+    colours, left_out = leading_categories(counts, "The table of clusters has")
+    leading = {"group": groups, "n": row_sums(counts).astype(np.int64)}
+    shares = block(row_shares(counts), ALL, colours)
+    return share_table(leading, shares, labels(categories, "")[colours]), left_out
 
 
 def _doubts(

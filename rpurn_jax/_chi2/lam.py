@@ -22,7 +22,7 @@ from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import has_labels, required_positions
 from rpurn_jax._data.table import Table
 from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
-from rpurn_jax._model.draws import as_urns
+from rpurn_jax._model.draws import as_urns, b0_total
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 from rpurn_jax.theory._on_host import empty_start_lam
 
@@ -71,9 +71,9 @@ class Source(NamedTuple):
     def doubting(self, doubts: tuple[RpurnWarning, ...]) -> "Source":
         return self._replace(doubts=(*self.doubts, *doubts))
 
-    def quantiles(self, levels: list[float]) -> np.ndarray:
-        """Return quantiles of the mean over the rows."""
-        means = self.draws.mean(1)
+    def quantiles(self, levels: list[float], means: np.ndarray | None = None) -> np.ndarray:
+        """Return quantiles of the mean over the rows, or of another mean of each draw."""
+        means = self.draws.mean(1) if means is None else means
         if self.chances is None:
             return np.quantile(means, levels)
         return np.interp(levels, self.chances.cumsum() - self.chances / 2, means)
@@ -95,13 +95,13 @@ def from_number(lam: Any, table: Table) -> Source:
     if (bad := ~(np.isfinite(values) & (values > 0))).any():
         raise ValueError(f"lam must be positive and finite, got {values[bad][0]:g}.")
     # Two periods of one cluster share its lambda.
-    return Source(np.resize(values, (1, len(table.counts))), "given")
+    return Source(np.resize(values, (1, len(table.clusters))), "given")
 
 
 def from_urn(urn: AnyUrn, table: Table, finite: bool) -> Source:
     check_starts_empty("lam", urn)
     urn = type(urn)(*(np.asarray(x, float) for x in jax.tree.leaves(urn)))
-    rows = np.zeros(len(table.counts), int)
+    rows = np.zeros(len(table.clusters), int)
     if urn.batch_shape not in ((), (1,)):
         # Two periods of one cluster share its urn.
         rows = np.arange(len(rows)) % cluster_count(urn, len(set(table.clusters)))
@@ -168,10 +168,15 @@ def _lam_and_gamma(fit: Fit, null: Null, shard: LocalShard) -> tuple[np.ndarray,
     """Return each row's lambda_N, shape (draws, rows), and its median gamma."""
     table, posterior = null.table, fit.posterior
     own_memory = "cluster" in posterior["lam"].dims
-    if not own_memory and "B0" not in posterior:
-        # From an empty start p0 does not matter, so one cluster stands for all.
-        posterior = posterior.isel(cluster=slice(1), missing_dims="ignore")
-    urns = as_urns(posterior, min(_MOST_DRAWS, max(_MOST_VALUES // table.counts.size, 200)))
+    if "B0" not in posterior:
+        # From an empty start p0 does not matter, so two equal colours stand for all.
+        if not own_memory:
+            posterior = posterior.isel(cluster=slice(1), missing_dims="ignore")
+        total = posterior["b0_total"] if "b0_total" in posterior else b0_total(posterior["b0"])
+        halves = (total / 2).expand_dims(category=2, axis=-1)
+        posterior = posterior[["alpha", "beta"]].assign(b0=halves)
+    cells = len(table.clusters) * len(table.categories)
+    urns = as_urns(posterior, min(_MOST_DRAWS, max(_MOST_VALUES // cells, 200)))
     off_centre, totals = _start_differs(urns), (0 * urns.b0 if urns.B0 is None else urns.B0).sum(-1)
     own_start = totals.shape[1] > 1 and (off_centre or not np.allclose(totals, totals[:, :1]))
     rows, labels = shard.rows(table)

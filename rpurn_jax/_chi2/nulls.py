@@ -6,7 +6,7 @@ Pearson's, with those effective sizes in place of the real ones, so lambda = 1 g
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,32 +14,74 @@ import pandas as pd
 
 from rpurn_jax._core.arguments import check_choice, check_non_negative
 from rpurn_jax._data.labels import chosen_positions, has_labels, positions, required_positions
+from rpurn_jax._data.matrices import ALL, Index, Matrix, block, row_blocks, row_shares, stacked
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.table import Table, to_frame
 
 
-class Departures(NamedTuple):
-    """How the tested clusters depart from a null, with any leading axes of the effective sizes.
+class Contrasts(NamedTuple):
+    """The tested clusters beside what they are compared with, with any leading axes of the sizes.
 
     Attributes:
-        difference: (..., tested, k), the cluster's frequencies less those it is compared with.
-        shares: (..., tested, k), the p0 that the null implies or estimates.
+        frequencies: (tested, k).
+        references, which: (..., references, k), and each cluster's row in it.
+        part: (..., tested), where the reference is an estimate, the cluster's own part in the
+            p0 that the two estimate together.
+    """
+
+    frequencies: Matrix
+    references: Matrix
+    which: np.ndarray
+    part: np.ndarray | None = None
+
+    def _reference(self, rows: Index, colours: Index) -> np.ndarray:
+        is_shared = self.references.shape[-2] == 1
+        return block(self.references, ALL if is_shared else self.which[rows], colours)
+
+    def difference(self, rows: Index = ALL, colours: Index = ALL) -> np.ndarray:
+        return block(self.frequencies, rows, colours) - self._reference(rows, colours)
+
+    def shares(self, rows: Index = ALL, colours: Index = ALL) -> np.ndarray:
+        """Return the p0 that the null implies or estimates, in one row if all have the same."""
+        if self.part is None:
+            return self._reference(rows, colours)
+        part, own = self.part[..., rows, None], block(self.frequencies, rows, colours)
+        return part * own + (1 - part) * self._reference(rows, colours)
+
+    def by_row(self, summary: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Summarise each cluster's `shares`, without holding them all."""
+        blocks = row_blocks(*self.frequencies.shape)
+        return np.concatenate([np.broadcast_to(summary(self.shares(x)), len(x)) for x in blocks])
+
+    def observed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the cells that were observed: row, colour, frequency, reference and share."""
+        rows, colours = self.frequencies.nonzero()
+        own, other = self.frequencies[rows, colours], self.references[self.which[rows], colours]
+        part = 0 if self.part is None else self.part[rows]
+        return rows, colours, own, other, part * own + (1 - part) * other
+
+    def distances(self) -> np.ndarray:
+        if isinstance(self.frequencies, np.ndarray):
+            return distance(self.difference(), self.shares())
+        rows, _, own, other, shares = self.observed()
+        # The categories that a cluster lacks count just as they would if they were one.
+        lacking = np.maximum(1 - np.bincount(rows, other), 0)
+        seen = np.bincount(rows, distance((own - other)[:, None], shares[:, None]))
+        return seen + lacking / (1 if self.part is None else 1 - self.part)
+
+
+class Departures(NamedTuple):
+    """How far the tested clusters are from a null, with any leading axes of the effective sizes.
+
+    Attributes:
         weight: (..., tested), such that Cov(difference) = (diag(p0) - p0 p0^T) / weight.
+        statistics: (..., tested).
         overall: (...), the statistic of the whole null.
     """
 
-    difference: np.ndarray
-    shares: np.ndarray
     weight: np.ndarray
+    statistics: np.ndarray
     overall: np.ndarray
-
-    @property
-    def statistics(self) -> np.ndarray:
-        return self.weight * distance(self.difference, self.shares)
-
-    @property
-    def df(self) -> np.ndarray:
-        return (self.shares > 0).sum(-1) - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,23 +101,28 @@ class Null:
     notes: tuple[str, ...]
 
     @functools.cached_property
-    def frequencies(self) -> np.ndarray:
-        return self.table.counts / self.table.sizes[:, None]
+    def frequencies(self) -> Matrix:
+        return row_shares(self.table.counts)
+
+    def contrasts(self, sizes: np.ndarray) -> Contrasts:
+        """Set up the comparisons, given effective sizes of shape (..., rows)."""
+        raise NotImplementedError
 
     def departures(self, sizes: np.ndarray) -> Departures:
-        """Measure the departures, given effective sizes of shape (..., rows)."""
-        raise NotImplementedError
+        weight = self.weights(sizes)
+        statistics = weight * self.contrasts(sizes).distances()
+        return Departures(weight, statistics, statistics.sum(-1))
+
+    @functools.cached_property
+    def own_df(self) -> np.ndarray:
+        """The degrees of freedom of each tested cluster."""
+        return self.contrasts(self.table.sizes).by_row(lambda x: np.count_nonzero(x, 1)) - 1
 
     @functools.cached_property
     def df(self) -> int:
-        return int(self.departures(self.table.sizes).df.sum())
+        return int(self.own_df.sum())
 
-    @property
-    def papers_reference(self) -> np.ndarray:
-        """The p0 that the paper would test against, as if it were known."""
-        raise NotImplementedError
-
-    def compared_with(self) -> tuple[str, np.ndarray]:
+    def compared_with(self, colours: Index) -> tuple[str, np.ndarray]:
         """Return what the tested clusters are compared with, in words, and its shares for each."""
         raise NotImplementedError
 
@@ -103,59 +150,57 @@ class Null:
         """Return Pearson's departures, with each cluster's a projection of the overall one."""
         return self.departures(self.table.sizes)
 
+    def overall_lam(self, lam: np.ndarray) -> np.ndarray:
+        """Return the data's observations over their effective number, for lam of (..., rows)."""
+        lam, sizes = lam[..., self.whole.tested], self.table.sizes[self.whole.tested]
+        # Taken relative to one of them, equal lambdas come back with no rounding.
+        return lam[..., 0] / np.average(lam[..., :1] / lam, -1, sizes)
+
 
 @dataclasses.dataclass(frozen=True)
 class Given(Null):
-    """Each cluster has its row of `p0`."""
+    """Each cluster has its row of `p0`, or the only one."""
 
     p0: np.ndarray
 
-    def departures(self, sizes: np.ndarray) -> Departures:
-        difference = self.frequencies - self.p0
-        return Departures(difference, self.p0, sizes, sizes @ distance(difference, self.p0))
+    def contrasts(self, sizes: np.ndarray) -> Contrasts:
+        return Contrasts(self.frequencies, self.p0, self.tested % len(self.p0))
 
     def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sizes, np.full(sizes.shape, np.inf)
 
-    @property
-    def papers_reference(self) -> np.ndarray:
-        return self.p0
-
-    def compared_with(self) -> tuple[str, np.ndarray]:
-        return "the hypothesis", self.p0
+    def compared_with(self, colours: Index) -> tuple[str, np.ndarray]:
+        return "the hypothesis", self.implied_p0[:, colours]
 
     @property
     def implied_p0(self) -> np.ndarray:
-        return self.p0
+        return np.broadcast_to(self.p0, self.table.counts.shape)
 
 
 @dataclasses.dataclass(frozen=True)
 class Common(Null):
     """All clusters share one p0. Each is compared with the rest."""
 
+    def contrasts(self, sizes: np.ndarray) -> Contrasts:
+        pooled = sizes / sizes.sum(-1, keepdims=True) @ self.frequencies
+        return Contrasts(self.frequencies, pooled[..., None, :], 0 * self.tested)
+
     def departures(self, sizes: np.ndarray) -> Departures:
-        total = sizes.sum(-1, keepdims=True)
-        pooled = (sizes / total @ self.frequencies)[..., None, :]
-        difference = self.frequencies - pooled
-        overall = (sizes * distance(difference, pooled)).sum(-1)
-        shares = np.broadcast_to(pooled, difference.shape)
-        return Departures(difference, shares, sizes * total / (total - sizes), overall)
+        total, distances = sizes.sum(-1, keepdims=True), self.contrasts(sizes).distances()
+        weight = sizes * total / (total - sizes)
+        return Departures(weight, weight * distances, (sizes * distances).sum(-1))
 
     def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sizes, sizes.sum(-1, keepdims=True) - sizes
 
     @functools.cached_property
     def df(self) -> int:
-        return (len(self.table.counts) - 1) * (int(self.table.counts.any(0).sum()) - 1)
+        return int(self.own_df[1:].sum())
 
-    @property
-    def papers_reference(self) -> np.ndarray:
-        return self.table.counts.sum(0, keepdims=True) / self.table.counts.sum()
-
-    def compared_with(self) -> tuple[str, np.ndarray]:
-        rest = self.table.counts.sum(0) - self.table.counts
-        others = "the other clusters" if len(rest) > 2 else "the other cluster"
-        return others, rest / rest.sum(1, keepdims=True)
+    def compared_with(self, colours: Index) -> tuple[str, np.ndarray]:
+        counts = block(self.table.counts, ALL, colours)
+        others = "the other clusters" if len(counts) > 2 else "the other cluster"
+        return others, (counts.sum(0) - counts) / self.sides(self.table.sizes)[1][:, None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,22 +209,17 @@ class Paired(Null):
 
     references: np.ndarray
 
-    def departures(self, sizes: np.ndarray) -> Departures:
-        own, other = self.frequencies[self.tested], self.papers_reference
-        own_size, other_size = self.sides(sizes)
-        part = own_size / (own_size + other_size)
-        shares = part[..., None] * own + (1 - part[..., None]) * other
-        weight = part * other_size
-        return Departures(
-            own - other, shares, weight, (weight * distance(own - other, shares)).sum(-1)
-        )
+    def contrasts(self, sizes: np.ndarray) -> Contrasts:
+        own, other = self.sides(sizes)
+        return self._pairs._replace(part=own / (own + other))
 
-    @property
-    def papers_reference(self) -> np.ndarray:
-        return self.frequencies[self.references]
+    @functools.cached_property
+    def _pairs(self) -> Contrasts:
+        rows, which = np.unique(self.references, return_inverse=True)
+        return Contrasts(self.frequencies[self.tested], self.frequencies[rows], which)
 
-    def compared_with(self) -> tuple[str, np.ndarray]:
-        return "the earlier period", self.papers_reference
+    def compared_with(self, colours: Index) -> tuple[str, np.ndarray]:
+        return "the earlier period", block(self._pairs.references, ALL, colours)[self._pairs.which]
 
     def sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sizes[..., self.tested], sizes[..., self.references]
@@ -195,7 +235,7 @@ class Benchmark(Paired):
 
     @functools.cached_property
     def whole(self) -> Null:
-        return Common(self.table, np.arange(len(self.table.counts)), self.words, self.notes)
+        return Common(self.table, np.arange(len(self.table.clusters)), self.words, self.notes)
 
     def departures(self, sizes: np.ndarray) -> Departures:
         return super().departures(sizes)._replace(overall=self.whole.departures(sizes).overall)
@@ -204,14 +244,15 @@ class Benchmark(Paired):
     def df(self) -> int:
         return self.whole.df
 
-    def compared_with(self) -> tuple[str, np.ndarray]:
-        return f"the benchmark, {self.table.clusters[self.references[0]]}", self.papers_reference
+    def compared_with(self, colours: Index) -> tuple[str, np.ndarray]:
+        name = self.table.clusters[self.references[0]]
+        return f"the benchmark, {name}", super().compared_with(colours)[1]
 
     def parts_of_overall(self) -> Departures:
-        pairs = self.departures(self.table.sizes)
-        return pairs._replace(
-            shares=np.broadcast_to(self.whole.papers_reference, pairs.shares.shape)
-        )
+        pairs, pooled = self.departures(self.table.sizes), self.whole.contrasts(self.table.sizes)
+        blocks = row_blocks(*self._pairs.frequencies.shape)
+        distances = [distance(self._pairs.difference(x), pooled.shares()) for x in blocks]
+        return pairs._replace(statistics=pairs.weight * np.concatenate(distances))
 
 
 def distance(difference: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -228,7 +269,7 @@ def choose_null(table: Table, p0: Any, benchmark: Hashable | None, earlier: Tabl
         null = _like_benchmark(table, benchmark)
     elif p0 is None or isinstance(p0, str):
         null = _named(
-            table, ("common" if len(table.counts) > 1 else "uniform") if p0 is None else p0
+            table, ("common" if len(table.clusters) > 1 else "uniform") if p0 is None else p0
         )
     else:
         null = _given(table, p0)
@@ -242,10 +283,10 @@ def choose_null(table: Table, p0: Any, benchmark: Hashable | None, earlier: Tabl
 
 def _named(table: Table, name: str) -> Null:
     check_choice("p0, as a word,", name, ("uniform", "common"))
-    rows, k = np.arange(len(table.counts)), len(table.categories)
+    rows, k = np.arange(len(table.clusters)), len(table.categories)
     if name == "uniform":
         words = f"all {k} categories are equally frequent in the long run{_in_each(table)}"
-        return Given(table, rows, words, (), np.full(table.counts.shape, 1 / k))
+        return Given(table, rows, words, (), np.full((1, k), 1 / k))
     if len(rows) < 2:
         raise ValueError("p0='common' compares clusters, but there is only one.")
     return Common(table, rows, f"all {len(rows):,} clusters share one long-run distribution", ())
@@ -267,7 +308,7 @@ def _given(table: Table, p0: Any) -> Given:
     if values.shape not in (table.counts.shape, (1, len(table.categories))):
         raise ValueError(
             f"p0 must have one value for each of {listed(table.categories, 12)}, and one row or "
-            f"{len(table.counts)}, but has shape {values.shape}."
+            f"{len(table.clusters)}, but has shape {values.shape}."
         )
     check_non_negative("p0", values.squeeze())
     sums = values.sum(1, keepdims=True)
@@ -280,8 +321,8 @@ def _given(table: Table, p0: Any) -> Given:
         pairs = [f"{label} {x:.3g}" for label, x in zip(table.categories, values[0], strict=True)]
         shown = ", ".join([*pairs[:8], "..."] if len(pairs) > 8 else pairs)
         words = f"the long-run frequencies are {shown}{_in_each(table)}"
-    rows = np.arange(len(table.counts))
-    return Given(table, rows, words, tuple(notes), np.broadcast_to(values, table.counts.shape))
+    rows = np.arange(len(table.clusters))
+    return Given(table, rows, words, tuple(notes), values)
 
 
 def _labelled_axes(p0: Any, frame: pd.DataFrame, table: Table) -> tuple[bool, bool]:
@@ -297,7 +338,7 @@ def _labelled_axes(p0: Any, frame: pd.DataFrame, table: Table) -> tuple[bool, bo
 
 def _like_benchmark(table: Table, benchmark: Hashable) -> Benchmark:
     (row,) = chosen_positions("benchmark", [benchmark], table.clusters)
-    others = np.delete(np.arange(len(table.counts)), row)
+    others = np.delete(np.arange(len(table.clusters)), row)
     if not len(others):
         raise ValueError("A benchmark is compared with other clusters, but there are none.")
     words = f"every cluster has the long-run distribution of {quoted(table.clusters[row])}"
@@ -306,7 +347,7 @@ def _like_benchmark(table: Table, benchmark: Hashable) -> Benchmark:
 
 def _unchanged(table: Table, earlier: Table) -> Paired:
     match = positions(table.clusters, earlier.clusters)
-    if len(table.counts) == len(earlier.counts) == 1:
+    if len(table.clusters) == len(earlier.clusters) == 1:
         match[0] = 0
     if (match < 0).all():
         raise ValueError(
@@ -318,18 +359,18 @@ def _unchanged(table: Table, earlier: Table) -> Paired:
             f"earlier has none of the data's categories: it has {listed(earlier.categories)}, and "
             f"the data has {listed(table.categories)}."
         )
-    gone = np.setdiff1d(np.arange(len(earlier.counts)), match)
+    gone = np.setdiff1d(np.arange(len(earlier.clusters)), match)
     alone = table.rows(np.flatnonzero(match < 0)).clusters + earlier.rows(gone).clusters
     notes = [f"Left out, since they occur in one period only: the clusters {listed(alone)}."]
 
     table = table.rows(np.flatnonzero(match >= 0)).widened(earlier.categories)
     earlier = earlier.rows(match[match >= 0]).widened(table.categories)
     before = earlier.counts[:, positions(table.categories, earlier.categories)]
-    both = Table(np.concatenate([table.counts, before]), table.clusters * 2, table.categories)
-    rows = np.arange(len(table.counts))
+    both = Table(stacked([table.counts, before]), table.clusters * 2, table.categories)
+    rows = np.arange(len(table.clusters))
     words = f"the long-run distribution is that of the earlier period{_in_each(table)}"
     return Paired(both, rows, words, tuple(notes if alone else ()), rows + len(rows))
 
 
 def _in_each(table: Table) -> str:
-    return ", in every cluster" if len(table.counts) > 1 else ""
+    return ", in every cluster" if len(table.clusters) > 1 else ""

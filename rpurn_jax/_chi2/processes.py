@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from rpurn_jax._core.devices import gathered, own_place, spans_processes
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import positions
+from rpurn_jax._data.matrices import stacked
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._data.table import Table
@@ -41,7 +42,7 @@ class LocalShard(NamedTuple):
     def rows(self, table: Table) -> tuple[np.ndarray, Sequence[Hashable]]:
         """Return the joined table's rows that it holds, and its own labels for them."""
         if self.mesh is None:
-            return np.arange(len(table.counts)), table.clusters
+            return np.arange(len(table.clusters)), table.clusters
         places = self.places(table.clusters, self.clusters)
         return np.flatnonzero(places >= 0), [self.clusters[i] for i in places[places >= 0]]
 
@@ -81,7 +82,7 @@ def join(periods: list[Table], mesh: Mesh | None) -> tuple[list[Table], LocalSha
                 f"More than one process holds the clusters {listed(repeated)}. Each must pass "
                 "only its own, whole, and under labels that no other uses, or none."
             )
-        counts = np.concatenate([x.counts for x in tables])
+        counts = stacked([x.counts for x in tables])
         joined.append(Table(counts, tuple(itertools.chain(*labels)), tables[0].categories))
     return joined, LocalShard(mesh, periods[0].clusters, firsts[own_place(mesh)])
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from rpurn_jax._chi2.lam import Source
-from rpurn_jax._chi2.nulls import Departures, Null, distance
+from rpurn_jax._chi2.nulls import Departures, Null
 from rpurn_jax._chi2.small_counts import SmallCounts, chi2_tail, lam_interval
 from rpurn_jax._warnings import IdentifiabilityWarning
 
@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     """What a source of lambda makes of a null.
 
     Attributes:
-        interval: the equal-tailed one of the rows' mean lambda.
+        interval: the equal-tailed one of the data's overall lambda.
         overall: the overall p-value, if there is one.
         columns: the tested clusters' "pvalue", and any other figures for them.
         critical: what (N / lambda) (frequency - p0)^2 / (p0 (1 - p0)) stays under, at the level.
@@ -44,7 +44,7 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     weights /= weights.sum()
     sizes = null.table.sizes / lam
     centre = null.departures(sizes)
-    own_df, small = centre.df, SmallCounts(null, lam, seed)
+    own_df, small = null.own_df, SmallCounts(null, lam, seed)
     own_factor = null.weights(sizes / effects.by_row) / null.weights(sizes)
 
     def tails(statistics: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     by_cluster = np.maximum(by_cluster, small.rows * tails(centre.statistics))
     by_cluster = np.minimum(by_cluster, 1)
 
-    if len(null.table.counts) <= 2 and df == own_df.max():
+    if len(null.table.clusters) <= 2 and df == own_df.max():
         pvalue = by_cluster[own_df.argmax()]
     else:
         overall = rao_scott(overall, df, effects.of_categories * effects.of_clusters)
@@ -69,7 +69,7 @@ def averaged(null: Null, source: Source, level: float, seed: int) -> Verdict:
     def excess(critical: float) -> float:
         return weights @ chi2_tail(critical * mean_lam / means, 1) - (1 - level)
 
-    lower, upper = source.quantiles([(1 - level) / 2, (1 + level) / 2])
+    lower, upper = source.quantiles([(1 - level) / 2, (1 + level) / 2], null.overall_lam(draws))
     critical = optimize.brentq(excess, 0, 1e15)
     return Verdict(
         source, (lower, upper), float(pvalue), {"pvalue": by_cluster}, critical, small.words
@@ -83,11 +83,13 @@ def _by_draw(
 
     `centre` holds the departures at `mean_sizes`, the effective sizes under the mean lambda.
     """
-    lengths, cells = null.table.sizes, null.table.counts.size
+    lengths, counts = null.table.sizes, null.table.counts
+    has_few = isinstance(counts, np.ndarray) and counts.size <= _MANY_CELLS
+    cells = counts.size if has_few else len(lengths)
     pieces = np.array_split(
         np.arange(len(draws)), min(-(-len(draws) * cells // _CHUNK), len(draws))
     )
-    if cells <= _MANY_CELLS:
+    if has_few:
         for rows in pieces:
             departures = null.departures(lengths / draws[rows])
             yield rows, departures.statistics, departures.overall
@@ -118,7 +120,9 @@ def rao_scott(statistic: np.ndarray, df: Any, dispersion: float) -> np.ndarray:
 def from_clusters(null: Null, level: float, seed: int) -> Verdict:
     """Estimate lambda as the paper does, by Pearson's overall statistic over its df."""
     parts, df = null.parts_of_overall(), null.df
-    if (parts.df >= df).any():
+    # A benchmark's comparisons are measured by the shares of all the clusters.
+    own = null.whole.own_df[null.tested]
+    if (own >= df).any():
         raise ValueError(
             "lam='clusters' measures each cluster against the others, so it cannot test a single "
             "cluster, nor a single pair. Use lam='spectrum' with the sequences, or give a number."
@@ -129,7 +133,7 @@ def from_clusters(null: Null, level: float, seed: int) -> Verdict:
     lam = float(parts.overall / df)
 
     # A projection's share of a chi-squared variable is Beta, whatever lambda is.
-    own, part = parts.df, np.minimum(parts.statistics / parts.overall, 1)
+    part = np.minimum(parts.statistics / parts.overall, 1)
     pvalues = np.where(own > 0, special.betaincc(np.maximum(own, 1) / 2, (df - own) / 2, part), 1)
     doubts = [
         "There is no overall p-value: lambda is estimated from these very statistics, so their "
@@ -139,8 +143,8 @@ def from_clusters(null: Null, level: float, seed: int) -> Verdict:
     papers = _papers_pvalues(null)
     if np.isnan(papers).any():
         doubts.append("paper_pvalue is undefined, since a reference never shows some category.")
-    lams = np.full(len(null.table.counts), lam)
-    small, method = SmallCounts(null, lams, seed), "the Beta law of each cluster's share"
+    lams = np.full(len(null.table.clusters), lam)
+    small, method = SmallCounts(null, lams, seed), "the Beta distribution of each cluster's share"
     if small.rows.any():
         simulated = small.tails(null.departures(null.table.sizes / lam).statistics)
         pvalues = np.where(small.rows, np.maximum(pvalues, simulated), pvalues)
@@ -154,12 +158,11 @@ def from_clusters(null: Null, level: float, seed: int) -> Verdict:
 
 def _papers_pvalues(null: Null) -> np.ndarray:
     """Return the paper's Gamma p-values, which treat both lambda and the reference as known."""
-    reference = null.papers_reference
-    difference = null.frequencies[null.tested] - reference
-    statistics = null.table.sizes[null.tested] * distance(difference, reference)
+    known = null.contrasts(null.table.sizes)._replace(part=None)
+    statistics = null.table.sizes[null.tested] * known.distances()
     if not np.isfinite(statistics).all():
         return np.full(len(statistics), np.nan)
-    df = np.broadcast_to((reference > 0).sum(-1) - 1, statistics.shape)
+    df = known.by_row(lambda x: np.count_nonzero(x, 1)) - 1
     return chi2_tail(statistics * df.sum() / statistics.sum(), df)
 
 

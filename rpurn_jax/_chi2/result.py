@@ -2,35 +2,43 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._chi2.nulls import Departures, Null
+from rpurn_jax._chi2.nulls import Contrasts, Null
 from rpurn_jax._chi2.pvalues import Verdict, holm
 from rpurn_jax._chi2.small_counts import CHI_SQUARED, SMALLEST_SIMULATED, chi2_tail
 from rpurn_jax._core.arguments import check_probability
-from rpurn_jax._data.messages import listed
+from rpurn_jax._data.matrices import ALL, Index, Matrix, block, row_blocks
+from rpurn_jax._data.messages import listed, option
 from rpurn_jax._display import Block, Displayed, number, p_value, printable, warning_blocks
 from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning, SmallSampleWarning
 
 _MOST_CLUSTERS_SHOWN = 6
 _MOST_SHARES_SHOWN = 4
+# Past the first number of cells, a table by cluster and category is cut down to about the second.
+_MOST_CELLS, _LEADING_CELLS, _FEWEST_LEADING = 10_000_000, 1_000_000, 20
+_MERGE = f"To merge the rare categories, read the data with {option('max_categories')}."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Chi2Result(Displayed):
     """Pearson's test, and the same test corrected by lambda.
 
+    A table by cluster and category that would pass 10,000,000 cells keeps only the leading
+    categories, with a warning. The test itself always uses all of them.
+
     Attributes:
         statistic: Pearson's statistic, uncorrected.
         df: its degrees of freedom.
-        lam: the inflation, as a mean over the clusters and over any posterior.
+        lam: the inflation, as a mean over any posterior. Where the clusters differ in it, it is
+            the data's number of observations over `effective_size`.
         lam_interval: its credible or confidence interval; a point if lambda was given.
         pvalue: the corrected p-value, or None with lam="clusters".
         pearson_pvalue: the uncorrected one.
-        effective_size: the sum of N / lambda over the clusters.
+        effective_size: the sum of N / lambda over the data's clusters, without an earlier period.
         clusters: a row for each tested cluster, with n, statistic, df, lam, effective_size,
             pvalue, holm_pvalue and pearson_pvalue, and with lam="clusters" also paper_pvalue.
         residuals: clusters by categories, each about N(0, 1) under the null. A large positive
@@ -85,35 +93,46 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
     """Return the result, and the doubts that it is to carry."""
     table, tested = null.table, null.tested
     clusters = labels(table.rows(tested).clusters, "cluster")
-    categories = labels(table.categories, "category")
     mean, effects = verdict.source.mean, verdict.source.design_effects
     lam = mean * effects.by_row
     sizes = table.sizes / lam
-    pearson, corrected = null.departures(table.sizes), null.departures(sizes)
+    pearson, corrected = null.departures(table.sizes), null.contrasts(sizes)
+    weights, pvalues = null.departures(sizes).weight, verdict.columns["pvalue"]
     columns = {
         "n": table.sizes[tested].astype(np.int64),
         "statistic": pearson.statistics,
-        "df": pearson.df,
+        "df": null.own_df,
         "lam": lam[tested],
         "effective_size": sizes[tested],
         **verdict.columns,
-        "holm_pvalue": holm(verdict.columns["pvalue"]),
-        "pearson_pvalue": _pearson_pvalues(pearson),
+        # Two clusters that are compared with each other make one comparison.
+        "holm_pvalue": pvalues if null.df == null.own_df.max() else holm(pvalues),
+        "pearson_pvalue": _pearson_pvalues(pearson.statistics, null.own_df),
     }
-    widths = verdict.critical * effects.by_category / sizes[tested, None]
-    intervals = wilson(null.frequencies[tested], widths)
-    residuals = _residuals(corrected) / np.sqrt(effects.by_category)
-    reference, expected = null.compared_with()
+    colours, left_out = leading_categories(
+        table.counts[tested],
+        "The residuals, intervals and expected shares have",
+        lambda: _furthest_colours(corrected, pvalues),
+    )
+    categories = labels(table.categories, "category")[colours]
+    by_category = np.broadcast_to(effects.by_category, len(table.categories))[colours]
+    widths = verdict.critical * by_category / sizes[tested, None]
+    intervals = wilson(block(corrected.frequencies, ALL, colours), widths)
+    residuals = _residuals(
+        corrected.difference(ALL, colours), corrected.shares(ALL, colours), weights[:, None]
+    )
+    reference, expected = null.compared_with(colours)
+    overall_lam = float(null.overall_lam(mean))
     result = Chi2Result(
         statistic=float(pearson.overall),
         df=null.df,
-        lam=float(mean.mean()),
+        lam=overall_lam,
         lam_interval=(float(verdict.interval[0]), float(verdict.interval[1])),
         pvalue=verdict.overall,
         pearson_pvalue=float(chi2_tail(pearson.overall, null.df)),
-        effective_size=float((table.sizes / mean).sum()),
+        effective_size=float(table.sizes[null.whole.tested].sum() / overall_lam),
         clusters=pd.DataFrame(columns, clusters),
-        residuals=pd.DataFrame(residuals, clusters, categories),
+        residuals=pd.DataFrame(residuals / np.sqrt(by_category), clusters, categories),
         intervals=pd.DataFrame(intervals, pd.MultiIndex.from_product([clusters, categories])),
         null=null.words,
         lam_source=verdict.source.words,
@@ -123,51 +142,81 @@ def assemble(null: Null, verdict: Verdict, level: float) -> tuple[Chi2Result, li
         reference=reference,
     )
     notes = map(InputWarning, null.notes)
-    return result, [*notes, *verdict.source.doubts, *_doubts(null, corrected, sizes)]
+    return result, [*notes, *verdict.source.doubts, *_doubts(null, corrected, sizes), *left_out]
 
 
-def _pearson_pvalues(departures: Departures) -> np.ndarray:
+def leading_categories(
+    counts: Matrix, tables: str, notable: Callable[[], np.ndarray] | None = None
+) -> tuple[Index, list[RpurnWarning]]:
+    """Choose the columns of a table: all, or else the commonest and the first of the `notable`."""
+    rows, k = counts.shape
+    most = max(_LEADING_CELLS // rows, _FEWEST_LEADING)
+    if rows * k <= _MOST_CELLS or k <= most:
+        return ALL, []
+    first = np.empty(0, int) if notable is None else pd.unique(notable())[: most // 2]
+    ranked = pd.unique(np.append(first, np.argsort(-counts.sum(0), kind="stable")))
+    doubt = (
+        f"{tables} only {most:,} of the {k:,} categories: the commonest"
+        f"{'' if notable is None else ', and those that set the furthest clusters apart'}. "
+        "The p-values use them all."
+    )
+    return np.sort(ranked[:most]), [InputWarning(doubt)]
+
+
+def _furthest_colours(contrasts: Contrasts, pvalues: np.ndarray) -> np.ndarray:
+    """Return the category that each cluster has most in excess, in the order of their p-values."""
+    rows, colours, own, other, shares = contrasts.observed()
+    order = np.lexsort((-_residuals(own - other, shares, 1), rows))
+    furthest = colours[order[np.diff(rows[order], prepend=-1) > 0]]
+    return furthest[pvalues.argsort(kind="stable")]
+
+
+def _pearson_pvalues(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:
     # Short clusters have few distinct statistics, and the tail is slow for small ones.
-    statistics, df = departures.statistics, departures.df
     which = pd.factorize(pd.factorize(statistics)[0] * (df.max() + 1) + df)[0]
     first = np.unique(which, return_index=True)[1]
     return chi2_tail(statistics[first], df[first])[which]
 
 
-def _residuals(departures: Departures) -> np.ndarray:
-    variance = departures.shares * (1 - departures.shares) / departures.weight[:, None]
+def _residuals(difference: np.ndarray, shares: np.ndarray, weight: np.ndarray | int) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(departures.difference == 0, 0, departures.difference / np.sqrt(variance))
+        return np.where(difference == 0, 0, difference / np.sqrt(shares * (1 - shares) / weight))
 
 
-def _doubts(null: Null, departures: Departures, sizes: np.ndarray) -> list[RpurnWarning]:
+def _doubts(null: Null, contrasts: Contrasts, sizes: np.ndarray) -> list[RpurnWarning]:
     doubts: list[RpurnWarning] = []
-    impossible = ((departures.shares == 0) & (departures.difference > 0)).any(0)
-    if named := [null.table.categories[i] for i in np.flatnonzero(impossible)]:
+    _, colours, _, reference, _ = contrasts.observed()
+    named = [null.table.categories[i] for i in np.unique(colours[reference == 0])]
+    if named and contrasts.part is None:
         doubt = (
             f"The null gives probability 0 to {listed(named)}, which was observed: it is false. "
-            "Check the labels of p0."
+            f"Check the labels of {option('p0')}."
         )
         doubts.append(MisfitWarning(doubt))
-    unseen = ((null.papers_reference == 0) & (departures.shares > 0)).any(0)
-    if named := [null.table.categories[i] for i in np.flatnonzero(unseen)]:
+    elif named:
         doubt = (
             f"A reference never shows {listed(named)}. Its expected share comes from both sides "
-            "of the comparison together. Merging rare categories would help."
+            f"of the comparison together. {_MERGE}"
         )
         doubts.append(SmallSampleWarning(doubt))
-    expected = np.minimum(*null.sides(sizes))[:, None] * departures.shares
-    return [*doubts, *small_counts_doubt(expected[departures.shares > 0])]
+    smaller, blocks = np.minimum(*null.sides(sizes)), row_blocks(*contrasts.frequencies.shape)
+    expected = (smaller[rows, None] * contrasts.shares(rows) for rows in blocks)
+    return [*doubts, *small_counts_doubt(x[x > 0] for x in expected)]
 
 
-def small_counts_doubt(expected: np.ndarray) -> list[RpurnWarning]:
-    """Apply Cochran's rule to expected counts that have been divided by lambda."""
-    if expected.min() >= 1 and (expected < 5).mean() <= 0.2:
-        return []
+def small_counts_doubt(expected: Iterable[np.ndarray]) -> list[RpurnWarning]:
+    """Apply Cochran's rule to blocks of expected counts that have been divided by lambda."""
+    excess = 0
+    for counts in expected:
+        excess += 5 * np.count_nonzero(counts < 5) - counts.size
+        if counts.min() < 1:
+            break
+    else:
+        if excess <= 0:
+            return []
     doubt = (
         "After dividing by lambda, too many expected counts are under 5, so the intervals and "
-        "residuals are rough. The p-values allow for it, at a cost in power. Merging rare "
-        "categories would help."
+        f"residuals are rough. The p-values allow for it, at a cost in power. {_MERGE}"
     )
     return [SmallSampleWarning(doubt)]
 
@@ -225,6 +274,8 @@ def describe_test(test: Chi2Result, most_clusters: int = _MOST_CLUSTERS_SHOWN) -
     shown["furthest"] = [_furthest(row) for _, row in test.residuals.iloc[order].iterrows()]
     rejected = (test.clusters["holm_pvalue"] < 1 - test.level).sum()
     heading = f"Clusters: {rejected:,} of {len(test.clusters):,} rejected after Holm's adjustment."
+    if len(test.clusters) == 2 and test.df == test.clusters["df"].min():
+        heading = "The two clusters make one comparison, so its p-value needs no adjustment:"
     if len(shown) < len(test.clusters):
         heading += f" The {len(shown)} furthest from the null:"
     return [*blocks, heading, shown]
@@ -235,7 +286,11 @@ def _describe_groups(test: Chi2Result, most: int) -> list[Block]:
     shares = test.groups.iloc[:, 2:].set_axis(
         [printable(x, 12) for x in test.residuals.columns], axis=1
     )
-    commonest = sorted((-shares.sum()).to_numpy().argsort(kind="stable")[:_MOST_SHARES_SHOWN])
+    # The category of the largest difference, that of the clearest, and then the commonest.
+    largest = test.residuals.columns.get_loc(largest_differences(test).index[0][-1])
+    clearest = np.nan_to_num(abs(test.residuals.to_numpy())).max(0).argmax()
+    commonest = (-shares.sum()).to_numpy().argsort(kind="stable")
+    shown = sorted(pd.unique(np.append([largest, clearest], commonest))[:_MOST_SHARES_SHOWN])
     sizes = test.groups.iloc[:, :2].set_axis(["clusters", "n"], axis=1)
     noun = "groups' conditions" if test.between == "changes" else test.between
     heading = f"The first {most} of {len(sizes):,} {noun}" if len(sizes) > most else f"The {noun}"
@@ -243,9 +298,14 @@ def _describe_groups(test: Chi2Result, most: int) -> list[Block]:
         heading += ", with shares that count every observation alike"
     elif sizes["clusters"].max() > 1:
         heading += ", with shares as if each had the same mix of clusters"
+    if len(shown) < shares.shape[1]:
+        heading += (
+            f". Of {shares.shape[1]:,} categories, here are the {len(shown)} that differ most or "
+            "are commonest"
+        )
     return [
         f"{heading}:",
-        pd.concat([sizes, shares.iloc[:, commonest]], axis=1)[:most].rename(
+        pd.concat([sizes, shares.iloc[:, shown]], axis=1)[:most].rename(
             index=lambda label: printable(label, 15)
         ),
     ]

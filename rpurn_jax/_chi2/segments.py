@@ -217,11 +217,11 @@ def fit_memory(segments: Segments, cuts: np.ndarray, seed: int) -> Memory:
     """Fit one spectrum to all the clusters, once these cuts are taken out."""
     data, fitted = segments.data, segments.regression(cuts)
     shares = data.counts / data.lengths[:, None]
-    count = max(spectrum.cosines_needed(len(shares)), _OWN_COSINES)
-    bands = whittle.periodogram(data, shares, count, fitted)
+    pooled = spectrum.pooled_cosines(len(shares))
+    bands = whittle.periodogram(data, shares.__getitem__, _OWN_COSINES, pooled, fitted)
     longest = max(_LONGEST_SHARE * data.lengths.sum(), _LONGEST_AT_LEAST)
     longest = min(longest, whittle.longest_time(data.lengths))
-    spectra, dispersion, _ = spectrum.fit_spectrum(bands, shares, longest, seed)
+    spectra, dispersion, _ = spectrum.fit_spectrum(bands, shares.__getitem__, longest, seed)
     # Several cuts take up the swings that would show a slow memory, so lambda is low as it is.
     if np.diff(segments.clusters[cuts]).all():
         spectra = spectra.weighted(spectra.mean_lam(data.lengths))
@@ -232,7 +232,7 @@ def fit_memory(segments: Segments, cuts: np.ndarray, seed: int) -> Memory:
     free *= segments.directions
     distinct, which = np.unique(data.lengths, return_inverse=True)
     variances = np.where(used, spectra.mean_cosine(distinct[:, None], index)[which], np.inf)
-    ratios = ((bands.slow[:, index - 1] ** 2).sum(2) / variances).sum(1) / free
+    ratios = (bands.slow / variances).sum(1) / free
     misses, own = 1 - fitted.shares[fitted.cells, data.codes], (segments.clusters, data.codes)
     variance = np.bincount(segments.clusters, misses / shares[own]) / data.lengths
     variance = np.maximum(variance / segments.directions, 1e-9)

@@ -14,10 +14,10 @@ from scipy import fft, special
 
 from rpurn_jax._chi2.nulls import Common, Null, Paired
 
-CHI_SQUARED = "the chi-squared law"
+CHI_SQUARED = "the chi-squared distribution"
 SMALLEST_SIMULATED = 1e-12
 _COCHRAN = 5
-_MOST_CLASSES = 48
+_MOST_CLASSES, _FEW_COLOURS = 48, 16
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 300_000, 400, 10_000
 
 _PUSHES = np.array([1.0, 4.0, 16.0])
@@ -73,8 +73,7 @@ class SmallCounts:
     def __init__(self, null: Null, lam: np.ndarray, seed: int) -> None:
         self._null, self._row_lam, self._seed = null, lam, seed
         sizes = null.table.sizes / lam
-        departures = null.departures(sizes)
-        self._shares, self._df = departures.shares, departures.df
+        self._contrasts, self._df = null.contrasts(sizes), null.own_df
         (own, other), lengths = null.sides(sizes), null.sides(null.table.sizes)
         self._size, self._both = np.minimum(own, other), own + other
         # A side that is one burst is one observation, and must be as discrete.
@@ -83,7 +82,7 @@ class SmallCounts:
         self._length, self._lam = np.floor(longer + 1e-9), np.maximum(lam, 1)
         # A simulation has a whole length and a lambda of at least 1. Frequencies carry over to it.
         self._rescaling = self._length / longer * lam / self._lam
-        rarest = np.where(self._shares > 0, self._shares, 1).min(1)
+        rarest = self._contrasts.by_row(lambda x: np.where(x > 0, x, 1).min(1))
         self.rows = (self._df > 0) & (length / self._lam * rarest < _enough(self._lam))
 
     @property
@@ -149,17 +148,15 @@ class SmallCounts:
     @functools.cached_property
     def _distributions(self) -> list[tuple[np.ndarray, NullDistribution]]:
         """Sort the clusters into classes, and simulate the sparsest member of each."""
-        rarity = np.divide(
-            1, self._shares, out=np.zeros(self._shares.shape), where=self._shares > 0
-        )
-        rarity = rarity.sum(1)
+        rarity = self._contrasts.by_row(lambda x: (1 / np.where(x > 0, x, np.inf)).sum(1))
         classes = _classes(self._df, np.log([self._length, self._lam, rarity]))
         cells = sum(self._df[members[0]] + 1 for members in classes)
         count = int(np.clip(_CELLS / cells, _FEWEST_DRAWS, _MOST_DRAWS))
         rng, distributions = np.random.default_rng(self._seed), []
         for members in classes:
             row = members[(rarity * self._lam / self._length)[members].argmax()]
-            shares = np.sort(self._shares[row][self._shares[row] > 0])
+            shares = self._contrasts.shares(row[None])
+            shares = np.sort(shares[shares > 0])
             distribution = _simulate_null(
                 int(self._length[row]), self._lam[row], shares, count, rng
             )
@@ -220,39 +217,85 @@ def _simulate_null(
     lams = np.minimum([lam, (1.5 * np.sqrt(lam) - 0.5) ** 2], length)
     # Independent draws and a single burst are the limits of endless balls and of none.
     totals = np.clip((length - lams) / (lams - 1 + 1e-4), 1e-4, 1e10)
-    balls = totals[:, None] * shares
     # A push is measured in standard deviations, or in bursts where the category is rare.
     size = length / lams[1]
     pushes = _PUSHES[:, None] * (1 + np.sqrt(size * shares)) * (1 + totals[1]) / size
 
     kinds = np.arange(count) % (2 + len(_PUSHES))
-    pushed, colours = np.flatnonzero(kinds > 1), rng.integers(len(shares), size=count)
-    drawn = balls[np.minimum(kinds, 1)]
-    drawn[pushed, colours[pushed]] += pushes[kinds[pushed] - 2, colours[pushed]]
-    # In logarithms, since a gamma variable of small shape underflows.
-    logs = np.log(rng.standard_gamma(drawn + 1)) - rng.standard_exponential(drawn.shape) / drawn
-    counts = rng.multinomial(length, special.softmax(logs, axis=1))
+    pushed = rng.integers(len(shares), size=count)
+    extra = np.where(kinds > 1, pushes[kinds - 2, pushed], 0)
+    draw = _draw_by_colour if max(length, _FEW_COLOURS) >= len(shares) else _draw_by_step
+    colours, counts, statistics = draw(
+        length, shares, totals[np.minimum(kinds, 1)], pushed, extra, rng
+    )
 
-    # Each kind's probability, relative to the second urn's.
+    # Each kind's probability, relative to the second urn's. A count of 0 has no part in it.
+    rows, places = counts.nonzero()
+    colours, counts = colours[rows, places], counts[rows, places]
+    balls = totals[:, None] * shares[colours]
     second = _rising(balls[1], counts)
     ratios = [
-        (_rising(balls[0], counts) - second).sum(1) + np.diff(_rising(totals, length)),
+        np.bincount(rows, _rising(balls[0], counts) - second) + np.diff(_rising(totals, length)),
         np.zeros(count),
     ]
     for push in pushes:
         change = _rising(totals[1], length) - _rising(totals[1] + push, length)
-        each = _rising(balls[1] + push, counts) - second + change
-        ratios.append(np.log(np.exp(np.minimum(each, 600)).mean(1) + 1e-300))
+        each = _rising(balls[1] + push[colours], counts) - second + change[colours]
+        gains = np.bincount(rows, np.exp(np.minimum(each, 600)) - np.exp(change)[colours])
+        ratios.append(np.log(np.maximum(gains + np.exp(change).sum(), 0) / len(shares) + 1e-300))
     weights = special.softmax(ratios, axis=0)[:2]
 
-    relative = counts / (length * shares) - 1
-    statistics = length * ((relative * shares) * relative).sum(1)
+    scores = np.bincount(rows, counts / shares[colours]) - length * len(shares)
     order = statistics.argsort()
     return NullDistribution(
         statistics[order] / lams[:, None],
-        length * relative.sum(1)[order] / lams[:, None],
+        scores[order] / lams[:, None],
         weights[:, order] / weights.sum(1, keepdims=True),
     )
+
+
+def _draw_by_colour(
+    length: int,
+    shares: np.ndarray,
+    totals: np.ndarray,
+    pushed: np.ndarray,
+    extra: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draw from Pólya urns of `totals * shares` balls, and `extra` of the colour `pushed`.
+
+    Return for each urn some colours, which include all that it drew, their counts, and Pearson's
+    statistic.
+    """
+    balls = totals[:, None] * shares
+    balls[np.arange(len(balls)), pushed] += extra
+    # In logarithms, since a gamma variable of small shape underflows.
+    logs = np.log(rng.standard_gamma(balls + 1)) - rng.standard_exponential(balls.shape) / balls
+    counts = rng.multinomial(length, special.softmax(logs, axis=1))
+    statistics = (counts / (length * shares) - 1) ** 2 @ (length * shares)
+    return np.broadcast_to(np.arange(len(shares)), counts.shape), counts, statistics
+
+
+def _draw_by_step(
+    length: int,
+    shares: np.ndarray,
+    totals: np.ndarray,
+    pushed: np.ndarray,
+    extra: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Do the same at a cost that follows the length: a ball is original, or copies a draw."""
+    steps, totals, first = np.arange(length), totals[:, None], (totals + extra)[:, None]
+    ball = rng.random((len(totals), length)) * (first + steps)
+    original = shares.cumsum()[:-1].searchsorted(ball / totals)
+    original = np.where(ball < totals, original, pushed[:, None])
+    source = np.where(ball < first, steps, ball - first).astype(int)
+    for _ in range(length.bit_length()):
+        source = np.take_along_axis(source, source, 1)
+    colours = np.sort(np.take_along_axis(original, source, 1))
+    firsts, counts = np.flatnonzero(np.diff(colours, prepend=-1)), np.zeros_like(colours)
+    counts.flat[firsts] = np.diff(firsts, append=colours.size)
+    return colours, counts, (counts**2 / shares[colours]).sum(1) / length - length
 
 
 def _rising(start: np.ndarray, steps: np.ndarray | int) -> np.ndarray:

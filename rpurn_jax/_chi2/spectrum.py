@@ -18,6 +18,7 @@ from rpurn_jax._chi2.small_counts import chi2_tail
 from rpurn_jax._core.devices import gathered
 from rpurn_jax._core.ragged import Ragged, code_dtype
 from rpurn_jax._data.labels import positions
+from rpurn_jax._data.matrices import Matrix, Residuals, block, row_blocks, row_sums, stacked
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 
@@ -35,15 +36,14 @@ _NEVER_VARIES = (
 _CLEARLY_MORE, _CLEARLY = 1.1, 0.9
 
 # The slow cosines that the design effects come from, and the standard errors that a spread needs.
-_OWN_COSINES, _POOLED_COSINES = 8, 32
+OWN_COSINES, _POOLED_COSINES = 8, 32
 _SURE = 2
 
 
 def from_spectrum(periods: list[Sequences], null: Null, shard: LocalShard, seed: int) -> Source:
     """Return lambda for the null's table, from the sequences of its first period, or of both."""
     sizes, clusters = null.table.sizes, list(dict.fromkeys(null.table.clusters))
-    shares = _whitening_shares(null)[: len(periods) * len(clusters)]
-    lengths = sizes[: len(shares)].astype(int)
+    shares, lengths = _whitening_shares(null), sizes[: len(periods) * len(clusters)].astype(int)
     bands = _periodogram(periods, clusters, null.table.categories, shares, shard)
     words = "read from the spectrum of the observations"
     if lengths.max() > 1 and not bands.squares.any():
@@ -53,7 +53,7 @@ def from_spectrum(periods: list[Sequences], null: Null, shard: LocalShard, seed:
         bands, shares, whittle.longest_time(lengths), seed
     )
     spectra = spectra.weighted(spectra.mean_lam(lengths))
-    directions = ((shares > 0).sum(1) - 1) / of_categories
+    directions = np.resize(null.whole.own_df, len(lengths)) / of_categories
     of_clusters, by_row = _between_clusters(bands.slow, lengths, directions, spectra)
     effects = DesignEffects(of_categories, of_clusters, by_category, np.resize(by_row, len(sizes)))
     distinct, which = np.unique(sizes, return_inverse=True)
@@ -64,41 +64,48 @@ def from_spectrum(periods: list[Sequences], null: Null, shard: LocalShard, seed:
 
 
 def fit_spectrum(
-    bands: whittle.Periodogram, shares: np.ndarray, longest: float, seed: int
+    bands: whittle.Periodogram, shares: whittle.Shares, longest: float, seed: int
 ) -> tuple[whittle.Spectra, float, np.ndarray]:
     """Return the posterior, and the design effects `of_categories` and `by_category`."""
-    of_categories, by_category = _between_categories(bands.slow, shares)
+    of_categories, by_category = _between_categories(bands, shares)
     spectra = whittle.posterior(bands, longest, of_categories, np.random.default_rng(seed))
     return spectra, of_categories, by_category
 
 
-def _whitening_shares(null: Null) -> np.ndarray:
+def _whitening_shares(null: Null) -> whittle.Shares:
     """Return each row's shares under the null, so that categories weigh as in the statistic."""
-    shares = np.resize(null.whole.departures(null.table.sizes).shares, null.table.counts.shape)
-    return np.where(shares > 0, shares, null.frequencies)
+    contrasts = null.whole.contrasts(null.table.sizes)
+
+    def shares(rows: np.ndarray) -> np.ndarray:
+        own = contrasts.shares(rows % len(contrasts.which))
+        if own.all():
+            return np.broadcast_to(own, (len(rows), own.shape[1]))
+        return np.where(own > 0, own, block(null.frequencies, rows))
+
+    return shares
 
 
 def _periodogram(
     periods: list[Sequences],
     clusters: list[Hashable],
     categories: Sequence[Hashable],
-    shares: np.ndarray,
+    shares: whittle.Shares,
     shard: LocalShard,
 ) -> whittle.Periodogram:
     """Transform these clusters where they are held. `shares` has their rows, period by period."""
-    rows, parts = [], []
+    rows, parts, pooled = [], [], pooled_cosines(len(periods) * len(clusters))
     for number, period in enumerate(periods):
         places = shard.places(clusters, period.clusters)
         if shard.mesh is None and len(period.lengths) == 1:
             places[0] = 0  # Two single sequences are paired whatever their labels.
         rows.append(np.flatnonzero(places >= 0) + number * len(clusters))
         held = selected(period, places[places >= 0], categories)
-        slow = cosines_needed(len(shares))
-        parts.append(whittle.periodogram(held, shares[rows[-1]], slow))
-    *own, slowest = map(np.concatenate, zip(*parts, strict=True))
+        parts.append(whittle.periodogram(held, lambda x: shares(rows[-1][x]), OWN_COSINES, pooled))
+    *own, slow = map(np.concatenate, zip(*(x[:-1] for x in parts), strict=True))
     # All that uses the bands adds them up, so those of one length need not be merged.
     bands = np.concatenate(gathered(np.array(own), shard.mesh), axis=1)
-    return whittle.Periodogram._make([*bands, shard.by_row(np.concatenate(rows), slowest)])
+    slowest = stacked(gathered(stacked([x.slowest for x in parts]), shard.mesh))
+    return whittle.Periodogram._make([*bands, shard.by_row(np.concatenate(rows), slow), slowest])
 
 
 def selected(data: Sequences, rows: np.ndarray, categories: Sequence[Hashable]) -> Ragged:
@@ -144,31 +151,35 @@ def as_student(lam: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return 1 / float(weights @ (1 / lam)), 1 + 2 / float(spread) if spread > 1e-12 else np.inf
 
 
-def _between_categories(slow: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
+def _between_categories(
+    bands: whittle.Periodogram, shares: whittle.Shares
+) -> tuple[float, np.ndarray]:
     """Return d tr(C^2) / tr(C)^2 for their covariance C in d directions, and each one's factor.
 
     The first is 1 if all directions have one lambda, and d if one of them has all the variance.
     """
-    vectors = slow[:, : _pooled(len(slow))].reshape(-1, slow.shape[-1])
-    squares, directions = (vectors**2).sum(1), shares.any(0).sum() - 1
+    vectors, k = bands.slowest, bands.slowest.shape[1]
     if (ratio := concentration(vectors)) is None:
-        return 1.0, np.ones(slow.shape[-1])
+        return 1.0, np.ones(k)
+    blocks = map(shares, row_blocks(len(bands.slow), k))
+    possible, total = sum(np.array([np.count_nonzero(x, 0), x.sum(0)]) for x in blocks)
+    squares, directions = row_sums(vectors**2), np.count_nonzero(possible) - 1
     ratio = float(np.clip(directions * ratio, 1, directions))
 
-    expected = ((1 - shares) * (shares > 0)).sum(0)
+    expected = possible - total
     observed = (vectors**2).sum(0) / squares.sum() * expected.sum()
     factors = np.divide(observed, expected, out=np.ones(len(expected)), where=expected > 0)
     return ratio, _shrunk(factors, ratio - 1, 2 * (squares**2).sum() / squares.sum() ** 2)
 
 
-def concentration(vectors: np.ndarray) -> float | None:
+def concentration(vectors: Matrix) -> float | None:
     """Estimate tr(C^2) / tr(C)^2 for independent vectors of covariance C, if two are not 0."""
-    squares = (vectors**2).sum(1)
+    squares = row_sums(vectors**2)
     own, pairs = (squares**2).sum(), squares.sum() ** 2
     if pairs <= own * (1 + 1e-9):
         return None
-    gram = vectors.T @ vectors if len(vectors) > vectors.shape[1] else vectors @ vectors.T
-    return float(((gram**2).sum() - own) / (pairs - own))
+    gram = Residuals(vectors, np.empty((len(squares), 0)), np.empty((0, vectors.shape[1])))
+    return float((gram.squared_gram() - own) / (pairs - own))
 
 
 def _between_clusters(
@@ -178,7 +189,7 @@ def _between_clusters(
 
     `directions` is the number of independent ones in a cluster's coefficient.
     """
-    index = np.arange(1, _OWN_COSINES + 1)
+    index = np.arange(1, OWN_COSINES + 1)
     # The faster half of a short cluster's cosines say nothing of its memory.
     used = (2 * index <= lengths[:, None]) & (directions[:, None] > 0)
     counts = used.sum(1)
@@ -186,9 +197,7 @@ def _between_clusters(
         return 1.0, np.ones(len(slow))
     distinct, which = np.unique(lengths, return_inverse=True)
     variances = spectra.mean_cosine(distinct[:, None], index)[which] * directions[:, None]
-    ratios = np.divide(
-        (slow[:, index - 1] ** 2).sum(2), variances, np.zeros(used.shape), where=used
-    )
+    ratios = np.divide(slow, variances, np.zeros(used.shape), where=used)
     ratios *= counts.sum() / max(ratios.sum(), 1e-300)
     sums, pairs = ratios.sum(1), counts @ (counts - 1)
     spread = (sums @ sums - (ratios**2).sum()) / pairs - 1
@@ -199,11 +208,7 @@ def _between_clusters(
     return 1 + spread, _shrunk(sums / np.maximum(counts, 1), spread, noise)
 
 
-def cosines_needed(num_clusters: int) -> int:
-    return max(_OWN_COSINES, _pooled(num_clusters))
-
-
-def _pooled(num_clusters: int) -> int:
+def pooled_cosines(num_clusters: int) -> int:
     return max(-(-_POOLED_COSINES // num_clusters), 2)
 
 

@@ -10,17 +10,16 @@ coefficient is Gaussian, with the variance that the spectrum gives it. Tempered 
 Carlo draws from the posterior. docs/calibration.md gives the reasons for the prior's constants.
 """
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, sparse, special
 
 from rpurn_jax._core.ragged import Ragged, equally_long
+from rpurn_jax._data.matrices import Matrix, compact, row_blocks
 
 # The periodogram.
-_CHUNK_VALUES = 4_000_000
 _BAND_RATIO = 1.05
 
 # The prior, and how far a bin is trusted.
@@ -43,6 +42,8 @@ _PARTICLES = 500
 _MOVES, _MOVES_BETWEEN_DRAWS = 12, 3
 
 LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
+# Gives the shares of the clusters that it is asked for, since those of all may be too many to hold.
+Shares: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Periodogram(NamedTuple):
@@ -52,7 +53,8 @@ class Periodogram(NamedTuple):
         length, middle, width: (bands,), the clusters' length, the middle j and the number of j.
         squares: (bands,), the sum of the squared coefficients.
         df: (bands,), the number of directions that they span.
-        slow: (clusters, J, k), the coefficients 1 to J, or 0 where a cluster has none.
+        slow: (clusters, J), the squared lengths of coefficients 1 to J, or 0 where there is none.
+        slowest: (vectors, k), the first few coefficients of every cluster.
     """
 
     length: np.ndarray
@@ -61,6 +63,7 @@ class Periodogram(NamedTuple):
     squares: np.ndarray
     df: np.ndarray
     slow: np.ndarray
+    slowest: Matrix
 
 
 class Regression(NamedTuple):
@@ -81,53 +84,57 @@ class Regression(NamedTuple):
 
 
 def periodogram(
-    data: Ragged, shares: np.ndarray, num_slow: int, fitted: Regression | None = None
+    data: Ragged, shares: Shares, num_slow: int, num_slowest: int, fitted: Regression | None = None
 ) -> Periodogram:
-    """Transform each cluster, whitened by its row of `shares`. Keep `num_slow` coefficients."""
-    weights = np.divide(1, np.sqrt(shares), out=np.zeros(shares.shape), where=shares > 0)
-    directions = np.maximum((shares > 0).sum(1) - 1, 0)
-    slow = np.zeros((len(shares), num_slow, shares.shape[1]))
-    bands = [np.empty((5, 0))]
+    """Transform each cluster, whitened by its shares."""
+    slow, bands = np.zeros((len(data.lengths), num_slow)), [np.empty((5, 0))]
+    entries = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
     for rows, places in equally_long(data):
-        if not directions[rows].any() or (length := places.shape[1]) == 1:
+        if (length := places.shape[1]) == 1:
             continue
-        kept, free = np.arange(1, length), np.full(length, directions[rows].sum(), float)
+        kept, squares, directions = np.arange(1, length), np.zeros(length), np.zeros(len(rows))
+        if fitted is not None and fitted.priority is not None:
+            kept = kept[np.argsort(-fitted.priority[places[:, 1:]].sum(0), kind="stable")]
+        for part in row_blocks(len(rows), data.num_colours):
+            own = shares(rows[part])
+            directions[part] = np.maximum(np.count_nonzero(own, 1) - 1, 0)
+            for owners, colours, values in _transform(data, places[part], own, fitted):
+                squares += np.einsum("ij,ij->j", values, values)
+                owners, first = rows[part[owners]], values[:, kept[:num_slowest]]
+                np.add.at(slow[:, : length - 1], owners, values[:, kept[:num_slow]] ** 2)
+                vectors = owners[:, None] * num_slowest + np.arange(first.shape[1])
+                entries.append((first.ravel(), vectors.ravel(), colours.repeat(first.shape[1])))
+        if not directions.any():
+            continue
+        free = np.full(length, directions.sum())
         if fitted is not None:
-            free = directions[rows] @ np.maximum(1 - fitted.leverage[places], 1e-9)
-            if fitted.priority is not None:
-                kept = kept[np.argsort(-fitted.priority[places[:, 1:]].sum(0), kind="stable")]
-        squares, chosen = _transform(data, places, weights[rows], kept[:num_slow], fitted)
-        slow[rows, : length - 1] = chosen
+            free = directions @ np.maximum(1 - fitted.leverage[places], 1e-9)
         starts, middle, width = _bands(length)
         sums, df = np.add.reduceat([squares, free], starts, axis=1)
         bands.append(np.stack([np.full(len(width), length), middle, width, sums, df]))
-    return Periodogram._make([*np.concatenate(bands, axis=1), slow])
+    values, *cells = map(np.concatenate, zip(*entries, strict=True))
+    slowest = sparse.coo_array((values, cells), (len(slow) * num_slowest, data.num_colours))
+    return Periodogram._make([*np.concatenate(bands, axis=1), slow, compact(slowest)])
 
 
 def _transform(
-    data: Ragged,
-    places: np.ndarray,
-    weights: np.ndarray,
-    kept: np.ndarray,
-    fitted: Regression | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the summed squares at each j, and the kept coefficients, of equally long clusters."""
-    codes, (count, k) = data.codes[places], weights.shape
-    squares, slow = np.zeros(codes.shape[1]), np.zeros((count, len(kept), k))
-    seen = iter(np.flatnonzero(np.bincount(codes.ravel()) if fitted is None else weights.any(0)))
-    while colours := list(itertools.islice(seen, max(_CHUNK_VALUES // codes.size, 1))):
-        indicators = codes[:, None] == np.array(colours, codes.dtype)[:, None]
+    data: Ragged, places: np.ndarray, shares: np.ndarray, fitted: Regression | None
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield clusters, colours and their coefficients, for the series that are not plainly 0."""
+    codes, may_vary = data.codes[places], np.full(shares.shape, fitted is not None)
+    np.put_along_axis(may_vary, codes, True, 1)
+    pairs = np.array(np.divmod(np.flatnonzero(may_vary & (shares > 0)), shares.shape[1]))
+    for chunk in row_blocks(pairs.shape[1], codes.shape[1]):
+        owners, colours = pairs[:, chunk]
+        indicators = codes[owners] == colours[:, None].astype(codes.dtype)
         if fitted is not None:
-            indicators = indicators - fitted.shares[:, colours][fitted.cells[places]].mT
+            indicators = indicators - fitted.shares[fitted.cells[places[owners]], colours[:, None]]
         # Without its first value, a constant sequence has coefficients of exactly 0.
-        series = np.subtract(indicators, indicators[..., :1], dtype=float)
+        series = np.subtract(indicators, indicators[:, :1], dtype=float)
         if fitted is not None:
             series[abs(series) < 1e-9] = 0
-        series *= weights[:, colours, None]
-        coefficients = fft.dct(series, norm="ortho", overwrite_x=True)
-        squares += np.einsum("lij,lij->j", coefficients, coefficients)
-        slow[..., colours] = coefficients[..., kept].mT
-    return squares, slow
+        series /= np.sqrt(shares[owners, colours, None])
+        yield owners, colours, fft.dct(series, norm="ortho", overwrite_x=True)
 
 
 def _bands(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from rpurn_jax._data.labels import positions
+from rpurn_jax._data.matrices import Matrix, compact, is_mostly_empty, row_sums, stacked, tally
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_unmasked
@@ -20,13 +22,13 @@ CountsLike: TypeAlias = (
 class Table(NamedTuple):
     """Counts as float64, so that no integer type can overflow."""
 
-    counts: np.ndarray
+    counts: Matrix
     clusters: tuple[Hashable, ...]
     categories: tuple[Hashable, ...]
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.einsum("ij->i", self.counts)
+        return row_sums(self.counts)
 
     def rows(self, indices: Any) -> "Table":
         return Table(
@@ -37,18 +39,23 @@ class Table(NamedTuple):
         """Add those of `categories` that are new, with counts of 0."""
         places = positions(categories, self.categories)
         new = [label for label, index in zip(categories, places, strict=True) if index < 0]
-        counts = np.pad(self.counts, ((0, 0), (0, len(new))))
+        zeros = compact(sparse.csr_array((len(self.clusters), len(new))))
+        counts = stacked([self.counts, zeros], axis=1)
         return Table(counts, self.clusters, (*self.categories, *new))
 
 
 def to_table(name: str, source: CountsLike) -> Table:
     """Accept `Sequences`, a frame, a mapping, or an array of shape (k,) or (clusters, k)."""
     if isinstance(source, Sequences):
-        return Table(source.counts.astype(float), source.clusters, source.categories)
+        shape = len(source.lengths), source.num_colours
+        counts = tally(np.arange(shape[0]).repeat(source.lengths), source.codes, shape)
+        return Table(counts, source.clusters, source.categories)
     frame = to_frame(name, source)
     counts = frame.to_numpy()
     if (bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts)))).any():
         raise ValueError(f"{name} must be whole numbers of at least 0, got {counts[bad][0]:g}.")
+    if is_mostly_empty(counts.shape, np.count_nonzero(counts)):
+        counts = sparse.csr_array(counts)
     table = Table(counts, tuple(frame.index.tolist()), tuple(frame.columns.tolist()))
     if (table.sizes == 0).any():
         raise ValueError(f"Cluster {table.clusters[table.sizes.argmin()]!r} of {name} is empty.")

@@ -63,7 +63,7 @@ def test_many_clusters_give_svychisqs_pvalue():
     assert test.statistic == pytest.approx(3.1813376397)
     assert test.statistic / test.df / test.lam == pytest.approx(1.2836368323, rel=0.005)
     assert test.pvalue == pytest.approx(0.2767677666, rel=0.005)
-    assert "F law" in test.method
+    assert "F test" in test.method
 
 
 def studentised(counts, members):
@@ -85,11 +85,12 @@ def test_the_pvalue_counts_every_permutation_or_samples_them(monkeypatch):
     ]
     exact = np.mean(np.array(ratios) >= studentised(counts, first) * (1 - 1e-9))
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
-    assert (test.pvalue, test.method[:7]) == (pytest.approx(exact), "all 792")
+    assert test.pvalue == pytest.approx(exact)
+    assert test.method == "a permutation test of the clusters, with all 792 permutations"
     monkeypatch.setattr("rpurn_jax._chi2.groups._log_assignments", lambda _: 99)
     test = rp.chi2_test(counts=counts, groups=ARMS[6:])
-    dealt = int(test.method.split()[0].replace(",", ""))
-    assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / dealt)
+    tried = int(test.method.split()[-3].replace(",", ""))
+    assert abs(test.pvalue - exact) < 4 * np.sqrt(exact / tried)
 
 
 def test_three_groups_are_filled_in_every_way_once():
@@ -125,7 +126,7 @@ def test_a_large_difference_goes_past_the_permutations():
     counts = np.random.default_rng(0).multinomial(100, [[0.7, 0.3], [0.3, 0.7]] * 40)
     test = rp.chi2_test(counts=counts, groups=[0, 1] * 40)
     assert 1e-24 < test.pvalue < 1e-15
-    assert "since none of 20,000 random deals" in test.method
+    assert "since none of 20,000 random permutations" in test.method
 
 
 @pytest.mark.filterwarnings("ignore::rpurn_jax.SmallSampleWarning")
@@ -183,6 +184,6 @@ def test_bad_groups_are_named(arguments, message):
 def test_more_categories_than_clusters_give_the_same_f_law():
     counts = np.random.default_rng(0).multinomial(400, np.ones(12) / 12, 6)
     found, pooled = sandwich(counts, np.array([3, 3])), counts.sum(0) / counts.sum()
-    whitened = found.influence / np.sqrt(pooled)
+    whitened = found.influence.rows() / np.sqrt(pooled)
     covariance = whitened.T @ whitened
     assert found.f_df(pooled)[0] == pytest.approx(covariance.trace() ** 2 / (covariance**2).sum())

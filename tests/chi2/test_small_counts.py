@@ -113,7 +113,7 @@ def test_large_counts_keep_the_chi_squared_law_beside_small_ones():
     test = rp.chi2_test(counts=table, p0=P0, lam=1)
     assert test.clusters["pvalue"]["long"] == test.clusters["pearson_pvalue"]["long"]
     assert "small in 1 of 2 clusters" in repr(test)
-    assert rp.chi2_test(counts=table[:1], p0=P0, lam=1).method == "the chi-squared law"
+    assert rp.chi2_test(counts=table[:1], p0=P0, lam=1).method == "the chi-squared distribution"
 
 
 def test_the_floor_of_a_simulation_is_shown_as_a_bound():

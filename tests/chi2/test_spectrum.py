@@ -33,16 +33,17 @@ def test_variances_are_those_of_the_transformed_covariance(phi, length):
 
 
 def test_the_cosines_hold_all_the_variation_inside_clusters(monkeypatch):
-    monkeypatch.setattr(whittle, "_CHUNK_VALUES", 100)
+    monkeypatch.setattr("rpurn_jax._data.matrices._BLOCK_CELLS", 4)
     data = sequences("stickiness", [300, 1, 5, 300, 2])
     shares = np.random.default_rng(0).dirichlet([5] * 4, 5)
-    bands = whittle.periodogram(data, shares, 3)
+    bands = whittle.periodogram(data, shares.__getitem__, 3, 2)
     inside = data.counts * (1 - data.counts / data.lengths[:, None]) / shares
     assert bands.squares.sum() == pytest.approx(inside.sum())
     assert bands.df.sum() == 3 * (data.lengths - 1).sum()
     second = np.sqrt(2 / 300) * np.cos(2 * np.pi * (np.arange(300) + 0.5) / 300)
     expected = second @ np.eye(4)[data.to_arrays()[3]] / np.sqrt(shares[3])
-    np.testing.assert_allclose(bands.slow[3, 1], expected)
+    np.testing.assert_allclose(bands.slowest[3 * 2 + 1], expected)
+    assert bands.slow[3, 1] == pytest.approx(expected @ expected)
 
 
 def test_tempering_finds_a_known_posterior():
