@@ -115,7 +115,7 @@ class Agreement:
         self._behind = np.minimum(steps, _LAGS).astype(np.int8)
         # Folding the rarer of many categories onto the others bounds the table of blocks.
         self._k: int = min(data.num_colours, _MOST_COLOURS)
-        self._folded = np.argsort(np.argsort(-data.counts.sum(0))) % self._k
+        self._folded = np.argsort(np.argsort(-np.bincount(data.codes))) % self._k
         self._in_blocks = (data.lengths > _SHORTEST_BLOCK)[clusters]
         steps, sizes = steps[self._in_blocks], [_SHORTEST_BLOCK]
         is_first = steps % _SHORTEST_BLOCK == 0

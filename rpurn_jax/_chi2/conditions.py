@@ -33,7 +33,7 @@ from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._data.times import in_words
 from rpurn_jax._display import counted
-from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning
+from rpurn_jax._warnings import InputWarning, MisfitWarning, RpurnWarning, SmallSampleWarning
 
 _MOST_CELLS = 60
 _NOTABLE_SHOCKS = 2.5
@@ -336,14 +336,22 @@ def _infer(comparison: Comparison, lam: Any, level: float, seed: int) -> Inferen
         observations, dates = (within, comparison.data, comparison.cells), comparison.dates
         shocks = 1 if dates is None else contrasts.shared_shocks(*observations, dates)
         if not (spread := Spread(within)).suffices:
-            return contrasts.from_spectrum(*observations, shocks, level, seed)
+            inference = contrasts.from_spectrum(*observations, shocks, level, seed)
+            if len(comparison.groups) == 1:
+                return inference
+            doubt = (
+                "There are too few clusters in a group to measure how its clusters differ in their "
+                "changes. So the test compares these very clusters, and a difference may be theirs "
+                "and not their groups'. Collect more clusters."
+            )
+            return inference._replace(doubts=(*inference.doubts, SmallSampleWarning(doubt)))
         inference = spread.infer(level)
         if shocks < _NOTABLE_SHOCKS:
             return inference
         doubt = (
             "The clusters rise and fall together over time, apart from the condition. A difference "
             "may then be the work of whatever they share, such as the weather or the news. To "
-            "weigh it against such swings, read the data as one cluster, in time order."
+            "weigh it against such swings, read the data without cluster= (--cluster)."
         )
         return inference._replace(doubts=(*inference.doubts, MisfitWarning(doubt)))
     if not isinstance(lam, numbers.Real) or not 0 < float(lam) < np.inf:

@@ -39,7 +39,7 @@ from rpurn_jax._warnings import IdentifiabilityWarning, RpurnWarning, SmallSampl
 
 # With fewer clusters, a sign test could not reject at 5%.
 _FEWEST_CLUSTERS, _FEWEST_DF = 6, 3
-_MOST_FOR_DISPERSION, _CELLS_FOR_DISPERSION = 1000, 20_000_000
+_MOST_FOR_DISPERSION, _CELLS_FOR_DISPERSION = 1000, 5_000_000
 _PERIODS, _MOST_COLOURS = 20, 8
 _SLOW_TIME, _SLOW_PART = 0.1, 0.2
 

@@ -91,14 +91,19 @@ class Sandwich(NamedTuple):
         """Return both df of `_pearson`'s ratio, by Rao and Scott's second-order correction."""
         sizes = self.sizes.repeat(np.diff(self.starts, append=len(self.leverage)))
         whitened = self.influence.scaled(np.sqrt(sizes), np.sqrt(_inverse(pooled)))
-        traces, squares = np.transpose(
-            [(x.column_squares().sum(), x.squared_gram()) for x in self._by_group(whitened)]
-        )
+        lengths = [x.transposed.column_squares() for x in self._by_group(whitened)]
+        traces, fourths = np.add.reduceat(np.concatenate(lengths) ** [[1], [2]], self.starts, 1)
+        squares = [x.squared_gram() for x in self._by_group(whitened)]
         # The statistic's variance has a term for each pair of groups. All are in one square.
         part = self.sizes / self.sizes.sum()
         square = whitened.scaled(np.sqrt(sizes / self.sizes.sum())).squared_gram()
         mean, square = (1 - part) @ traces, square + (1 - 2 * part) @ squares
-        numerator = mean**2 / square if min(mean, square) > 0 else 1.0
+        # A cluster's product with itself is noise, which among many categories would swamp the
+        # rest. Where the clusters are few it is left in, as a caution.
+        own = (1 - part) ** 2 @ fourths if self.df.min() >= _ENOUGH_DF else 0
+        most = (len(part) - 1) * (np.count_nonzero(pooled) - 1)
+        is_known = min(mean**2, square) > own * (1 + 1e-9)
+        numerator = min((mean**2 - own) / (square - own), most) if is_known else 1.0
         return numerator, float(numerator * _satterthwaite(1 - part, self.df))
 
 

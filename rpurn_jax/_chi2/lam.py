@@ -20,6 +20,7 @@ from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Urn, check_starts_empty, cluster_count
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import has_labels, required_positions
+from rpurn_jax._data.messages import option
 from rpurn_jax._data.table import Table
 from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
 from rpurn_jax._model.draws import as_urns, b0_total
@@ -203,12 +204,13 @@ def _unsuitable_model(fit: Fit, several: bool) -> list[RpurnWarning]:
         if (draws := first.get(f"{name}_centred", first.get(name))) is not None
         and (draws.to_numpy() == draws.to_numpy()[0]).all()
     ]
+    advice = f"Use {option('pooling', 'partial')}."
     doubts = {
         "complete pooling, which takes differences between clusters for memory. That inflates "
-        "lambda and hides the differences under test. Use partial pooling.": several
+        f"lambda and hides the differences under test. {advice}": several
         and fit.pooling == "complete",
         "no pooling, which takes memory for differences between clusters, so the test rejects "
-        "too often unless they are long. Use partial pooling.": several and fit.pooling == "none",
+        f"too often unless they are long. {advice}": several and fit.pooling == "none",
         f"{' and '.join(fixed)} fixed. Any departure from that is taken for memory, which "
         "inflates lambda and hides the departure.": bool(fixed),
         "covariates. It allows for the memory alone, so a departure that the covariates explain "

@@ -288,6 +288,6 @@ def missed_memory(spectrum: Source, urn: Source) -> tuple[RpurnWarning, ...]:
     doubt = (
         "The spectrum shows more memory than the urn has taken up: lambda "
         f"{spectrum.mean.mean():.3g}, against the urn's {urn.mean.mean():.3g}. So the urn's test "
-        "rejects too readily. Trust the default, lam='spectrum'."
+        "rejects too readily. Trust the default, lam='spectrum' (--lam spectrum)."
     )
     return (MisfitWarning(doubt),)

@@ -95,13 +95,16 @@ def periodogram(
         kept, squares, directions = np.arange(1, length), np.zeros(length), np.zeros(len(rows))
         if fitted is not None and fitted.priority is not None:
             kept = kept[np.argsort(-fitted.priority[places[:, 1:]].sum(0), kind="stable")]
+        kept = kept[: max(num_slow, num_slowest)]
         for part in row_blocks(len(rows), data.num_colours):
             own = shares(rows[part])
             directions[part] = np.maximum(np.count_nonzero(own, 1) - 1, 0)
-            for owners, colours, values in _transform(data, places[part], own, fitted):
-                squares += np.einsum("ij,ij->j", values, values)
-                owners, first = rows[part[owners]], values[:, kept[:num_slowest]]
-                np.add.at(slow[:, : length - 1], owners, values[:, kept[:num_slow]] ** 2)
+            for series, sums, values in _transform(data, places[part], own, kept, fitted):
+                squares += sums
+                owners, colours = np.divmod(series, data.num_colours)
+                owners, first = rows[part[owners]], values[:, :num_slowest]
+                for index, column in enumerate(values[:, :num_slow].T):
+                    np.add.at(slow[:, index], owners, column**2)
                 vectors = owners[:, None] * num_slowest + np.arange(first.shape[1])
                 entries.append((first.ravel(), vectors.ravel(), colours.repeat(first.shape[1])))
         if not directions.any():
@@ -118,14 +121,29 @@ def periodogram(
 
 
 def _transform(
-    data: Ragged, places: np.ndarray, shares: np.ndarray, fitted: Regression | None
+    data: Ragged,
+    places: np.ndarray,
+    shares: np.ndarray,
+    kept: np.ndarray,
+    fitted: Regression | None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield clusters, colours and their coefficients, for the series that are not plainly 0."""
-    codes, may_vary = data.codes[places], np.full(shares.shape, fitted is not None)
-    np.put_along_axis(may_vary, codes, True, 1)
-    pairs = np.array(np.divmod(np.flatnonzero(may_vary & (shares > 0)), shares.shape[1]))
-    for chunk in row_blocks(pairs.shape[1], codes.shape[1]):
-        owners, colours = pairs[:, chunk]
+    """Yield some series, their summed squares at each j, and their kept coefficients.
+
+    A series is a colour in one of these equally long clusters, named by its place in `shares.flat`.
+    """
+    codes, length, k = data.codes[places], places.shape[1], data.num_colours
+    wanted = (shares > 0).ravel()
+    if fitted is None:
+        names = (np.arange(len(codes))[:, None] * k + codes).ravel()
+        counts = np.bincount(names, minlength=shares.size) * wanted
+        wanted = counts >= np.sqrt(length)
+        if len(rare := np.flatnonzero(((counts > 0) & ~wanted)[names])):
+            rare = rare[names[rare].argsort(kind="stable")]
+            own = shares[np.divmod(names[rare], k)]
+            yield _transform_rare(names[rare], rare % length, own, length, kept)
+    chosen = np.flatnonzero(wanted)
+    for chunk in row_blocks(len(chosen), length):
+        owners, colours = np.divmod(chosen[chunk], k)
         indicators = codes[owners] == colours[:, None].astype(codes.dtype)
         if fitted is not None:
             indicators = indicators - fitted.shares[fitted.cells[places[owners]], colours[:, None]]
@@ -134,7 +152,31 @@ def _transform(
         if fitted is not None:
             series[abs(series) < 1e-9] = 0
         series /= np.sqrt(shares[owners, colours, None])
-        yield owners, colours, fft.dct(series, norm="ortho", overwrite_x=True)
+        values = fft.dct(series, norm="ortho", overwrite_x=True)
+        yield chosen[chunk], np.einsum("ij,ij->j", values, values), values[:, kept]
+
+
+def _transform_rare(
+    names: np.ndarray, steps: np.ndarray, shares: np.ndarray, length: int, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Do the same from the steps at which rare series are 1, which come series by series.
+
+    A product of two cosines is the mean of those of the sum and of the difference. So one transform
+    serves all the series: that of a histogram over their pairs of steps.
+    """
+    histogram = np.bincount(2 * steps + 1, 1 / shares, 2 * length)
+    histogram[0] = (1 / shares).sum()
+    later, gap = np.flatnonzero(np.diff(names) == 0) + 1, 1
+    while len(later):
+        one, other, weights = steps[later], steps[later - gap], 2 / shares[later]
+        np.add.at(histogram, one - other, weights)
+        np.add.at(histogram, one + other + 1, weights)
+        gap += 1
+        later = later[(later >= gap) & (names[later - gap] == names[later])]
+    firsts, scale = np.flatnonzero(np.diff(names, prepend=-1)), np.sqrt(2 / length / shares)
+    angles = np.pi * (np.arange(length) + 0.5) / length
+    values = [np.add.reduceat(np.cos(j * angles)[steps] * scale, firsts) for j in kept]
+    return names[firsts], fft.rfft(histogram).real[:length] / length, np.transpose(values)
 
 
 def _bands(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

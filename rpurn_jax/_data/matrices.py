@@ -87,6 +87,10 @@ class Residuals(NamedTuple):
     def rows(self, chosen: Index = ALL) -> np.ndarray:
         return block(self.matrix, chosen) - self.left[chosen] @ self.right
 
+    @property
+    def transposed(self) -> "Residuals":
+        return Residuals(compact(self.matrix.T), self.right.T, dense(self.left).T)
+
     def scaled(self, by_row: np.ndarray, by_column: np.ndarray | float = 1.0) -> "Residuals":
         matrix, left = self.matrix * by_row[:, None] * by_column, self.left * by_row[:, None]
         return Residuals(compact(matrix), compact(left), self.right * by_column)
@@ -106,9 +110,9 @@ class Residuals(NamedTuple):
             values = self.rows()
             gram = values.T @ values if len(values) > values.shape[1] else values @ values.T
             return float(np.vdot(gram, gram))
+        if matrix.shape[0] < matrix.shape[1]:
+            return self.transposed.squared_gram()
         left = dense(left)
-        if len(left) < matrix.shape[1]:
-            matrix, left, right = matrix.T.tocsr(), right.T, left.T
         columns, crossed, total = matrix.T.tocsr(), matrix.T @ left, 0.0
         rest = crossed - right.T @ (left.T @ left)
         for rows in row_blocks(*columns.shape[:1] * 2):

@@ -108,3 +108,12 @@ def test_the_limits_of_the_search_are_stated():
         rp.changes(stepped([0.1, 0.9] * 5 + [0.1], [300] * 11))
     with pytest.raises(ValueError, match=r"needs 10 observations and two categories.*since="):
         rp.changes([[0, 1, 0], [1] * 30])
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.IdentifiabilityWarning")
+def test_a_few_long_runs_are_a_change_only_if_no_other_cluster_is_sticky():
+    runs = [[2] * 53 + [1] * 47, [3] * 30 + [1] + [0] * 69]
+    for most, expected in ((0.9, []), (0, [0, 1])):
+        p0 = np.tile([0.4, 0.3, 0.2, 0.1], (60, 1))
+        others = worlds.unequal_clusters(most)(np.random.default_rng(0), p0, 100)
+        assert rp.changes(np.vstack([runs, others])).table["cluster"].tolist() == expected

@@ -261,3 +261,9 @@ def test_an_earlier_period_still_finds_scattered_changes():
     assert test.pvalue < 1e-6
     assert shift["lower"] < 0 < shift["upper"]
     assert shift["stderr"] == pytest.approx(np.sqrt(3 * 0.23 * 2 / 12_000), rel=0.15)
+
+
+def test_groups_of_too_few_clusters_are_said_to_speak_for_themselves():
+    codes = chains(4, 400)
+    with pytest.warns(rp.SmallSampleWarning, match="compares these very clusters"):
+        rp.chi2_test(codes, condition=chains(4, 400, seed=1), groups=[0, 0, 1, 1])

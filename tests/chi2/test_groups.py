@@ -187,3 +187,11 @@ def test_more_categories_than_clusters_give_the_same_f_law():
     whitened = found.influence.rows() / np.sqrt(pooled)
     covariance = whitened.T @ whitened
     assert found.f_df(pooled)[0] == pytest.approx(covariance.trace() ** 2 / (covariance**2).sum())
+
+
+def test_the_printed_table_keeps_the_category_that_differs():
+    shares = np.array([[26, 24, 22, 20, 7, 1], [25, 23, 21, 19, 7, 5]] * 10) / 100
+    counts = pd.DataFrame(np.random.default_rng(0).multinomial(2000, shares), columns=[*"abcdef"])
+    test = rp.chi2_test(counts=counts, groups=[0, 1] * 10)
+    assert list(test._blocks()[-3].columns) == ["clusters", "n", *"abcf"]
+    assert "Of 6 categories" in repr(test)

@@ -168,3 +168,19 @@ def test_earlier_counts_are_not_read_as_codes():
     ):
         rp.chi2_test(data, earlier=data.counts, lam=1)
     assert rp.chi2_test(data, earlier=pd.DataFrame(data.counts), lam=1).statistic == 0
+
+
+def test_two_clusters_make_one_comparison():
+    test = rp.chi2_test(counts=TABLE[:2], lam=4)
+    np.testing.assert_allclose(test.clusters["holm_pvalue"], test.pvalue)
+    assert "one comparison" in repr(test)
+    apart = rp.chi2_test(counts=TABLE[:2], p0="uniform", lam=4).clusters
+    assert apart["holm_pvalue"].min() == 2 * apart["pvalue"].min() > 0
+
+
+@pytest.mark.parametrize("null", [{}, {"benchmark": "x"}, {"earlier": 2 * TABLE}])
+def test_the_effective_size_follows_from_lambda(null):
+    test = rp.chi2_test(counts=TABLE, lam=[2, 3, 5], **null)
+    assert test.effective_size == pytest.approx((TABLE.sum(axis=1) / [2, 3, 5]).sum())
+    assert test.lam * test.effective_size == pytest.approx(2880)
+    assert test.lam_interval == (test.lam, test.lam)
