@@ -104,7 +104,7 @@ class Sandwich(NamedTuple):
         most = (len(part) - 1) * (np.count_nonzero(pooled) - 1)
         is_known = min(mean**2, square) > own * (1 + 1e-9)
         numerator = min((mean**2 - own) / (square - own), most) if is_known else 1.0
-        return numerator, float(numerator * _satterthwaite(1 - part, self.df))
+        return float(numerator), float(numerator * _satterthwaite(1 - part, self.df))
 
 
 def _pearson(

@@ -151,10 +151,9 @@ class Null:
         return self.departures(self.table.sizes)
 
     def overall_lam(self, lam: np.ndarray) -> np.ndarray:
-        """Return the data's observations over their effective number, for lam of (..., rows)."""
-        lam, sizes = lam[..., self.whole.tested], self.table.sizes[self.whole.tested]
+        """Return the observations over their effective number, for lam of shape (..., rows)."""
         # Taken relative to one of them, equal lambdas come back with no rounding.
-        return lam[..., 0] / np.average(lam[..., :1] / lam, -1, sizes)
+        return lam[..., 0] / np.average(lam[..., :1] / lam, -1, self.table.sizes)
 
 
 @dataclasses.dataclass(frozen=True)

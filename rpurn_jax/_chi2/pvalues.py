@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     """What a source of lambda makes of a null.
 
     Attributes:
-        interval: the equal-tailed one of the data's overall lambda.
+        interval: the equal-tailed one of the rows' overall lambda.
         overall: the overall p-value, if there is one.
         columns: the tested clusters' "pvalue", and any other figures for them.
         critical: what (N / lambda) (frequency - p0)^2 / (p0 (1 - p0)) stays under, at the level.

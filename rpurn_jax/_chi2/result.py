@@ -34,11 +34,11 @@ class Chi2Result(Displayed):
         statistic: Pearson's statistic, uncorrected.
         df: its degrees of freedom.
         lam: the inflation, as a mean over any posterior. Where the clusters differ in it, it is
-            the data's number of observations over `effective_size`.
+            their harmonic mean, weighted by their lengths.
         lam_interval: its credible or confidence interval; a point if lambda was given.
         pvalue: the corrected p-value, or None with lam="clusters".
         pearson_pvalue: the uncorrected one.
-        effective_size: the sum of N / lambda over the data's clusters, without an earlier period.
+        effective_size: the number of observations over `lam`, without those of an earlier period.
         clusters: a row for each tested cluster, with n, statistic, df, lam, effective_size,
             pvalue, holm_pvalue and pearson_pvalue, and with lam="clusters" also paper_pvalue.
         residuals: clusters by categories, each about N(0, 1) under the null. A large positive
@@ -208,7 +208,7 @@ def small_counts_doubt(expected: Iterable[np.ndarray]) -> list[RpurnWarning]:
     """Apply Cochran's rule to blocks of expected counts that have been divided by lambda."""
     excess = 0
     for counts in expected:
-        excess += 5 * np.count_nonzero(counts < 5) - counts.size
+        excess += 5 * int(np.count_nonzero(counts < 5)) - counts.size
         if counts.min() < 1:
             break
     else:

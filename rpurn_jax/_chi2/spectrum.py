@@ -162,7 +162,7 @@ def _between_categories(
     if (ratio := concentration(vectors)) is None:
         return 1.0, np.ones(k)
     blocks = map(shares, row_blocks(len(bands.slow), k))
-    possible, total = sum(np.array([np.count_nonzero(x, 0), x.sum(0)]) for x in blocks)
+    possible, total = np.sum([(np.count_nonzero(x, 0), x.sum(0)) for x in blocks], axis=0)
     squares, directions = row_sums(vectors**2), np.count_nonzero(possible) - 1
     ratio = float(np.clip(directions * ratio, 1, directions))
 

@@ -54,7 +54,7 @@ def to_table(name: str, source: CountsLike) -> Table:
     counts = frame.to_numpy()
     if (bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts)))).any():
         raise ValueError(f"{name} must be whole numbers of at least 0, got {counts[bad][0]:g}.")
-    if is_mostly_empty(counts.shape, np.count_nonzero(counts)):
+    if is_mostly_empty(counts.shape, int(np.count_nonzero(counts))):
         counts = sparse.csr_array(counts)
     table = Table(counts, tuple(frame.index.tolist()), tuple(frame.columns.tolist()))
     if (table.sizes == 0).any():
