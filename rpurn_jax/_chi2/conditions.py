@@ -340,9 +340,9 @@ def _infer(comparison: Comparison, lam: Any, level: float, seed: int) -> Inferen
             if len(comparison.groups) == 1:
                 return inference
             doubt = (
-                "There are too few clusters in a group to measure how its clusters differ in their "
-                "changes. So the test compares these very clusters, and a difference may be theirs "
-                "and not their groups'. Collect more clusters."
+                "Too few clusters have each group and condition to show how their changes vary. So "
+                "the test compares these very clusters, and a difference may be theirs and not "
+                "their groups'. Collect more clusters."
             )
             return inference._replace(doubts=(*inference.doubts, SmallSampleWarning(doubt)))
         inference = spread.infer(level)

@@ -389,7 +389,8 @@ def cluster_table(
     colours, left_out = leading_categories(counts, "The table of clusters has")
     leading = {"group": groups, "n": row_sums(counts).astype(np.int64)}
     shares = block(row_shares(counts), ALL, colours)
-    return share_table(leading, shares, labels(categories, "")[colours]), left_out
+    names = (categories[i] for i in np.arange(len(categories))[colours])
+    return share_table(leading, shares, names), left_out
 
 
 def _doubts(
