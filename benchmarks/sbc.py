@@ -100,7 +100,8 @@ def main() -> None:
         coverage = ((columns >= 5) & (columns < 95)).mean(1)
         texts = (f"{p:.2f}, {c:.0%}" for p, c in zip(pvalues, coverage, strict=True))
         entries = dict(zip(table, texts, strict=True))
-        size = f"{len(cell.lengths)} x {' to '.join(map(str, sorted({min(cell.lengths), max(cell.lengths)})))}"
+        lengths = " to ".join(map(str, sorted({min(cell.lengths), max(cell.lengths)})))
+        size = f"{len(cell.lengths)} x {lengths}"
         print_row(
             [*cell[:3], cell.formula or "", size, cell.k, *(entries.get(x, "") for x in QUANTITIES)]
         )

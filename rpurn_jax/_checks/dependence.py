@@ -26,7 +26,7 @@ class Kappa:
     def __call__(self, data: Ragged) -> np.ndarray:
         """Return kappa at each lag, or 0 where every pair must agree."""
         codes, counts, lengths = data.codes, data.counts, data.lengths
-        chance = np.einsum("ij,ij->i", counts, counts - 1) / np.maximum(lengths * (lengths - 1), 1)
+        chance = (np.vecdot(counts, counts) - lengths) / np.maximum(lengths * (lengths - 1), 1)
         agreed = [
             np.count_nonzero((codes[h:] == codes[:-h]) & (self._ahead[:-h] >= h))
             for h in self.lags.tolist()

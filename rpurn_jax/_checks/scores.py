@@ -95,7 +95,9 @@ def _averaged_scores(fit: Fit, data: Sequences, held: np.ndarray) -> np.ndarray:
         return np.log(sum(map(np.exp, terms)) / len(draws))
     posterior, learning = fit.posterior.isel(cluster=[0]), LearningUrn(data)
     shared = evenly_spaced(posterior.drop_dims("cluster"), _AVERAGED_DRAWS)
-    priors = cluster_concentrations(fit._specification, {x: y[None] for x, y in shared.items()})[0]
+    priors = cluster_concentrations(
+        fit._specification, {str(x): y[None] for x, y in shared.items()}
+    )[0]
     total = np.zeros(held.sum())
     for draw, prior in zip(single_draws(posterior, _AVERAGED_DRAWS), priors, strict=True):
         urn, size = draw.urn.in_units_of(draw.urn.b0.sum()), prior.sum()

@@ -8,9 +8,9 @@ import pandas as pd
 
 from rpurn_jax._checks.sorting import sorting_warnings
 from rpurn_jax._chi2 import spectrum
-from rpurn_jax._chi2.result import coverage, labels, verdict_in_words
+from rpurn_jax._chi2.result import labels, verdict_in_words
 from rpurn_jax._chi2.segments import MOST_CHANGES, SHORTEST, Found, Segments, search
-from rpurn_jax._core.arguments import whole_number
+from rpurn_jax._core.arguments import coverage, whole_number
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences

@@ -173,8 +173,7 @@ def _lam_and_gamma(fit: Fit, null: Null, shard: LocalShard) -> tuple[np.ndarray,
         # From an empty start p0 does not matter, so two equal colours stand for all.
         if not own_memory:
             posterior = posterior.isel(cluster=slice(1), missing_dims="ignore")
-        total = posterior["b0_total"] if "b0_total" in posterior else b0_total(posterior["b0"])
-        halves = (total / 2).expand_dims(category=2, axis=-1)
+        halves = (b0_total(posterior["b0"]) / 2).expand_dims(category=2, axis=-1)
         posterior = posterior[["alpha", "beta"]].assign(b0=halves)
     cells = len(table.clusters) * len(table.categories)
     urns = as_urns(posterior, min(_MOST_DRAWS, max(_MOST_VALUES // cells, 200)))

@@ -13,7 +13,13 @@ import numpy as np
 import pandas as pd
 
 from rpurn_jax._core.arguments import check_choice, check_non_negative
-from rpurn_jax._data.labels import chosen_positions, has_labels, positions, required_positions
+from rpurn_jax._data.labels import (
+    check_same_rest,
+    chosen_positions,
+    has_labels,
+    positions,
+    required_positions,
+)
 from rpurn_jax._data.matrices import ALL, Index, Matrix, block, row_blocks, row_shares, stacked
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.table import Table, to_frame
@@ -345,6 +351,7 @@ def _like_benchmark(table: Table, benchmark: Hashable) -> Benchmark:
 
 
 def _unchanged(table: Table, earlier: Table) -> Paired:
+    check_same_rest("earlier", table.categories, earlier.categories)
     match = positions(table.clusters, earlier.clusters)
     if len(table.clusters) == len(earlier.clusters) == 1:
         match[0] = 0

@@ -10,7 +10,6 @@ import pandas as pd
 from rpurn_jax._chi2.nulls import Contrasts, Null
 from rpurn_jax._chi2.pvalues import Verdict, holm
 from rpurn_jax._chi2.small_counts import CHI_SQUARED, SMALLEST_SIMULATED, chi2_tail
-from rpurn_jax._core.arguments import check_probability
 from rpurn_jax._data.matrices import ALL, Index, Matrix, block, row_blocks
 from rpurn_jax._data.messages import listed, option
 from rpurn_jax._display import Block, Displayed, number, p_value, printable, warning_blocks
@@ -228,17 +227,6 @@ def wilson(frequencies: np.ndarray, width: np.ndarray) -> dict[str, np.ndarray]:
         np.clip((frequencies + width / 2 + x) / (1 + width), 0, 1) for x in (-half, half)
     )
     return {"frequency": frequencies.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
-
-
-def coverage(level: float) -> tuple[float, list[str]]:
-    """Nobody wants 5% intervals, or to reject below 0.95: such a level is the other kind."""
-    check_probability("level", level)
-    if level >= 0.5:
-        return level, []
-    return 1 - level, [
-        f"level={level:g} was taken for the significance level. Here level is the coverage of "
-        f"intervals: pass level={1 - level:g}."
-    ]
 
 
 def labels(values: Sequence[Hashable], name: str) -> pd.Index:

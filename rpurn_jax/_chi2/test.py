@@ -24,8 +24,8 @@ from rpurn_jax._chi2.groups import compare_groups
 from rpurn_jax._chi2.lam import Source, from_fit, from_number, from_urn
 from rpurn_jax._chi2.nulls import Null, Paired, choose_null
 from rpurn_jax._chi2.processes import LocalShard, join
-from rpurn_jax._chi2.result import Chi2Result, assemble, coverage
-from rpurn_jax._core.arguments import check_choice, whole_number
+from rpurn_jax._chi2.result import Chi2Result, assemble
+from rpurn_jax._core.arguments import check_choice, coverage, whole_number
 from rpurn_jax._core.devices import check_mesh, failing_together, gathered, spans_processes
 from rpurn_jax._core.urn import AnyUrn
 from rpurn_jax._data.agreement import check_alike

@@ -48,4 +48,10 @@ def _run(argv: Sequence[str], owns_process: bool) -> None:
         if owns_process:
             gc.freeze()
             gc.enable()
-        COMMANDS[flags.command](flags)
+        try:
+            COMMANDS[flags.command](flags)
+        except ValueError:
+            # How the file was read may be the cause, as where two spellings were merged.
+            for note in vars(flags).get("notes", ()):
+                tell(f"Note: {note}")
+            raise

@@ -79,7 +79,8 @@ def _read(flags: Namespace) -> tuple[Any, Findings]:
         data = inputs.read_data(flags.file, flags)
     name = "standard input" if from_pipe else flags.file.name
     table, has_earlier = to_table("data", data), bool(vars(flags).get("earlier"))
-    return data, Findings(name, table, flags.level, inputs.notes_of(data), has_earlier=has_earlier)
+    flags.notes = inputs.notes_of(data)
+    return data, Findings(name, table, flags.level, flags.notes, has_earlier=has_earlier)
 
 
 def _memory(data: "rp.Sequences", flags: Namespace) -> "rp.MemoryTest":

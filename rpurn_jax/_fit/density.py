@@ -130,7 +130,7 @@ class Posterior:
     def integrates_p0(self) -> bool:
         spec = self.spec
         is_plain = spec.has_dirichlet_clusters and spec.design is None and self.mesh is None
-        return is_plain and self.data.lengths.max() <= LONGEST
+        return is_plain and int(self.data.lengths.max()) <= LONGEST
 
     @property
     def suits_gibbs(self) -> bool:

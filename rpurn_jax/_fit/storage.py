@@ -148,7 +148,7 @@ def _check_whole(group: str, draws: xr.Dataset, about: dict[str, Any], has_formu
 
 def _deferred_dataset(source: DeferredP0, draws: xr.Dataset) -> xr.Dataset:
     """Keep what the clusters' p0 are drawn from. A partially pooled fit has their law already."""
-    own = np.ix_(draws["chain"], draws["draw"])
+    own = np.ix_(draws["chain"].data, draws["draw"].data)
     arrays: dict[str, tuple] = {"total": (("chain", "draw"), source.total[own])}
     if source.from_b0 is not None:
         arrays["from_b0"] = ("chain", "draw", "cell"), source.from_b0[own]

@@ -32,7 +32,7 @@ class LearningUrn:
         Each of the `passes` improves on the last one's chances of having come from b0.
         """
         data, cells, in_time = self._data, self._cells, self._in_time
-        memory = sum(x * self._counts(y[None]) for x, y in zip(alpha, beta, strict=True))[in_time]
+        memory = (alpha @ np.array([self._counts(x[None]) for x in beta]))[in_time]
         p0 = prior = mean[data.codes]
         from_b0 = np.ones(len(p0))
         for _ in range(passes if concentration < np.inf else 0):

@@ -62,9 +62,9 @@ def forecast(
     """
     check_fit(fit)
     horizon, data = whole_number("horizon", horizon, minimum=1), fit.data
-    level, num_draws = checked_level(level), optional_count("num_draws", num_draws)
+    level, most = checked_level(level), optional_count("num_draws", num_draws)
     (future, clusters), posterior = _future_design(fit, covariates, horizon), fit.posterior
-    count = len(single_draws(posterior, num_draws))
+    count = len(single_draws(posterior, most))
     colours = shown = _chosen_colours(fit, categories, count * len(clusters))
     past: Ragged = data
     if len(colours) < data.num_colours and (source := deferred(posterior["b0"])):
@@ -75,9 +75,7 @@ def forecast(
     size, bands = max(_VALUES_AT_ONCE // (count * past.num_colours), 1), []
     for first in range(0, len(clusters), size):
         own = np.arange(first, min(first + size, len(clusters)))
-        draws = single_draws(
-            posterior.isel(cluster=clusters[own], missing_dims="ignore"), num_draws
-        )
+        draws = single_draws(posterior.isel(cluster=clusters[own], missing_dims="ignore"), count)
         rows = own[:, None] * horizon + np.arange(horizon)
         ahead = _means_ahead(list(draws), of_rows(past, clusters[own]), future, rows)
         bands.append(np.stack([band(psi[..., shown], level) for psi in ahead], axis=2))

@@ -162,7 +162,7 @@ class Settings(NamedTuple):
 class Samples(NamedTuple):
     """Recorded values and the sampler's statistics by name, each of shape (chain, draw, ...)."""
 
-    values: dict[str, np.ndarray]
+    values: dict[str, Any]
     statistics: dict[str, np.ndarray]
     doubts: tuple[RpurnWarning, ...] = ()
 
