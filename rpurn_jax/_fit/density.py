@@ -16,6 +16,7 @@ from rpurn_jax._core import fused
 from rpurn_jax._core.devices import flat_mesh, own_generator, spans_processes, summed
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.packing import Packed, bucket, lanes_of
+from rpurn_jax._core.ragged import of_rows
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences
@@ -52,8 +53,8 @@ Sizes = tuple[tuple[str, int], ...]
 _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 # A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
-_FEW_COLOURS = {"complete": 32, "partial": 16, "none": 16}
-_CHEAP_OBSERVATIONS = 500
+_FEW_COLOURS = {"complete": _MOST_COLOURS, "partial": 20, "none": 20}
+_CHEAP_OBSERVATIONS, _PILOT_OBSERVATIONS = 500, 20_000
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
@@ -112,7 +113,7 @@ class Posterior:
         """
         spec = self.spec
         if self.integrates_p0:
-            return self._without_p0(), None
+            return self._without_p0(self._marginal), None
         if spec.clusters_differ:
             return self._with_noise()
         if spec.memories > 1 or not OneUrn.serves(spec.task):
@@ -187,15 +188,19 @@ class Posterior:
     def _shared(self) -> tuple[Sizes, Callable[[Blocks], Shared]]:
         return shared_parameters(self.spec, self._shares)
 
-    def _without_p0(self) -> LogDensity:
-        (sizes, shared), likelihood = self._shared, self._marginal
+    def _without_p0(self, likelihood: Marginal) -> LogDensity:
+        (sizes, shared), pilot = self._shared, None
+        if (every := likelihood.size // _PILOT_OBSERVATIONS) > 3 and likelihood is self._marginal:
+            part = of_rows(self.data, np.arange(0, len(self.data.lengths), every))
+            pilot = self._without_p0(Marginal(part, CAPACITY))
 
         def function(blocks: Blocks) -> Evaluation:
             log_prior, values, *fields = shared(blocks)
             return Evaluation(log_prior + likelihood(*fields), values)
 
         density = self._density(function, sizes, likelihood.size, on_host=True)
-        return dataclasses.replace(density, focus=lambda _: likelihood.size <= _CHEAP_OBSERVATIONS)
+        is_cheap = likelihood.size <= _CHEAP_OBSERVATIONS
+        return dataclasses.replace(density, focus=lambda _: is_cheap, pilot=pilot)
 
     def _with_noise(self) -> tuple[LogDensity, ClusterNoise]:
         # Clusters are padded, so that a few more or fewer compile nothing new.

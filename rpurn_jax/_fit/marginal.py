@@ -22,8 +22,8 @@ from rpurn_jax._sampling.threads import mapped
 
 # Past this length the work outgrows that of sampling p0, and a likelihood could underflow.
 LONGEST = 64
-# These many, over all the points of a call, keep a block's polynomials in a processor's cache.
-_BLOCK_CLUSTERS, _BLOCK_OBSERVATIONS = 2400, 60_000
+# A block has about these many, over all the points of a call. A larger one has more padding.
+_BLOCK_CLUSTERS, _BLOCK_OBSERVATIONS = 12_000, 500_000
 
 
 class Marginal:

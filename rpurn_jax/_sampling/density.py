@@ -104,6 +104,7 @@ class LogDensity:
         on_host: whether the function takes and returns NumPy arrays, with a row for each point.
         focus: takes the blocks of typical positions, prepares the function for more like them,
             and returns whether those now cost next to nothing.
+        pilot: the same density on a part of large data, on which the modes are sought first.
     """
 
     function: Callable[..., Evaluation]
@@ -115,6 +116,7 @@ class LogDensity:
     focus: Callable[[dict], bool] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    pilot: "LogDensity | None" = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def dimension(self) -> int:

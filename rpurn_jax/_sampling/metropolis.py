@@ -40,7 +40,7 @@ from rpurn_jax._warnings import ConvergenceWarning
 
 _WARM_UP_SWEEPS = 300
 _MAX_THINNING = 30
-_GOOD_RATE = 0.7
+_GOOD_RATE, _NEARLY_INDEPENDENT = 0.7, 0.85
 # Where points cost next to nothing, the chains take this many times as many.
 _CHEAP_FACTOR = 6
 # Fresh noise goes with every proposal if it adds at most this variance to the log density.
@@ -74,6 +74,8 @@ def sample(
         elif time < 7.5 and rate > 0.45 and (done or time * settings.relative_ess <= 2):
             break
     thinning = math.ceil(factor * time * settings.relative_ess)
+    if factor == 1 and rate > _NEARLY_INDEPENDENT and isinstance(chains.proposal, StudentT):
+        thinning = 1
     for attempt in range(3):
         thinning = min(thinning, _MAX_THINNING)
         positions, samples = chains.run("Sampling", settings.num_draws, thinning, keep_values=True)

@@ -1,6 +1,7 @@
 """Finding the modes of a posterior, and weighing them by Laplace's method."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +38,20 @@ def find_modes(evaluator: Evaluator, rng: np.random.Generator) -> list[Mode]:
     The search starts from 0, and then from the alternative starts in the density's hints.
     """
     density, hints = evaluator.density, evaluator.density.hints
-    first = _Search(evaluator, rng).from_origin()
-    spreads = dict(hints.alternative_starts).get(hints.spread or "", ())
-    starts = [density.moved(first.position, {str(hints.spread): x}) for x in spreads]
-    modes, search = [first], _Search(evaluator, rng.spawn(1)[0])
-    if not hints.non_gaussian:
-        starts += [x for x in first.nearby_peaks if _is_far(x, first)]
-    for start in starts:
-        new = search.away_from(first, start)
+    search = _Search(evaluator, rng.spawn(1)[0])
+    if density.pilot:
+        rough = find_modes(Evaluator(density.pilot, None, 1), rng)
+        first, *others = (search.refine(mode.position) for mode in rough)
+        candidates: Iterable[Mode | None] = others
+    else:
+        first = _Search(evaluator, rng).from_origin()
+        spreads = dict(hints.alternative_starts).get(hints.spread or "", ())
+        starts = [density.moved(first.position, {str(hints.spread): x}) for x in spreads]
+        if not hints.non_gaussian:
+            starts += [x for x in first.nearby_peaks if _is_far(x, first)]
+        candidates = (search.away_from(first, start) for start in starts)
+    modes = [first]
+    for new in candidates:
         if new and all(_discriminant(mode, new)[2] > _SEPARATE for mode in modes):
             modes.append(new)
     if len(modes) == 1:
@@ -102,7 +109,7 @@ class _Search:
                 )
                 peaks.insert(0 if peak[1] > peaks[0][1] + 1 else len(peaks), peak)
         (position, height), *others = peaks
-        mode = self._refine(position)
+        mode = self.refine(position)
         close = (x for x, other_height in others if other_height > height - _NEGLIGIBLE)
         return mode._replace(nearby_peaks=tuple(x + mode.position - position for x in close))
 
@@ -114,7 +121,7 @@ class _Search:
             self._settle(start)
             start = self._rough_mode(start, held=self.density.hints.spread)[0]
         position = self._climb(start)[0]
-        return self._refine(position) if _is_far(position, known) else None
+        return self.refine(position) if _is_far(position, known) else None
 
     def log_mass(self, mode: Mode) -> float:
         """Return Laplace's estimate of a mode's probability, up to a common factor.
@@ -164,7 +171,7 @@ class _Search:
                 break
         return position, height
 
-    def _refine(self, position: np.ndarray) -> Mode:
+    def refine(self, position: np.ndarray) -> Mode:
         self._settle(position)
         density = self._log_densities
         axes = scaled_axes(density, position, np.arange(len(position)))

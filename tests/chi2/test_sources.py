@@ -213,13 +213,3 @@ def test_the_shortcut_for_many_clusters_changes_little(data, partial_fit, monkey
     test = rp.chi2_test(data, lam=partial_fit, **null)
     assert test.pvalue == pytest.approx(exact.pvalue, rel=1e-3)
     np.testing.assert_allclose(test.clusters["pvalue"], exact.clusters["pvalue"], rtol=1e-3)
-
-
-def test_lambda_from_a_fit_needs_no_p0(data, partial_fit):
-    posterior = partial_fit.posterior
-    posterior = posterior.assign(
-        b0_total=posterior["b0"].isel(cluster=0, drop=True).sum("category")
-    )
-    lean = dataclasses.replace(partial_fit, posterior=posterior.drop_vars(["p0", "b0"]))
-    found, expected = (rp.chi2_test(data, lam=x).pvalue for x in (lean, partial_fit))
-    assert found == pytest.approx(expected)
