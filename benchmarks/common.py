@@ -3,13 +3,19 @@
 import multiprocessing
 import os
 import platform
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+import pandas as pd
+
+GB_A_UNIT = (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def in_processes(
@@ -41,3 +47,9 @@ def machine() -> str:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpyro"))
     device = jax.devices()[0].device_kind
     return f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores; {device}"
+
+
+def write(path: Path, draws: np.ndarray, lengths: np.ndarray) -> None:
+    cluster, step = np.nonzero(np.arange(draws.shape[1]) < lengths[:, None])
+    table = {"cluster": cluster, "step": step, "category": draws[cluster, step]}
+    pd.DataFrame(table).to_csv(path, index=False)

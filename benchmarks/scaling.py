@@ -1,7 +1,6 @@
 """How time and memory grow with the data."""
 
 import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -10,16 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 import rpurn_jax as rp
-from benchmarks.common import in_processes, print_row
+from benchmarks.common import GB_A_UNIT, in_processes, print_row, write
 from benchmarks.kernels import our_gradient
 from benchmarks.timing import race
 
 URN = rp.Urn(0.3, 0.9, [0.5, 0.3, 0.2])
 CLUSTERS = 1000
-GB_A_UNIT = (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def growth() -> None:
@@ -44,12 +41,6 @@ def growth() -> None:
 
 def _draws(steps: int) -> jax.Array:
     return rp.simulate(jax.random.key(0), URN, steps, CLUSTERS)
-
-
-def write(path: Path, draws: np.ndarray, lengths: np.ndarray) -> None:
-    cluster, step = np.nonzero(np.arange(draws.shape[1]) < lengths[:, None])
-    table = {"cluster": cluster, "step": step, "category": draws[cluster, step]}
-    pd.DataFrame(table).to_csv(path, index=False)
 
 
 def _write_draws(job: tuple[str, int, Path]) -> None:

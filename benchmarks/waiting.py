@@ -1,11 +1,7 @@
 """The time and memory of whole jobs, each in a new process with an empty compilation cache."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import rpurn_jax as rp
-from benchmarks.common import print_row
-from benchmarks.scaling import GB_A_UNIT, write
+from benchmarks.answers import run
+from benchmarks.common import print_row, write
 from benchmarks.timing import require
 
 # It prints what `rpurn analyze --json` does of a fit, and its own seconds.
@@ -83,21 +79,13 @@ def _analysis(job: str, folder: Path) -> list[str]:
 
 
 def _run(arguments: list[str], checkout: Path) -> Run:
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as output:
-        environment, start = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
-        # Python imports from its working directory first.
-        command = [sys.executable, *arguments]
-        process = subprocess.Popen(command, cwd=checkout, env=environment, stdout=output)
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        if process.returncode:
-            raise SystemExit(f"The job failed in {checkout}.")
-        output.seek(0)
-        printed = json.load(output)
+    whole = run(arguments, checkout)
+    printed = json.loads(whole.output)
     table = pd.DataFrame([printed["parameters"][x] for x in ("alpha", "beta")])
     errors = (table["sd"] / np.sqrt(table["ess_bulk"])).to_numpy()
-    memory = usage.ru_maxrss * GB_A_UNIT
-    return Run(printed.get("seconds", seconds), memory, table["mean"].to_numpy(), errors)
+    return Run(
+        printed.get("seconds", whole.seconds), whole.gigabytes, table["mean"].to_numpy(), errors
+    )
 
 
 def _median_and_range(runs: tuple[Run, ...]) -> str:
