@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._checks.scores import FEWEST_HELD_OUT, block_error, end_scores
+from rpurn_jax._checks.scores import FEWEST_HELD_OUT, block_error, end_scores, needs_averaging
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._data.messages import quoted
 from rpurn_jax._data.sequences import Sequences
@@ -49,9 +49,10 @@ def compare(fits: Mapping[Hashable, Fit], seed: int = 0) -> pd.DataFrame:
         )
     folds = [x for i in (0, 1) if (x := halves * (np.arange(count) % 2 == i)).any()]
     clusters = np.concatenate([np.repeat(np.arange(count), fold) for fold in folds])
-    scores, doubts = {}, []
+    scores, doubts, averaged = {}, [], all(map(needs_averaging, models.values()))
     for name, spec in models.items():
-        parts, refits = zip(*(end_scores(data, spec, fold, seed) for fold in folds), strict=True)
+        by_fold = (end_scores(data, spec, fold, seed, averaged) for fold in folds)
+        parts, refits = zip(*by_fold, strict=True)
         scores[name] = np.concatenate(parts)
         unsettled = [x for fit in refits for x in fit._doubts if isinstance(x, ConvergenceWarning)]
         doubts += [ConvergenceWarning(f"On refitting {quoted(name)}: {x}") for x in unsettled[:1]]

@@ -22,7 +22,7 @@ FEWEST_HELD_OUT = 20
 _BLOCKS = 40
 _MOST_CLUSTERS = 1000
 _BUDGET = 15_000_000
-_AVERAGED_DRAWS, _PASSES = 32, 8
+_FEW_COLOURS, _AVERAGED_DRAWS, _PASSES = 16, 32, 8
 
 
 def held_out_scores(fit: Fit, seed: int) -> pd.DataFrame:
@@ -50,26 +50,27 @@ def held_out_scores(fit: Fit, seed: int) -> pd.DataFrame:
         "Pólya urn": _learning(cluster, codes, independent, held),
     }
     spec = with_default_priors(fit._specification, data)
-    urn, _ = end_scores(data, spec, held_lengths, seed)
+    urn, _ = end_scores(data, spec, held_lengths, seed, needs_averaging(spec))
     scores = {"urn": urn, **{name: np.log(x[held]) for name, x in rivals.items()}}
     rows = [(x.mean(), (x - urn).mean(), block_error(x - urn)) for x in scores.values()]
     return pd.DataFrame(rows, pd.Index(scores, name="model"), columns)
 
 
 def end_scores(
-    data: Sequences, spec: Specification, held_lengths: np.ndarray, seed: int
+    data: Sequences, spec: Specification, held_lengths: np.ndarray, seed: int, averaged: bool
 ) -> tuple[np.ndarray, Fit]:
     """Fit a model without so many of each cluster's last observations, and score those.
 
     Within each cluster the score mixes over the posterior, so the model goes on learning there.
+    Scores that are `averaged` cannot be compared with those that are not.
     """
     cluster, steps = clusters_and_steps(data)
     held = steps >= (data.lengths - held_lengths)[cluster]
     beginnings = Sequences(data.codes[~held], data.lengths - held_lengths, data.categories)
     earlier = dataclasses.replace(spec, design=spec.design and spec.design.take(~held))
     fit = quick_fit(beginnings, earlier, seed, whole=data)
-    if fit.sampler == "gibbs":
-        return _averaged_scores(fit, data, held), fit
+    if averaged:
+        return _averaged_scores(fit, data, spec, held), fit
     draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), 8))
     lengths = held_lengths[held_lengths > 0]
     starts = np.cumsum(lengths) - lengths
@@ -83,7 +84,16 @@ def end_scores(
     return mixed - before, fit
 
 
-def _averaged_scores(fit: Fit, data: Sequences, held: np.ndarray) -> np.ndarray:
+def needs_averaging(spec: Specification) -> bool:
+    """Return whether the categories are many, and the model is one that can be scored so."""
+    is_plain = spec.has_dirichlet_clusters and spec.shares_totals
+    can_learn = is_plain and not (spec.design or spec.beta_above_one)
+    return spec.num_colours > _FEW_COLOURS and (can_learn or not spec.clusters_differ)
+
+
+def _averaged_scores(
+    fit: Fit, data: Sequences, spec: Specification, held: np.ndarray
+) -> np.ndarray:
     """Average the forecasts themselves. Among many categories, one draw would take all the weight.
 
     No draw of a cluster's own p0 suits the categories that it has yet to show. So that is learned
@@ -91,13 +101,11 @@ def _averaged_scores(fit: Fit, data: Sequences, held: np.ndarray) -> np.ndarray:
     """
     if fit.pooling == "complete":
         draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), _AVERAGED_DRAWS))
-        terms = log_probabilities(draws, data, None, np.flatnonzero(held))
+        terms = log_probabilities(draws, data, spec.design, np.flatnonzero(held))
         return np.log(sum(map(np.exp, terms)) / len(draws))
     posterior, learning = fit.posterior.isel(cluster=[0]), LearningUrn(data)
     shared = evenly_spaced(posterior.drop_dims("cluster"), _AVERAGED_DRAWS)
-    priors = cluster_concentrations(
-        fit._specification, {str(x): y[None] for x, y in shared.items()}
-    )[0]
+    priors = cluster_concentrations(spec, {str(x): y[None] for x, y in shared.items()})[0]
     total = np.zeros(held.sum())
     for draw, prior in zip(single_draws(posterior, _AVERAGED_DRAWS), priors, strict=True):
         urn, size = draw.urn.in_units_of(draw.urn.b0.sum()), prior.sum()

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -50,8 +51,10 @@ def _run(argv: Sequence[str], owns_process: bool) -> None:
             gc.enable()
         try:
             COMMANDS[flags.command](flags)
-        except ValueError:
-            # How the file was read may be the cause, as where two spellings were merged.
+        except ValueError as error:
+            # A label may be missing for how the file was read, as where two spellings were merged.
+            labels = re.findall("'[^']+'", str(error))[:1]
             for note in vars(flags).get("notes", ()):
-                tell(f"Note: {note}")
+                if any(label in note for label in labels):
+                    tell(f"Note: {note}")
             raise

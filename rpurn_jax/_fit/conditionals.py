@@ -87,6 +87,9 @@ class Conditionals:
         self._of_memory, self._of_spread = (
             tuple(np.flatnonzero((names == "concentration") == x).tolist()) for x in (False, True)
         )
+        # As coordinates: logits of beta, w and the spread, or logarithms under a user's prior.
+        alike = 6.0 if "concentration" in spec.priors else -3.0
+        self._long_memory = {"beta": 5.0, "alpha": 4.0, "b0_total": 4.0, "concentration": alike}
         self._repeats = repeats = Repeats(data, spec.pooling == "complete")
         self._by_colour = _Tally(repeats.colours, repeats.sizes)
         self._by_cluster = _Tally(0 * data.lengths, data.lengths - 1)
@@ -94,10 +97,16 @@ class Conditionals:
 
     def starts(self, rng: np.random.Generator) -> list[_State]:
         """Start once with the repeats put down to the clusters' own p0, and once to the memory."""
-        urn = self._urn_at(np.zeros((1, len(self._of_memory + self._of_spread))))
+        origin, far = np.zeros((2, 1, len(self._of_memory + self._of_spread)))
+        for name, coordinate in self._long_memory.items():
+            far[:, self._columns.get(name, [])] = coordinate
         mean = _normalised((self._prior + self._repeats.firsts_by_colour)[None])
-        shares = (rng.binomial(self._repeats.sizes, x)[None] for x in (0.9, 0.1))
-        return [_State(urn, mean, from_b0, np.zeros(1)) for from_b0 in shares]
+        return [
+            _State(
+                self._urn_at(x), mean, rng.binomial(self._repeats.sizes, share)[None], np.zeros(1)
+            )
+            for x, share in ((origin, 0.9), (far, 0.1))
+        ]
 
     def sweep(self, rng: np.random.Generator, state: _State, move: Move, jointly: bool) -> _State:
         state = (self._move_jointly if jointly else self._move_memory)(rng, state, move)
@@ -108,6 +117,8 @@ class Conditionals:
             colours, seats, cells = tally = self._by_colour(state.from_b0)
             state = state if jointly else self._move_concentration(state, tally, move)
             weights = self._concentrations(state.urn, state.mean).take(colours, 1)
+            if not np.isfinite(weights).all():
+                raise ValueError("The concentration ran off to infinity. Give it a proper prior.")
             tables = rng.binomial(cells, weights / (weights + seats))
         counts = self._repeats.firsts_by_colour + sums_by(colours, tables, len(self._prior))
         return state._replace(mean=_normalised(rng.standard_gamma(self._prior + counts)))

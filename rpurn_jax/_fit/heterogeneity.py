@@ -13,9 +13,9 @@ from rpurn_jax._core.ragged import Ragged, clusters_and_steps
 from rpurn_jax._model.learning import LearningUrn
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 
-_MOST_OBSERVATIONS = 30_000
-# The gain in log-likelihood that chance gives once in about 400 times.
-_SURE = 4
+_MOST_OBSERVATIONS = 20_000
+# The gains in log-likelihood that chance gives once in about 400 times, and once in 40.
+_SURE, _LIKELY = 4, 2
 # The variance of the clusters' p0 that matters, in units of that of a cluster's frequencies if its
 # observations were independent.
 _MATTERS = 0.5
@@ -32,12 +32,15 @@ def pooling_doubts(posterior: xr.Dataset, data: Ragged) -> list[RpurnWarning]:
     is_plain = not {"coefficient", "B0"} & posterior.keys()
     if by_cluster or not is_plain or not 1 < len(data.lengths) < len(data.codes):
         return []
+    # A p0 that is fixed, and wrong, would look like a difference in every cluster.
+    if not np.ptp(posterior["p0"].to_numpy(), axis=(0, 1)).any():
+        return []
     p0, beta = (posterior[name].to_numpy().mean((0, 1)) for name in ("p0", "beta"))
     gain, variance, fall = _likelihood_ratio(_sample(data), p0, np.atleast_1d(beta))
     if variance > _MATTERS and gain > _SURE:
         return [MisfitWarning(f"The clusters differ by more than the memory explains. {_ADVICE}")]
-    if variance > _MATTERS and gain > 0 and fall > 2:
-        doubt = "Clusters that differ would explain the data as well, with under half the lambda."
+    if variance > _MATTERS and gain > _LIKELY and fall > 2:
+        doubt = "Clusters that differ explain the data a little better, with under half the lambda."
         return [IdentifiabilityWarning(f"{doubt} {_ADVICE}")]
     return []
 

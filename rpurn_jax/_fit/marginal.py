@@ -69,9 +69,13 @@ class Marginal:
     @functools.cached_property
     def _every_cluster(self) -> list[tuple["_Block", np.ndarray]]:
         """Blocks with the places of their cells, whose order sorted rows keep."""
-        clusters = cells_of(self._data).repeated().clusters
-        parts = map(np.sort, _alike(self._data, self._block_size))
-        return [(_Block(self._data, x), np.flatnonzero(np.isin(clusters, x))) for x in parts]
+        parts = [np.sort(x) for x in _alike(self._data, self._block_size)]
+        sizes, blocks = list(map(len, parts)), np.empty(len(self._data.lengths), int)
+        blocks[np.concatenate(parts)] = np.arange(len(parts)).repeat(sizes)
+        owners = blocks[cells_of(self._data).repeated().clusters]
+        ends = np.bincount(owners, minlength=len(parts)).cumsum()
+        places = np.split(np.argsort(owners, kind="stable"), ends[:-1])
+        return [(_Block(self._data, x), y) for x, y in zip(parts, places, strict=True)]
 
 
 def _alike(data: Ragged, size: int) -> list[np.ndarray]:

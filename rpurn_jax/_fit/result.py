@@ -20,7 +20,7 @@ from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.recovery import has_all_priors, recovered_specification
 from rpurn_jax._fit.summary import Summary, beside_coefficients, estimates, remarks, row_names
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.deferred import MOST_VALUES
+from rpurn_jax._model.deferred import MOST_KEPT
 from rpurn_jax._model.draws import as_urns, evenly_spaced, log_priors, sample_prior, with_scales
 from rpurn_jax._model.new_data import in_categories_of
 from rpurn_jax._model.numpyro_model import design_sites, run_model
@@ -229,7 +229,7 @@ class Fit(Displayed):
             groups["constant_data"] = export.covariate_dataset(self.data.covariates)
         groups = {name: group.copy(deep=True) for name, group in groups.items()}
         spec, size = self._specification, self.posterior["p0"].size
-        if has_all_priors(spec) and (self.pooling == "partial" or size <= MOST_VALUES):
+        if has_all_priors(spec) and (self.pooling == "partial" or size <= MOST_KEPT):
             groups["log_prior"] = log_priors(self.posterior, spec, len(self.data.lengths))
         if log_likelihood:
             unit = "observation" if log_likelihood is True else log_likelihood

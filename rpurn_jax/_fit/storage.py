@@ -153,7 +153,7 @@ def _deferred_dataset(source: DeferredP0, draws: xr.Dataset) -> xr.Dataset:
     if source.from_b0 is not None:
         arrays["from_b0"] = ("chain", "draw", "cell"), source.from_b0[own]
     if "p0_mean" not in draws:
-        arrays["prior"] = "category", source.prior[0, 0]
+        arrays["concentrations"] = "category", source.prior[0, 0]
     return xr.Dataset(arrays, attrs={"seed": str(source.seed)})
 
 
@@ -162,7 +162,11 @@ def _with_deferred(
 ) -> xr.Dataset:
     total = stored["total"].to_numpy()
     from_b0 = stored["from_b0"].to_numpy() if is_posterior else None
-    prior = stored["prior"] if "prior" in stored else draws["concentration"] * draws["p0_mean"]
+    prior = (
+        stored["concentrations"]
+        if "category" in stored.dims
+        else draws["concentration"] * draws["p0_mean"]
+    )
     weights = np.broadcast_to(prior, (*total.shape, data.num_colours))
     source = DeferredP0(data, weights, total, from_b0, int(stored.attrs["seed"]))
     # They come before the other arrays by category, as they do in a new fit.

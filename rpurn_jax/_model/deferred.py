@@ -19,7 +19,7 @@ from xarray.core import indexing
 from rpurn_jax._core.ragged import Ragged, cells_of
 from rpurn_jax._model.laws import Dirichlet
 
-MOST_VALUES = 1_000_000_000
+MOST_VALUES, MOST_KEPT = 1_000_000_000, 100_000_000
 DRAWN_AT_ONCE = 1_000_000
 _BLOCK_VALUES = 4096
 _AXES = ("chain", "draw", "cluster", "category")
@@ -75,7 +75,9 @@ class DeferredP0:
             counts, repeated = np.ones(own.stop - own.start), np.flatnonzero(columns[own] >= 0)
             counts[repeated] += self.from_b0[chain, draw].take(columns[own][repeated])
             shape += np.bincount(places[own] - first * k, counts, shape.size).reshape(shape.shape)
-        rng = np.random.default_rng([self.seed, chain, draw, number])
+        rng = np.random.default_rng(
+            np.random.SeedSequence(self.seed, spawn_key=(chain, draw, number))
+        )
         return Dirichlet(shape).draw(rng, shape.shape[:1])
 
     @property
@@ -97,13 +99,15 @@ class _Drawn(xr.backends.BackendArray):
 
     def __init__(self, source: DeferredP0, scaled: bool) -> None:
         self.shape, self.dtype = source.shape, np.dtype(float)
-        self._source, self._scaled = source, scaled
+        self._source, self._scaled, self._drawn = source, scaled, 0
         self._whole: np.ndarray | None = None
 
     def labelled(self, whole: bool) -> xr.DataArray:
         if whole:
             return xr.DataArray(self._read((slice(None),) * 4), dims=_AXES)
-        array = xr.DataArray(xr.Variable(_AXES, indexing.LazilyIndexedArray(self)))
+        array = xr.DataArray(
+            xr.Variable(_AXES, indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(self)))
+        )
         array.encoding[_SOURCE] = self._source
         return array
 
@@ -115,20 +119,19 @@ class _Drawn(xr.backends.BackendArray):
         indices = [np.arange(size)[x] for size, x in zip(self.shape, key, strict=True)]
         flat, shape = [np.ravel(x) for x in indices], [len(x) for x in indices if x.ndim]
         is_whole = all(map(np.array_equal, flat, map(np.arange, self.shape)))
-        if is_whole and self._whole is None:
-            self._whole = self._values(*flat)
+        blocks = len(flat[0]) * len(flat[1]) * len(np.unique(flat[2] // self._source.block_size))
+        self._drawn += blocks * min(self._source.block_size, self.shape[2]) * self.shape[3]
+        # Once the parts have cost as much as the whole, the whole is kept, if there is room.
+        is_due = math.prod(self.shape) <= min(self._drawn, MOST_KEPT)
+        if self._whole is None and (is_whole or is_due):
+            self._whole = self._values(*map(np.arange, self.shape))
         if self._whole is None:
             return self._values(*flat).reshape(shape)
         return (self._whole if is_whole else self._whole[np.ix_(*flat)]).reshape(shape)
 
     def _values(self, *indices: np.ndarray) -> np.ndarray:
         source, (chains, draws, clusters, colours) = self._source, indices
-        if (size := len(chains) * len(draws) * len(clusters) * self.shape[-1]) > MOST_VALUES:
-            raise ValueError(
-                f"The clusters' p0 are drawn when they are read, and these would take {size:,} "
-                f"numbers, past the limit of {MOST_VALUES:,}. Select some clusters or draws first, "
-                "as in posterior.isel(cluster=slice(10))."
-            )
+        check_size(len(chains) * len(draws) * len(clusters) * self.shape[-1])
         values = np.empty([len(x) for x in indices])
         blocks, rows = np.divmod(clusters, source.block_size)
         for number in np.unique(blocks).tolist():
@@ -139,6 +142,15 @@ class _Drawn(xr.backends.BackendArray):
         if self._scaled:
             values *= source.total[np.ix_(chains, draws)][..., None, None]
         return values
+
+
+def check_size(size: int) -> None:
+    if size > MOST_VALUES:
+        raise ValueError(
+            f"The clusters' p0 are drawn when they are read, and these would take {size:,} "
+            f"numbers, past the limit of {MOST_VALUES:,}. Select some clusters or draws first, "
+            "as in posterior.isel(cluster=slice(10)), or lower num_draws."
+        )
 
 
 def keeping(colours: np.ndarray, num_colours: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import xarray as xr
 from rpurn_jax._core.long_run import gamma_and_lam, long_run
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.deferred import DRAWN_AT_ONCE, DeferredP0, deferred
+from rpurn_jax._model.deferred import DRAWN_AT_ONCE, DeferredP0, check_size, deferred
 from rpurn_jax._model.parameters import PARAMETERS, axes_of, cluster_concentrations, draw_urn
 from rpurn_jax._model.sites import GivenSites, RandomSites
 from rpurn_jax._model.specification import Specification
@@ -181,6 +181,8 @@ def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
 def evenly_spaced(dataset: xr.Dataset, num_draws: int | None) -> dict[Hashable, np.ndarray]:
     """Return up to so many draws, from all chains, along one first axis."""
     chains, draws = spaced_places(dataset, num_draws)
+    for array in dataset.data_vars.values():
+        check_size(len(chains) * array[0, 0].size if deferred(array) else 0)
     own = [(chain, draws[chains == chain]) for chain in np.unique(chains)]
     return {
         name: np.concatenate([array.variable[x].to_numpy() for x in own])

@@ -64,6 +64,11 @@ class Model(Protocol):
 
 def sample(model: Model, settings: Settings, progress: Progress) -> Samples:
     """Return draws from the model. Its chains are divided among its starts."""
+    # A lone chain would see only one of the starts.
+    wanted, settings = (
+        settings.num_chains,
+        settings._replace(num_chains=max(settings.num_chains, 2)),
+    )
     team, num_draws = _Team(model, settings, progress), settings.num_draws
     team.warm_up()
     trace, thinning, kept = team.run("Sampling", num_draws), 1, num_draws // 2
@@ -72,7 +77,7 @@ def sample(model: Model, settings: Settings, progress: Progress) -> Samples:
         # The draws so far become the first half of a run that is twice as long.
         for name, more in team.run("Sampling", num_draws - kept, thinning).items():
             trace[name] = np.hstack([trace[name][:, num_draws % 2 + 1 :: 2], more])
-    del trace["position"]
+    trace = {name: x[:wanted] for name, x in trace.items() if name != "position"}
     statistics = {name: trace.pop(name) for name in ("lp", "acceptance_rate")}
     return Samples(trace, statistics)
 
@@ -143,14 +148,14 @@ class _Chains:
     """Chains that move together."""
 
     def __init__(self, model: Model, rng: np.random.Generator, start: Any, width: int) -> None:
-        self._model, self._rng, self._state, self.width = model, rng, start, width
+        self._model, self._rng, self.width = model, rng, width
+        self._start = self._state = start
         self._jointly, self._accepted = False, dict[Block, list[np.ndarray]]()
         self.proposals: dict[Block, Any] = {}
 
     def climb(self, jointly: bool = False) -> Iterator[None]:
-        """Take one chain from each conditional mode to the next, and start all where it ends."""
-        self._jointly, self.proposals = jointly, {}
-        self._state = jax.tree.map(lambda x: x[:1], self._state)
+        """From the start, take one chain from mode to conditional mode. All go on from there."""
+        self._jointly, self.proposals, self._state = jointly, {}, self._start
         for _ in range(_JOINT_CLIMBS if jointly else _CLIMBS):
             self._sweep(self._to_mode)
             yield

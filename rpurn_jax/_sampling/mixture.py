@@ -90,7 +90,7 @@ class Blockwise:
         here, into = self.whole.whiten(position)
         (head, rest), choice = np.split(here, self.head.means.shape[1:], axis=1), rng.random(3)
         log_ratio: Any = 0
-        if moves_head := choice[0] < _HEAD_RATE:
+        if moves_head := choice[0] < _HEAD_RATE or not rest.shape[1]:
             means, offsets = self.head.draw(rng, len(head))
             if choice[1] < _WALK_RATE:
                 head = head + 0.5 * offsets

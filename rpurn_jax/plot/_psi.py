@@ -39,7 +39,7 @@ def psi(
     Example:
         >>> fit = rp.fit(rp.example_data("seattle_rain"))
         >>> rp.plot.psi(fit, "2014").axes[0].get_title("left")
-        'wet in 2014'
+        'wet in cluster 2014'
     """
     check_fit(fit)
     check_type("categories", categories, Collection | None, "a list of labels")

@@ -37,8 +37,9 @@ def test_a_loaded_fit_compares_as_the_original_does(complete_fit, tmp_path):
     complete_fit.save(tmp_path / "fit.nc")
     loaded = rp.load(tmp_path / "fit.nc")
     assert not rp.compare({"a": complete_fit, "b": loaded})["against_best"].any()
+    priors = ("beta ~ Beta(concentration1=8, concentration0=2)", *loaded.priors[1:])
     with pytest.raises(ValueError, match="'b' was loaded from a file"):
-        rp.compare({"a": complete_fit, "b": dataclasses.replace(loaded, priors=("beta = 0",))})
+        rp.compare({"a": complete_fit, "b": dataclasses.replace(loaded, priors=priors)})
 
 
 def test_other_data_and_single_fits_are_refused(complete_fit, data):

@@ -103,3 +103,14 @@ def test_bad_input_gets_one_line_before_any_fit(rpurn, monkeypatch, line, cause)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert cause in err
     assert sorted(os.listdir()) == ["counts.csv", "data.csv", "link.csv"]
+
+
+def test_an_error_about_a_label_comes_with_the_note_that_merged_it(tmp_path, capsys):
+    rows = [f"{shop},{'ab'[i % 2]}" for shop in ("East", "East", "EAST", "West") for i in range(9)]
+    (path := tmp_path / "shops.csv").write_text("\n".join(["shop,sale", *rows]))
+    flags = ["--category", "sale", "--cluster", "shop", "--benchmark", "EAST"]
+    assert main(["test", str(path), *flags]) == 2
+    note, error = capsys.readouterr().err.splitlines()
+    assert note.startswith("Note:")
+    assert "'EAST'" in note
+    assert "lacks 'EAST'" in error

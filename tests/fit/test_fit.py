@@ -200,7 +200,9 @@ def test_poor_mixing_falls_back_on_nuts(monkeypatch):
 
 
 def test_impossible_data_is_refused():
-    with pytest.raises(ValueError, match=r"impossible.* gives no weight to \d, which the data has"):
+    with pytest.raises(
+        ValueError, match=r"impossible.* gives no weight to '2', which the data has"
+    ):
         rp.fit(SMALL, priors={"p0": [0.5, 0.5, 0]})
 
 
@@ -252,7 +254,7 @@ def test_clusters_that_plainly_differ_are_sent_to_partial_pooling():
 
 def test_single_observations_are_said_to_leave_the_prior():
     with pytest.warns(rp.IdentifiabilityWarning, match="single observation.*only the prior's"):
-        rp.fit(np.arange(50)[:, None] % 2)
+        rp.fit(rp.Sequences(np.arange(50) % 2, [1] * 50, "ab"))
 
 
 def test_a_level_under_a_half_is_a_significance_level_everywhere(complete_fit):

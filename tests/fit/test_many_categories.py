@@ -115,6 +115,8 @@ def test_the_limit_on_categories_runs_without_a_table_of_counts(monkeypatch, poo
     if pooling != "complete":
         with pytest.raises(ValueError, match="Select some clusters or draws first"):
             fit.posterior["p0"].to_numpy()
+        with pytest.raises(ValueError, match="lower num_draws"):
+            fit.get_samples()
 
 
 def test_a_value_is_the_same_however_it_is_reached(fit):
@@ -181,6 +183,28 @@ def test_the_urn_passes_its_check_and_everything_else_runs(fit, monkeypatch):
     assert rp.posterior_predictive(jax.random.key(0), fit, 2)[1].num_colours == K
     assert rp.filtered(fit, 3, categories=[0], num_draws=5)["mean"].shape == (151, 1)
     assert len(fit.summary()) == 5 + K
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
+def test_one_chain_still_finds_a_long_memory():
+    urn = rp.Urn(0.3, 0.995, np.full(40, 1 / 40))
+    draws = np.asarray(rp.simulate(jax.random.key(0), urn, 300, 40))
+    fit = rp.fit(rp.Sequences.from_arrays(draws, range(40)), "partial", num_chains=1, num_draws=60)
+    assert fit.posterior["beta"].shape == (1, 60)
+    assert abs(fit.posterior["beta"].mean() - 0.995) < 3 * fit.posterior["beta"].std() < 0.005
+
+
+@pytest.mark.filterwarnings("ignore::rpurn_jax.RpurnWarning")
+def test_models_are_compared_by_one_rule_whatever_their_samplers():
+    rng, mean = np.random.default_rng(0), np.arange(1, 61.0) ** -1.5
+    urns = rp.Urn(0.4, 0.6, rng.dirichlet(30 * (mean := mean / mean.sum()), 24))
+    data = rp.Sequences.from_arrays(rp.simulate(jax.random.key(0), urns, 40), range(60))
+    fits = {
+        name: rp.fit(data, "partial", priors=priors, num_draws=50)
+        for name, priors in {"free": None, "true mean": {"p0": mean}}.items()
+    }
+    assert [x.sampler for x in fits.values()] == ["gibbs", "laplace"]
+    assert rp.compare(fits).index[0] == "true mean"
 
 
 def test_nuts_starts_with_many_categories(songs):

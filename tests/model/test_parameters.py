@@ -60,7 +60,8 @@ def stated_log_density(values, jacobian):
 
 @pytest.mark.slow
 def test_other_rows_change_the_posterior_its_prior_and_the_printed_text(other_rows):
-    fit = rp.fit(FIRSTS, "partial", sampler="laplace")
+    with pytest.warns(rp.IdentifiabilityWarning, match="single observation"):
+        fit = rp.fit(FIRSTS, "partial", sampler="laplace")
     assert fit.priors == (
         "beta ~ Beta(2, 5)",
         "r / (|b0| + r) ~ Beta(3, 4), for r = alpha / (1 - beta)",
