@@ -52,12 +52,12 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
         if largest > limit:
             doubts.append(
                 f"The chains disagree about {what} (R-hat {largest:.4f}, above {limit}), so the "
-                "estimates may be wrong. Ask for more draws (--draws)."
+                "estimates may be wrong. Raise num_draws= (--draws)."
             )
         elif smallest < fewest:
             doubts.append(
                 f"The chains are worth only {smallest:.0f} independent draws of {what}, so the "
-                "intervals are rough. Ask for more draws (--draws)."
+                "intervals are rough. Raise num_draws= (--draws)."
             )
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         doubts.append(

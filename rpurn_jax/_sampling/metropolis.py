@@ -91,7 +91,7 @@ def sample(
     stuck = ConvergenceWarning(
         f"The posterior has {len(chains.proposal.proposals)} modes, and the chains did not move "
         "freely between them, so their shares may be wrong. Different explanations suit the same "
-        "data. Ask for more draws, or give firmer priors."
+        "data. Raise num_draws=, or give firmer priors=."
     )
     return samples._replace(doubts=(stuck,)), False
 
