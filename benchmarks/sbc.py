@@ -61,18 +61,20 @@ def ranks(job: tuple[Cell, int]) -> dict[str, int]:
     x, coefficient = rng.normal(3, 1, (count, steps, 1)), rng.normal(size=k)
     coefficient = (coefficient - coefficient.mean()) / x.std() * (formula is not None)
     weights = np.atleast_2d(p0)[:, None] * np.exp((x - x.mean()) * coefficient)
-    draws = rp.simulate(key, urn, steps, p0=weights / weights.sum(-1, keepdims=True))
+    codes = rp.simulate(key, urn, steps, p0=weights / weights.sum(-1, keepdims=True))
     kept = np.arange(steps) < np.array(lengths)[:, None]
-    data = rp.Sequences(np.asarray(draws)[kept], lengths, range(k), covariates={"x": x[kept, 0]})
+    data = rp.Sequences(np.asarray(codes)[kept], lengths, range(k), covariates={"x": x[kept, 0]})
     model = {"memories": memories, "formula": formula, "sampler": sampler}
-    posterior = rp.fit(data, pooling, seed, num_chains=2, num_draws=400, **model).posterior
+    # The Gibbs sampler thins until its draws are nearly independent, and its chains share a call.
+    chains, draws, every = (8, 25, 2) if sampler == "gibbs" else (2, 400, 8)
+    posterior = rp.fit(data, pooling, seed, num_chains=chains, num_draws=draws, **model).posterior
     posterior = posterior.isel(memory=-1, missing_dims="ignore")
     truths = urn.alpha[-1], beta[-1], p0, urn.lam, concentration, coefficient
     found = {}
     for name, truth in zip(QUANTITIES, truths, strict=True):
         site = "p0_centred" if name == "p0" and formula else name
         if site in posterior:
-            values = posterior[site].to_numpy().reshape(800, -1)[::8, 0][:KEPT]
+            values = posterior[site].to_numpy().reshape(chains * draws, -1)[::every, 0][:KEPT]
             truth = np.ravel(truth)[0]
             # A p0 can round to 0 or 1, so ties are broken at random.
             values, truth = (np.clip(x, 1e-30, None) for x in (values, truth))
