@@ -21,7 +21,7 @@ from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.cluster_p0 import Clusters, weigh_clusters
-from rpurn_jax._fit.marginal import LONGEST, Marginal
+from rpurn_jax._fit.marginal import LONGEST, CountsOnDemand, Marginal
 from rpurn_jax._fit.surrogate import OneUrn
 from rpurn_jax._model.covariates import Design, input_table
 from rpurn_jax._model.deferred import DeferredP0
@@ -54,7 +54,7 @@ _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 # A compiled call takes as many points as hold this many cells of p0, or else a pair of chains.
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
 _FEW_COLOURS = {"complete": _MOST_COLOURS, "partial": 20, "none": 20}
-_CHEAP_OBSERVATIONS, _PILOT_OBSERVATIONS = 500, 20_000
+_CHEAP_OBSERVATIONS, _PILOT_OBSERVATIONS, _LARGE_DATA = 500, 20_000, 15_000
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
@@ -173,11 +173,14 @@ class Posterior:
 
     def _own_p0(self, values: dict[str, np.ndarray], total: np.ndarray, seed: int) -> DeferredP0:
         prior, from_b0 = cluster_concentrations(self.spec, values), values.pop("from_b0", None)
+        urns = (values["alpha"].T / total.T).T, values["beta"], prior
+        if from_b0 is None and len(self.data.codes) > _LARGE_DATA:
+            return DeferredP0(self.data, prior, total, CountsOnDemand(self.data, seed, *urns), seed)
         if from_b0 is None:
-            urns = (values["alpha"].T / total.T).T, values["beta"], prior
+            # On small data a call costs more than a draw, so all are made now.
             flat = (x.reshape(total.size, -1) for x in urns)
             from_b0 = self._marginal.draw_from_b0(np.random.default_rng([seed, 1]), *flat)
-        from_b0 = from_b0.reshape(*total.shape, from_b0.shape[-1])
+            from_b0 = from_b0.reshape(*total.shape, from_b0.shape[-1])
         return DeferredP0(self.data, prior, total, from_b0, seed)
 
     @functools.cached_property

@@ -78,6 +78,21 @@ class Marginal:
         return [(_Block(self._data, x), y) for x, y in zip(parts, places, strict=True)]
 
 
+class CountsOnDemand:
+    """Stands for `draw_from_b0` at urns of shape (chain, draw, ...), and draws a row when asked."""
+
+    def __init__(self, data: Ragged, seed: int, *urns: np.ndarray) -> None:
+        self._marginal, self._seed, self._urns = Marginal(data, points=8), seed, urns
+        self._rows: dict[tuple[int, int], np.ndarray] = {}
+
+    def __getitem__(self, place: tuple[int, int]) -> np.ndarray:
+        if place not in self._rows:
+            rng = np.random.default_rng(np.random.SeedSequence([self._seed, 1], spawn_key=place))
+            urn = (x[place][None] for x in self._urns)
+            self._rows[place] = self._marginal.draw_from_b0(rng, *urn)[0]
+        return self._rows[place]
+
+
 def _alike(data: Ragged, size: int) -> list[np.ndarray]:
     """Group the clusters by their repeats, and then by their largest cell, to save on padding."""
     cells, largest = cells_of(data), np.zeros(len(data.lengths), int)

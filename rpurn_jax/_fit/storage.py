@@ -151,7 +151,8 @@ def _deferred_dataset(source: DeferredP0, draws: xr.Dataset) -> xr.Dataset:
     own = np.ix_(draws["chain"].data, draws["draw"].data)
     arrays: dict[str, tuple] = {"total": (("chain", "draw"), source.total[own])}
     if source.from_b0 is not None:
-        arrays["from_b0"] = ("chain", "draw", "cell"), source.from_b0[own]
+        counts = [[source.from_b0[i, j] for j in own[1].flat] for i in own[0].flat]
+        arrays["from_b0"] = ("chain", "draw", "cell"), np.array(counts)
     if "p0_mean" not in draws:
         arrays["concentrations"] = "category", source.prior[0, 0]
     return xr.Dataset(arrays, attrs={"seed": str(source.seed)})

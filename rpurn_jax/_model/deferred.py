@@ -36,7 +36,7 @@ class DeferredP0:
         prior: (chain, draw, k), the concentrations of their Dirichlet law.
         total: (chain, draw), |b0|.
         from_b0: (chain, draw, cells with repeats), how many of each one's repeats came from b0.
-            None leaves out the data, for draws from the prior.
+            It is read one draw at a time. None leaves out the data, as for the prior.
         seed: fixes the values.
         merged: the place of each of the data's colours in `prior`, if some have been merged.
     """
@@ -44,7 +44,7 @@ class DeferredP0:
     data: Ragged
     prior: np.ndarray
     total: np.ndarray
-    from_b0: np.ndarray | None
+    from_b0: Any
     seed: int
     merged: np.ndarray | None = None
 

@@ -11,8 +11,9 @@ import xarray as xr
 
 import rpurn_jax as rp
 from rpurn_jax._checks import check
-from rpurn_jax._fit import conditionals
+from rpurn_jax._fit import conditionals, density
 from rpurn_jax._fit.density import Posterior
+from rpurn_jax._fit.marginal import CountsOnDemand
 from rpurn_jax._model import deferred
 from rpurn_jax._model.specification import specify
 from rpurn_jax._prediction import forecasting
@@ -84,6 +85,17 @@ def test_other_models_agree_with_the_laplace_sampler(monkeypatch, options):
     errors = [x.std((0, 1)) / np.sqrt(np.nan_to_num(ess_bulk(x), nan=1)) for x in values]
     gaps = abs(values[0].mean((0, 1)) - values[1].mean((0, 1)))
     assert (gaps < 4 * np.hypot(*errors) + 1e-9).all()
+
+
+def test_counts_that_are_drawn_on_demand_are_exact_and_are_saved(monkeypatch, tmp_path):
+    monkeypatch.setattr(density, "_LARGE_DATA", 0)
+    monkeypatch.setattr(deferred, "DRAWN_AT_ONCE", 0)
+    fit = rp.fit(SMALL, "partial", num_draws=500)
+    assert isinstance(deferred.deferred(fit.posterior["p0"]).from_b0, CountsOnDemand)
+    last = pickle.loads(pickle.dumps(fit)).posterior["p0"][-1, -1].to_numpy()
+    assert_exact(fit)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(rp.load(tmp_path / "fit.nc").posterior["p0"][-1, -1], last)
 
 
 def test_many_categories_recover_the_urn(fit):
@@ -210,9 +222,9 @@ def test_models_are_compared_by_one_rule_whatever_their_samplers():
 def test_nuts_starts_with_many_categories(songs):
     """The cells that a cluster never had have tiny shapes, whose Gammas must not overflow."""
     with jax.enable_x64(True):
-        density = Posterior(specify(songs, "partial"), songs).joint()
-        start = np.random.default_rng(0).uniform(-1, 1, density.dimension)
-        assert -1e5 < jax.jit(lambda x: density(x).shared)(start) < 0
+        joint = Posterior(specify(songs, "partial"), songs).joint()
+        start = np.random.default_rng(0).uniform(-1, 1, joint.dimension)
+        assert -1e5 < jax.jit(lambda x: joint(x).shared)(start) < 0
 
 
 def test_a_model_that_it_cannot_fit_is_named(data):
