@@ -96,9 +96,10 @@ def fit(
             raise ValueError("fit cannot take traced priors, pin or B0. Use rp.model for those.")
         settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
     sampler, samples = _sample(spec, data, mesh, sampler, settings)
+    has_all_data = not spans_processes(mesh)
     with FILTERS_LOCK:
         result = _result(
-            spec, data, sampler, samples, settings.seed, True, not spans_processes(mesh)
+            spec, data, sampler, samples, settings.seed, diagnose=True, check_pooling=has_all_data
         )
     warn(result._doubts)
     return result
@@ -171,12 +172,12 @@ def _sample(
             samples = gibbs.sample(conditionals.Conditionals(spec, data), settings, progress)
             return "gibbs", posterior.completed(samples, settings.seed)
         try:
-            return _sample_densely(posterior, sampler, settings, progress)
+            return _sample_density(posterior, sampler, settings, progress)
         except NoStart:
             raise ValueError(_why_no_start(spec, data)) from None
 
 
-def _sample_densely(
+def _sample_density(
     posterior: Posterior, sampler: str, settings: Settings, progress: Progress
 ) -> tuple[str, Samples]:
     spec, reason = posterior.spec, posterior.why_not_non_centred()

@@ -105,9 +105,8 @@ class _Drawn(xr.backends.BackendArray):
     def labelled(self, whole: bool) -> xr.DataArray:
         if whole:
             return xr.DataArray(self._read((slice(None),) * 4), dims=_AXES)
-        array = xr.DataArray(
-            xr.Variable(_AXES, indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(self)))
-        )
+        lazy: Any = indexing.LazilyIndexedArray(self)
+        array = xr.DataArray(xr.Variable(_AXES, indexing.CopyOnWriteArray(lazy)))
         array.encoding[_SOURCE] = self._source
         return array
 
