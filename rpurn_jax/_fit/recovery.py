@@ -90,7 +90,9 @@ def recovered_specification(
         if x and x["name"] != "B0"
     }
     pinned = "alpha" if scale.startswith("pinned at alpha") else "b0_total"
-    pin = None if "b0" in priors else {pinned: first[pinned].to_numpy().flat[0]}
+    # |b0| is known only as a sum, with its rounding error.
+    value = float(f"{first[pinned].to_numpy().flat[0]:.13g}")
+    pin = None if "b0" in priors else {pinned: value}
     B0: Any = first["B0"].to_numpy() if "B0" in first else None
     if any(x.startswith("B0 = p0") for x in statements):
         B0 = "long-run"

@@ -78,7 +78,7 @@ def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
     with replacing(path) as temporary:
         # HDF5 crashes the process when a write of its own fails, so it writes to memory.
         tree.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
-        temporary.write_bytes(image.getbuffer())
+        temporary.write_bytes(image.getvalue())
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
