@@ -262,11 +262,8 @@ class Fit(Displayed):
         """Return the fit as it bears on every so-many-th cluster."""
         if every == 1:
             return self
-        data, spec, rows = (
-            self.data,
-            self._specification,
-            np.arange(0, len(self.data.lengths), every),
-        )
+        data, spec = self.data, self._specification
+        rows = np.arange(0, len(data.lengths), every)
         places = places_of(data, rows)
         design, B0 = self._design and self._design.take(places), spec.B0
         return dataclasses.replace(

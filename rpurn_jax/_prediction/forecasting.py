@@ -23,7 +23,6 @@ from rpurn_jax._warnings import InputWarning, warn
 
 # Draws times clusters times categories: in all, and for the clusters that are worked on at once.
 _MOST_VALUES, _VALUES_AT_ONCE = 250_000_000, 4_000_000
-_LEADING = 20
 
 
 def forecast(
@@ -91,17 +90,15 @@ def _chosen_colours(fit: Fit, categories: Sequence[Hashable] | None, rows: int) 
     data = fit.data
     if categories is not None:
         return chosen_positions("categories", categories, data.categories)
-    if rows * data.num_colours <= _MOST_VALUES or data.num_colours <= _LEADING:
+    if rows * data.num_colours <= _MOST_VALUES or len(leading := fit._leading) == data.num_colours:
         return np.arange(data.num_colours)
-    counts = np.bincount(data.codes, minlength=data.num_colours)
-    leading = np.sort(np.argsort(-counts, kind="stable")[:_LEADING])
     doubt = (
-        f"Only the {_LEADING} commonest of {data.num_colours:,} categories were forecast. The "
-        f"others hold {1 - counts[leading].sum() / counts.sum():.0%} of the observations. Name "
+        f"Only the {len(leading)} commonest of {data.num_colours:,} categories were forecast. The "
+        f"others hold {1 - np.isin(data.codes, leading).mean():.0%} of the observations. Name "
         "those that you want in categories=."
     )
     warn([InputWarning(doubt)])
-    return leading
+    return np.array(leading)
 
 
 def _means_ahead(
