@@ -91,7 +91,7 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
 
     cost = max(len(data.codes), data.counts.size)
     draws = single_draws(fit.posterior, min(max(_BUDGET // cost, 20), 200))
-    simulated = replicated_codes(np.random.default_rng(seed), draws, data, fit._design)
+    simulated = replicated_codes(np.random.default_rng(seed), draws, data, fit._predictors)
     others = (Ragged(codes, data.lengths, data.num_colours) for codes in simulated)
     batch_lam = BatchLam(data, length) if length else lambda _: 1.0
     measured = []

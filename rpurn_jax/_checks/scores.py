@@ -67,7 +67,7 @@ def end_scores(
     cluster, steps = clusters_and_steps(data)
     held = steps >= (data.lengths - held_lengths)[cluster]
     beginnings = Sequences(data.codes[~held], data.lengths - held_lengths, data.categories)
-    earlier = dataclasses.replace(spec, design=spec.design and spec.design.take(~held))
+    earlier = dataclasses.replace(spec, predictors=spec.predictors.take(~held))
     fit = quick_fit(beginnings, earlier, seed, whole=data)
     if averaged:
         return _averaged_scores(fit, data, spec, held), fit
@@ -75,7 +75,7 @@ def end_scores(
     lengths = held_lengths[held_lengths > 0]
     starts = np.cumsum(lengths) - lengths
     mixed = np.full(lengths.sum(), -np.inf)
-    for terms in log_probabilities(draws, data, spec.design, np.flatnonzero(held)):
+    for terms in log_probabilities(draws, data, spec.predictors, np.flatnonzero(held)):
         # A draw's p0 can round to 0, and -inf would spill into the later clusters.
         running = np.cumsum(np.maximum(terms, -700))
         mixed = np.logaddexp(mixed, running - np.repeat(np.append(0, running)[starts], lengths))
@@ -87,7 +87,7 @@ def end_scores(
 def needs_averaging(spec: Specification) -> bool:
     """Return whether the categories are many, and the model is one that can be scored so."""
     is_plain = spec.has_dirichlet_clusters and spec.shares_totals
-    can_learn = is_plain and not (spec.design or spec.beta_above_one)
+    can_learn = is_plain and not (spec.task.inputs or spec.beta_above_one)
     return spec.num_colours > _FEW_COLOURS and (can_learn or not spec.clusters_differ)
 
 
@@ -101,7 +101,7 @@ def _averaged_scores(
     """
     if fit.pooling == "complete":
         draws = single_draws(fit.posterior, max(_BUDGET // len(data.codes), _AVERAGED_DRAWS))
-        terms = log_probabilities(draws, data, spec.design, np.flatnonzero(held))
+        terms = log_probabilities(draws, data, spec.predictors, np.flatnonzero(held))
         return np.log(sum(map(np.exp, terms)) / len(draws))
     posterior, learning = fit.posterior.isel(cluster=[0]), LearningUrn(data)
     shared = evenly_spaced(posterior.drop_dims("cluster"), _AVERAGED_DRAWS)

@@ -4,15 +4,18 @@ An urn here is `Parameters` in NumPy, and each field has a row for each cluster,
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from rpurn_jax._core.ragged import Ragged, cells_of, clusters_and_steps
+from rpurn_jax._core.effects import Context, Effects
+from rpurn_jax._core.ragged import Ragged, cells_of, clusters_and_steps, time_between
 from rpurn_jax._core.urn import Parameters
 
 INPUTS = frozenset({"codes", "mask", "factors"})
+INPUTS_IF_EMPTY = INPUTS | {"reinforcement", "retention"}
 
 # What has faded by e to this power no longer counts in a total.
 _FADED = 100
@@ -21,32 +24,29 @@ _GROUP = 8
 
 
 class LogTerms:
-    """Computes log psi of the draws `data.codes[wanted]`, for beta <= 1.
+    """Computes log psi of the draws `data.codes[wanted]`, for beta <= 1."""
 
-    With covariates, `rows` has each draw's row in the table of factors.
-    """
-
-    def __init__(self, data: Ragged, rows: np.ndarray | None, wanted: Any) -> None:
-        self._counts, slots = DiscountedCounts(data), np.empty(len(data.codes), int)
+    def __init__(self, data: Ragged, context: Context, wanted: Any) -> None:
+        self._counts, self._parts = DiscountedCounts(data, context=context), Parts(data, context)
+        slots, rows = np.empty(len(data.codes), int), context.factor_rows
         slots[self._counts.order] = np.arange(len(slots))
         self._slots, self._codes = slots[wanted], data.codes[wanted].astype(int)
         self._clusters, self._steps = (x[wanted] for x in clusters_and_steps(data))
         self._cells = self._clusters * data.num_colours + self._codes
-        self._rows, self._longest = None if rows is None else rows[wanted], int(data.lengths.max())
+        self._rows, self._wanted = None if rows is None else rows[wanted], wanted
 
-    def __call__(self, urn: Parameters, factors: np.ndarray | None) -> np.ndarray | None:
+    def __call__(self, urn: Parameters, effects: Effects) -> np.ndarray | None:
         """Return the terms, or None if a weight is too small for a float."""
-        clusters, totals = self._clusters, Totals(urn, self._longest)
-        weight = self._own(urn.b0)
+        clusters, factors, weight = self._clusters, effects.factors, self._own(urn.b0)
         if factors is not None and (rows := self._rows) is not None:
             weight *= factors[rows, self._codes] * _rescaling(urn.b0, factors, clusters, rows)
-        if totals.B0 is not None:
-            weight += self._own(totals.B0) * of_clusters(totals.betas[0], clusters) ** self._steps
-        for alpha, beta in zip(totals.alphas, totals.betas, strict=True):
-            weight += of_clusters(alpha, clusters) * self._counts(beta).take(self._slots)
+        if urn.B0 is not None and urn.B0.any():
+            weight += self._own(urn.B0[:, 0]) * of_clusters(urn.beta[:, 0], clusters) ** self._steps
+        for alpha, beta in zip(urn.alpha.T, urn.beta.T, strict=True):
+            weight += of_clusters(alpha, clusters) * self._counts(beta, effects).take(self._slots)
         if not weight.min() > _SMALLEST_WEIGHT:
             return None
-        return np.log(weight / totals.weights(clusters, self._steps)[-1])
+        return np.log(weight / self._parts(urn, effects)(self._wanted)[-1])
 
     def _own(self, weights: np.ndarray) -> np.ndarray:
         return weights.take(self._cells if len(weights) > 1 else self._codes)
@@ -74,6 +74,23 @@ class LogLikelihoods:
         return np.where(np.isnan(beta), np.nan, values)
 
 
+class GeneralisedLikelihood:
+    """The sum of those terms with a clock or a reinforcement, for clusters that are alike.
+
+    The urn has one memory, |b0| = 1 and no B0, and the context has no factors.
+    """
+
+    def __init__(self, data: Ragged, context: Context) -> None:
+        self._own, self._every = (
+            DiscountedCounts(x, context=context) for x in (data, data._colourless)
+        )
+        self._sizes = data.counts.sum(0)
+
+    def __call__(self, alpha: float, beta: float, b0: np.ndarray, effects: Effects) -> float:
+        own, every = (counts(np.array([beta]), effects) for counts in (self._own, self._every))
+        return _sum_of_logs(b0.repeat(self._sizes) + alpha * own) - _sum_of_logs(1 + alpha * every)
+
+
 class LogTotals:
     """The sum over all draws of log(|b0| + |B_n|), for clusters of these lengths and no B0."""
 
@@ -95,13 +112,19 @@ class LogTotals:
 class DiscountedCounts:
     """For each draw, the sum of beta^age over its cluster's earlier draws of the same colour.
 
-    With `repeats_only`, it leaves out the draws that have no such earlier one.
+    With `repeats_only`, it leaves out the draws that have no such earlier one. With a context, each
+    counts by its reinforcement, and by what the clock has left of it, as in `generalised.py`.
 
     Attributes:
         order: the draws by colour, cluster and time, which is the order of the results.
     """
 
-    def __init__(self, data: Ragged, repeats_only: bool = False) -> None:
+    def __init__(
+        self,
+        data: Ragged,
+        repeats_only: bool = False,
+        context: Context = Context(),  # noqa: B008 (immutable)
+    ) -> None:
         cells = cells_of(data)
         kept = cells.gaps > 0 if repeats_only else slice(None)
         self.order, gaps = cells.order[kept], cells.gaps[kept]
@@ -109,8 +132,12 @@ class DiscountedCounts:
         self._unlinked = np.flatnonzero(np.roll(cells.gaps == 0, 1)[kept] & repeats_only)
         occurs = np.bincount(gaps) > 0
         self._gaps, self._which = np.flatnonzero(occurs), (occurs.cumsum() - 1)[gaps]
+        if context.reinforcement_rows is not None:
+            self._sources = context.reinforcement_rows[self.order - gaps].astype(int)
+        if context.gaps is not None:
+            self._elapsed = time_between(context.gaps, self.order, gaps)
 
-    def __call__(self, beta: np.ndarray) -> np.ndarray:
+    def __call__(self, beta: np.ndarray, effects: Effects = Effects()) -> np.ndarray:  # noqa: B008
         """Take one beta of at most 1, or one for each cluster."""
         shared = len(beta) == 1
         beta, gaps = (
@@ -118,11 +145,36 @@ class DiscountedCounts:
         )
         last = beta ** np.maximum(gaps - 1, 0) * (gaps > 0)
         last = last.take(self._which) if shared else last
-        # x[i] = last[i] (1 + beta x[i - 1]) is a bidiagonal system, which BLAS solves in one pass.
+        if effects.rate is not None:
+            last *= effects.retention(self._elapsed)
+        # x[i] = last[i] (g[i] + beta x[i - 1]) is bidiagonal, and BLAS solves it in one pass.
         bands = np.empty((2, len(last)), order="F")
         np.multiply(last, -beta, out=bands[0])
         bands[0, self._unlinked] = 0
+        if effects.reinforcement is not None:
+            last *= effects.reinforcement.take(self._sources)
         return blas.dtbsv(1, bands, last, trans=1, diag=1, overwrite_x=1) if len(last) else last
+
+
+class Parts:
+    """The `Totals.weights` of an urn at the draws of some data, whatever their context."""
+
+    def __init__(self, data: Ragged, context: Context) -> None:
+        self._places, self._longest = clusters_and_steps(data), int(data.lengths.max())
+        is_plain = context.inputs <= INPUTS
+        self._counts = None if is_plain else DiscountedCounts(data._colourless, context=context)
+
+    def __call__(self, urn: Parameters, effects: Effects) -> Callable[[Any], np.ndarray]:
+        """Return a function from places in `data.codes` to an array of shape (parts, places)."""
+        (clusters, steps), counts = self._places, self._counts
+        if counts is None:
+            totals = Totals(urn, self._longest)
+            return lambda at: totals.weights(clusters[at], steps[at])
+        sums = np.empty((1 + urn.beta.shape[1], len(steps)))
+        sums[0] = of_clusters(_total(urn.b0), clusters)
+        for j, (alpha, beta) in enumerate(zip(urn.alpha.T, urn.beta.T, strict=True)):
+            sums[j + 1] = sums[j] + of_clusters(alpha, clusters) * counts(beta, effects)
+        return lambda at: sums[:, at]
 
 
 class Totals:
@@ -208,9 +260,14 @@ def _rescaling(b0: Any, factors: np.ndarray, clusters: np.ndarray, rows: np.ndar
 
 
 def _log_weights(counts: list[np.ndarray], colour: int, b0: float, alpha: float) -> float:
-    weights = b0 + alpha * counts[colour]
-    if len(weights) > 1000 and b0 > 1e-30 and b0 + alpha < 1e30:
-        # A product costs less than a logarithm.
+    return _sum_of_logs(b0 + alpha * counts[colour])
+
+
+def _sum_of_logs(weights: np.ndarray) -> float:
+    if len(weights) > 1000:
+        # A product costs less than a logarithm, though it may leave a float's range.
         rest = len(weights) % _GROUP
-        weights = np.append(weights[:rest], weights[rest:].reshape(_GROUP, -1).prod(0))
+        products = np.append(weights[:rest], weights[rest:].reshape(_GROUP, -1).prod(0))
+        if _SMALLEST_WEIGHT < products.min() <= products.max() < np.inf:
+            weights = products
     return np.log(weights).sum()

@@ -1,6 +1,7 @@
 """The exact sequential likelihood, of an array or of `Sequences`, and the psi behind it."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,9 +12,10 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from rpurn_jax._core import fused, host, loops, packed, packing
+from rpurn_jax._core import fused, generalised, host, loops, packed, packing
 from rpurn_jax._core.arguments import check_flag
 from rpurn_jax._core.devices import check_mesh, over_clusters, spans_processes, with_auto_axes
+from rpurn_jax._core.effects import Context, Effects
 from rpurn_jax._core.inputs import check_sequences
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.paths import by_row, by_row_on, path_log_likelihoods
@@ -99,12 +101,12 @@ def _sum(values: Array) -> Array:
 class Likelihood:
     """The log-likelihood of some `Sequences`, which it holds as its route needs them.
 
-    Call it with an urn whose fields are shared or have a row for each cluster. With covariates, add
-    a `table` of `Inputs`, which has a row for each of their distinct rows.
+    Call it with an urn whose fields are shared or have a row for each cluster. If the draws have a
+    `Context`, add its `Effects`.
 
     Attributes:
         lanes: the draws in lanes, if the route takes them so.
-        padded, rows: otherwise a row of codes for each cluster, and each draw's row in the table.
+        padded, context: otherwise the codes and their context, with a row for each cluster.
             `fused_if_valid` may have both, and then leaves an urn out of range to `forward`.
         slots: for terms by step, each draw's place in either. None if the order is the same.
         num_clusters: for sums by cluster from lanes, how many there are.
@@ -115,7 +117,7 @@ class Likelihood:
     mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
     lanes: Any = None
     padded: Any = None
-    rows: Any = None
+    context: Any = None
     slots: Any = None
     num_clusters: int | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -124,7 +126,7 @@ class Likelihood:
         cls,
         data: Ragged,
         task: Task,
-        rows: np.ndarray | None = None,
+        context: Context = Context(),  # noqa: B008 (immutable)
         mesh: Mesh | None = None,
         whole: Ragged | None = None,
     ) -> "Likelihood":
@@ -132,7 +134,7 @@ class Likelihood:
         check_mesh(mesh)
         task = task._replace(calls="many").on(data, mesh)
         route, otherwise = choose_route(task), choose_route(task._replace(same_totals=False))
-        by_cluster = task.by_cluster or not task.same_b0 or rows is not None
+        by_cluster = task.by_cluster or not task.same_b0 or bool(context.inputs)
         # Only what decides the code is kept, so that similar data share it.
         task = Task(
             in_range=task.in_range,
@@ -142,8 +144,10 @@ class Likelihood:
             by_cluster=task.by_cluster,
         )
         if route not in ("forward", "adjoint", "scan"):
-            lanes = packing.lanes_of(data, by_cluster, rows, mesh, whole)
-            slots = packing.places(data, by_cluster) if task.by_step else None
+            lanes = packing.lanes_of(data, by_cluster, context, mesh, whole)
+            slots: Any = packing.places(data, by_cluster) if task.by_step else None
+            if task.by_step and route == "generalised":
+                slots = slots, packing.places(data._colourless, True)
             pads = route == "fused_if_valid" and otherwise == "forward" and mesh is None
             padded = Inputs(*packing.pad(data)) if pads else None
             count = len(data.lengths) if task.by_cluster else None
@@ -156,8 +160,8 @@ class Likelihood:
         slots = (
             packing.padded_places(data) if task.by_step and mask.size > len(data.codes) else None
         )
-        rows = None if rows is None else in_rows(data, rows)
-        return cls(route, task, mesh, padded=Inputs(codes, mask), rows=rows, slots=slots)
+        context = jax.tree.map(functools.partial(in_rows, data), context)
+        return cls(route, task, mesh, padded=Inputs(codes, mask), context=context, slots=slots)
 
     @property
     def size(self) -> int:
@@ -166,42 +170,45 @@ class Likelihood:
 
     @jax.jit
     @with_auto_axes
-    def __call__(self, urn: Parameters, table: Inputs = Inputs()) -> Array:  # noqa: B008 (immutable)
+    def __call__(self, urn: Parameters, effects: Effects = Effects()) -> Array:  # noqa: B008
         """Return the sum, each cluster's, or the terms in the order of the data's codes."""
-        if unplanned := table.given - self.task.inputs:
+        if unplanned := effects.inputs - self.task.inputs:
             raise TypeError(f"The route was chosen for a task without {sorted(unplanned)}.")
-        urn, table = loops.varying_like((urn, table), (urn, table))
+        urn, effects = loops.varying_like((urn, effects), (urn, effects))
+        if self.route == "generalised":
+            return _generalised(self, urn, effects)
         if self.lanes is None:
-            inputs = jax.tree.map(lambda x: x[self.rows], table)
+            inputs = effects.at(self.context)
             inputs = inputs._replace(codes=self.padded.codes, mask=self.padded.mask)
             values = by_row_on(self.mesh, urn, inputs, self.task)
             if not self.task.by_step:
                 return values if self.task.by_cluster else _sum(values)
         elif self.task.by_step:
             terms = fused.log_terms if self.route == "fused" else packed.log_terms
-            values = in_float64(terms, urn, self.lanes, table.factors)
+            values = in_float64(terms, urn, self.lanes, effects.factors)
         else:
-            return _sum_in_lanes(self, urn, table.factors)
+            return _sum_in_lanes(self, urn, effects.factors)
         if self.slots is None:
             return values.ravel()
         return values.ravel().at[self.slots].get(unique_indices=True, mode="promise_in_bounds")
 
 
 def log_terms_of_each(
-    urns: Iterable[tuple[Parameters, Inputs]], data: Ragged, rows: Any, wanted: Any = slice(None)
+    urns: Iterable[tuple[Parameters, Effects]], data: Ragged, context: Context, wanted: Any
 ) -> Iterator[np.ndarray]:
-    """For each urn and table in turn, yield log psi of the draws `data.codes[wanted]`.
+    """For each urn and its effects in turn, yield log psi of the draws `data.codes[wanted]`.
 
     The urns are in NumPy, and each field has a row for each cluster, or one.
     """
-    on_host = host.LogTerms(data, rows, wanted)
-    for urn, table in urns:
-        task = Task(in_range=urn.beta.max() <= 1, by_step=True, calls="once", inputs=table.given)
-        terms = on_host(urn, table.factors) if choose_route(task.on(data)) == "host" else None
+    on_host = host.LogTerms(data, context, wanted)
+    for urn, effects in urns:
+        task = Task(by_step=True, calls="once", inputs=effects.inputs)
+        task = task._replace(in_range=urn.beta.max() <= 1, starts_empty=urn.B0 is None)
+        terms = on_host(urn, effects) if choose_route(task.on(data)) == "host" else None
         if terms is None:
             with jax.enable_x64(True):
-                likelihood = Likelihood.of(data, task._replace(in_range=False), rows)
-                arguments = jax.tree.map(np.array, (_squeezed(urn), table))
+                likelihood = Likelihood.of(data, task._replace(in_range=False), context)
+                arguments = jax.tree.map(np.array, (_squeezed(urn), effects))
                 terms = np.asarray(likelihood(*arguments))[wanted]
         yield terms
 
@@ -209,6 +216,15 @@ def log_terms_of_each(
 def _squeezed(urn: Parameters) -> Parameters:
     """Return the urn without any cluster axis of length 1."""
     return urn.each(lambda x, rank: x[0] if x.ndim > rank and len(x) == 1 else x)
+
+
+def _generalised(likelihood: Likelihood, urn: Parameters, effects: Effects) -> Array:
+    lanes, clusters = likelihood.lanes, likelihood.num_clusters
+    if likelihood.task.by_step:
+        return in_float64(generalised.log_terms, urn, effects, lanes, likelihood.slots)
+    widened = scalar_in_float64 if clusters is None else in_float64
+    total = functools.partial(generalised.log_likelihoods, clusters=clusters)
+    return widened(lambda floats, lanes: total(*floats, lanes), (urn, effects), lanes)
 
 
 def _sum_in_lanes(likelihood: Likelihood, urn: Parameters, factors: Array | None) -> Array:

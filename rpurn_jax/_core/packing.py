@@ -16,7 +16,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rpurn_jax._core.devices import flat_mesh, platform_of
-from rpurn_jax._core.ragged import Ragged, clusters_and_steps, in_rows
+from rpurn_jax._core.effects import Context
+from rpurn_jax._core.ragged import Ragged, clusters_and_steps, in_rows, time_between
 
 # The rows handled at once, and a width at which they stay in a processor's cache.
 BLOCK_ROWS = 16
@@ -43,6 +44,10 @@ class Packed:
         gap_bound: above every gap.
         join_rounds: 2 ** join_rounds lanes hold the largest cell.
         rows: (depth, lanes), with covariates, each draw's row in the table of their factors.
+        sources: (depth, lanes), with a reinforcement, the row in its table of the cluster's last
+            draw of this colour.
+        elapsed: (depth, lanes), with a clock, the time since that draw.
+        colourless: with either, the lanes of the same draws, taken as all of one colour.
     """
 
     gaps: Any
@@ -56,6 +61,9 @@ class Packed:
     join_rounds: int = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
     rows: Any = None
+    sources: Any = None
+    elapsed: Any = None
+    colourless: Any = None
 
 
 class _Extent(NamedTuple):
@@ -80,23 +88,37 @@ def pack(data: Ragged, by_cluster: bool = False, mesh: Mesh | None = None) -> Pa
 def lanes_of(
     data: Ragged,
     by_cluster: bool,
-    rows: np.ndarray | None = None,
+    context: Context,
     mesh: Mesh | None = None,
     whole: Ragged | None = None,
 ) -> Packed:
-    """As `pack`, with any `rows`, which are given in the order of the codes and need `by_cluster`.
+    """As `pack`, with any context, which is given in the order of the codes and needs `by_cluster`.
 
     Data that begin the clusters of a small `whole` take its lanes, and so compile nothing new.
     """
-    if rows is None:
+    if not context.inputs:
         if whole is None or len(whole.codes) > _MOST_SHARED or not by_cluster or mesh is not None:
             return pack(data, by_cluster, mesh)
         return _shortened(pack(whole, True), data.lengths)
-    packed = pack(data, True, mesh)
+    lanes = _with_context(data, context, mesh)
+    if context.inputs == {"factors"}:
+        return lanes
+    colourless = _with_context(data._colourless, context._replace(factor_rows=None), mesh)
+    return dataclasses.replace(lanes, colourless=colourless)
+
+
+def _with_context(data: Ragged, context: Context, mesh: Mesh | None) -> Packed:
+    packed, fields = pack(data, True, mesh), {}
     with jax.core.eval_context():
         draws = data.starts[np.asarray(packed.cluster)][..., None, :] + np.asarray(packed.steps)
-        placed = jax.device_put(rows.astype(np.int32)[draws], mesh and packed.steps.sharding)
-    return dataclasses.replace(packed, rows=placed)
+        back = np.maximum(np.asarray(packed.gaps), 0)
+        if context.factor_rows is not None:
+            fields["rows"] = context.factor_rows.astype(np.int32)[draws]
+        if context.reinforcement_rows is not None:
+            fields["sources"] = context.reinforcement_rows.astype(np.int32)[draws - back]
+        if context.gaps is not None:
+            fields["elapsed"] = time_between(context.gaps, draws, back)
+        return dataclasses.replace(packed, **jax.device_put(fields, mesh and packed.steps.sharding))
 
 
 def places(data: Ragged, by_cluster: bool) -> jax.Array:

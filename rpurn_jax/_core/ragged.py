@@ -52,6 +52,11 @@ class Ragged:
         return in_rows(self, self.codes, -1)
 
     @functools.cached_property
+    def _colourless(self) -> "Ragged":
+        """The same draws, all of one colour, whose weight is then the urn's total."""
+        return Ragged(np.zeros(len(self.codes), np.int8), self.lengths, 1)
+
+    @functools.cached_property
     def _layouts(self) -> dict[Any, Any]:
         """The arrangements of these draws on a device, each made once."""
         return {}
@@ -93,6 +98,16 @@ def cells_of(data: Ragged) -> Cells:
     starts, gaps = np.flatnonzero(is_first), np.diff(steps, prepend=0) * ~is_first
     sizes = np.diff(starts, append=len(order))
     return Cells(colours[starts].astype(int), clusters[starts], sizes, starts, order, gaps)
+
+
+def time_between(gaps: np.ndarray, draws: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the sum of the `gaps` in time over so many `steps` up to each of the `draws`.
+
+    A running sum would lose a gap of seconds after one of years, so its rounding errors are kept.
+    """
+    sums = gaps.cumsum()
+    errors = (gaps - np.diff(sums, prepend=0)).cumsum()
+    return np.maximum(sum(x[draws] - x[draws - steps] for x in (sums, errors)), 0)
 
 
 def places_of(data: Ragged, rows: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rpurn_jax._core import adjoint, forward, fused, host, packed
+from rpurn_jax._core import adjoint, forward, fused, generalised, host, packed
 from rpurn_jax._core.devices import (
     platform_of,
     spans_processes,
@@ -19,7 +19,9 @@ from rpurn_jax._core.precision import stays_in_float32
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import AnyUrn
 
-Route = Literal["host", "fused", "fused_if_valid", "forward", "adjoint", "packed", "scan"]
+Route = Literal[
+    "host", "fused", "fused_if_valid", "generalised", "forward", "adjoint", "packed", "scan"
+]
 
 # Up to so many draws, NumPy has found a mode before anything would have been compiled.
 _HOST_DRAWS = 200_000
@@ -60,6 +62,7 @@ class Task(NamedTuple):
     padding: float = 1
     platform: str = "cpu"
     across_processes: bool = False
+    on_mesh: bool = False
 
     def on(self, data: Ragged, mesh: Mesh | None = None) -> "Task":
         """Return the task with the facts of these data."""
@@ -69,6 +72,7 @@ class Task(NamedTuple):
             padding=len(data.lengths) * data.lengths.max(initial=0) / max(len(data.codes), 1),
             platform=platform_of(mesh),
             across_processes=spans_processes(mesh),
+            on_mesh=mesh is not None,
         )
 
 
@@ -86,14 +90,18 @@ def choose_route(task: Task) -> Route:
         return general if can_forward or task.inputs <= packed.ARRAY_INPUTS else last
 
     is_brief = task.calls == "once" or (task.calls == "few" and task.num_draws <= _HOST_DRAWS)
-    if is_brief and task.in_range and task.inputs <= host.INPUTS:
+    known = host.INPUTS_IF_EMPTY if task.starts_empty else host.INPUTS
+    if is_brief and task.in_range and task.inputs <= known:
         return "host"
     if task.same_totals and not task.by_cluster and task.inputs <= fused.INPUTS:
         if not task.by_step and "factors" not in task.inputs:
             return "fused" if task.in_range else "fused_if_valid"
         if task.in_range and task.starts_empty and not (can_forward and cells <= _FEW_CELLS):
             return "fused"
-    return general if can_forward or task.inputs <= packed.SEQUENCE_INPUTS else last
+    if can_forward or task.inputs <= packed.SEQUENCE_INPUTS:
+        return general
+    is_plain = task.in_range and task.starts_empty and not task.on_mesh
+    return "generalised" if is_plain and task.inputs <= generalised.INPUTS else last
 
 
 def is_surely_in_range(urn: AnyUrn) -> bool:

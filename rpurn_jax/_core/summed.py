@@ -20,7 +20,7 @@ from rpurn_jax._core import loops
 
 @jax.custom_jvp
 def terms_with_sum(terms: Partial, total: Partial, point: Any) -> Array:
-    """Return the vector `terms(point)`, whose sum is `total(point)`. Only `point` has floats."""
+    """Return the vector `terms(point)`, whose sum is `total(point)`. Only `point` has slopes."""
     return terms(point)
 
 

@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.sharding import PartitionSpec
 
-from rpurn_jax._core import fused
+from rpurn_jax._core import fused, generalised
+from rpurn_jax._core.effects import Effects
 from rpurn_jax._core.packed import look_up, moved_totals, permanent_weights
 from rpurn_jax._core.packing import Packed
 from rpurn_jax._core.urn import Parameters
@@ -35,7 +36,7 @@ class Clusters(NamedTuple):
 
 def weigh_clusters(
     urn: Parameters,
-    factors: Array | None,
+    effects: Effects,
     prior: Array,
     packed: Packed,
     anchor: Array,
@@ -49,14 +50,14 @@ def weigh_clusters(
 
     Args:
         urn: gives alpha and beta.
-        factors: what covariates do to p0, if there are any.
+        effects: those of the draws' context.
         prior: (k,), the Dirichlet's concentrations.
         packed: by cluster. On a mesh, each device sums over its own lanes.
         anchor: (k, clusters), the p0 at which the likelihood is expanded.
         noise: (2, k, clusters), the normals and the exponentials.
     """
     if packed.mesh is None:
-        return _weigh(lambda x: x, packed, urn, factors, prior, anchor, noise)
+        return _weigh(lambda x: x, packed, urn, effects, prior, anchor, noise)
 
     def share(lanes: Packed, rest: tuple) -> Clusters:
         own = jax.tree.map(lambda x: x[0], lanes)
@@ -66,19 +67,25 @@ def weigh_clusters(
     sharded = jax.shard_map(
         share, mesh=packed.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
     )
-    return sharded(dataclasses.replace(packed, mesh=None), (urn, factors, prior, anchor, noise))
+    return sharded(dataclasses.replace(packed, mesh=None), (urn, effects, prior, anchor, noise))
 
 
 def _weigh(
     over_devices: Callable[[Any], Any],
     packed: Packed,
     urn: Parameters,
-    factors: Array | None,
+    effects: Effects,
     prior: Array,
     anchor: Array,
     noise: Array,
 ) -> Clusters:
-    memory, filled = fused.remembered_weights(urn, packed), packed.gaps >= 0
+    factors, filled = effects.factors, packed.gaps >= 0
+    if effects.inputs <= fused.INPUTS:
+        memory = fused.remembered_weights(urn, packed)
+        totals = fused.log_totals(urn, packed, fused.memory_lengths(urn.beta, urn.alpha))
+    else:
+        memory = generalised.remembered_weights(urn, effects, packed)
+        totals = generalised.log_totals(urn, effects, packed)
     second, tilt = over_devices(_expansion(jnp.maximum(anchor, 1e-12), memory, packed, factors))
     shape = prior[:, None] + second
     rate = _rates(shape, tilt)
@@ -87,7 +94,6 @@ def _weigh(
     own = permanent_weights(p0.T, packed, factors)
     weights = fused.in_blocks(jnp.where(filled, own + memory, 1))
     by_lane = fused.sum_of_logs(weights.swapaxes(0, 1)).sum(0)
-    totals = fused.log_totals(urn, packed, fused.memory_lengths(urn.beta, urn.alpha))
     start = jnp.where(jnp.arange(len(log_weights)) == 0, -totals, 0)
     log_weights += over_devices(start.at[packed.cluster].add(by_lane))
     return Clusters(log_weights, p0, shape / rate / _over_colours(shape / rate))

@@ -37,7 +37,7 @@ def obstacle(spec: Specification, mesh: Mesh | None) -> str | None:
     """Say why the model has no such sweep, if so."""
     obstacles = {
         "it runs in one process": spans_processes(mesh),
-        "it knows no formula": bool(spec.task.inputs),
+        "it knows no formula, clock or reinforcement": bool(spec.task.inputs),
         "it needs clusters that start empty and share one memory": not (
             spec.shares_totals and spec.task.starts_empty
         ),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from rpurn_jax._core import fused
+from rpurn_jax._core import generalised, host
 from rpurn_jax._core.devices import flat_mesh, own_generator, spans_processes, summed
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.packing import Packed, bucket, lanes_of
@@ -23,7 +23,6 @@ from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.cluster_p0 import Clusters, weigh_clusters
 from rpurn_jax._fit.marginal import LONGEST, CountsOnDemand, Marginal
 from rpurn_jax._fit.surrogate import OneUrn
-from rpurn_jax._model.covariates import Design, input_table
 from rpurn_jax._model.deferred import DeferredP0
 from rpurn_jax._model.parameters import (
     PARAMETERS,
@@ -35,6 +34,7 @@ from rpurn_jax._model.parameters import (
     draw_urn,
     in_units_of_b0,
 )
+from rpurn_jax._model.predictors import EFFECTS, Predictors
 from rpurn_jax._model.sites import CoordinateSites, Take
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._sampling.density import (
@@ -55,6 +55,8 @@ _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
 _FEW_COLOURS = {"complete": _MOST_COLOURS, "partial": 20, "none": 20}
 _CHEAP_OBSERVATIONS, _PILOT_OBSERVATIONS, _LARGE_DATA = 500, 20_000, 15_000
+# Up to so many, NumPy has sampled a generalised urn before the compiled one would have caught up.
+_HOST_OBSERVATIONS = 25_000
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
@@ -87,22 +89,19 @@ class Posterior:
         mesh: Mesh | None = None,
         whole: Sequences | None = None,
     ) -> None:
-        self._whole, self._rows = whole, None if spec.design is None else spec.design.rows
-        self.spec, self.data, self.mesh = spec, data, mesh
+        self._whole, self._context = whole, spec.predictors.context
+        # The lanes will hold the context.
+        self.spec = dataclasses.replace(spec, predictors=spec.predictors.without_context())
+        self.data, self.mesh = data, mesh
         self._totals = _totals_of_all_processes(spec, data, mesh)
         self._shares = (self._totals + 1.0) / (self._totals + 1.0).sum()
-        if (design := spec.design) is not None:
-            # The lanes will hold the rows. Without them, similar data compiles nothing new.
-            values = np.resize(design.values, (bucket(len(design.values)), len(design.terms)))
-            design = dataclasses.replace(design, values=values, rows=None)
-            self.spec = dataclasses.replace(spec, design=design)
 
     def joint(self) -> LogDensity:
         """Return the density of every parameter."""
         # If the clusters are alike, their number is no part of the compiled code.
         counts = self.data.counts if self.spec.clusters_differ else self._totals[None]
         fixed = jax.device_put((self.spec, counts, self._shares))
-        likelihood = Likelihood.of(self.data, self.spec.task, self._rows, self.mesh, self._whole)
+        likelihood = Likelihood.of(self.data, self.spec.task, self._context, self.mesh, self._whole)
         function = jax.tree_util.Partial(_joint, *fixed, likelihood)
         return self._density(function, _block_sizes(draw_urn, *fixed), likelihood.size)
 
@@ -116,6 +115,8 @@ class Posterior:
             return self._without_p0(self._marginal), None
         if spec.clusters_differ:
             return self._with_noise()
+        if spec.predictors.generalise and self._suits_host:
+            return self._generalised_on_host(), None
         if spec.memories > 1 or not OneUrn.serves(spec.task):
             return self.joint(), None
         (sizes, shared), urn = self._shared, OneUrn(self.data, spec.task, self.mesh)
@@ -130,7 +131,7 @@ class Posterior:
     @property
     def integrates_p0(self) -> bool:
         spec = self.spec
-        is_plain = spec.has_dirichlet_clusters and spec.design is None and self.mesh is None
+        is_plain = spec.has_dirichlet_clusters and not spec.task.inputs and self.mesh is None
         return is_plain and int(self.data.lengths.max()) <= LONGEST
 
     @property
@@ -145,7 +146,7 @@ class Posterior:
             return "clusters differ in more than p0"
         if spec.clusters_differ and (spec.beta_above_one or not spec.has_dirichlet_clusters):
             return "with a p0 for each cluster it needs a Dirichlet prior on them, and beta <= 1"
-        if spec.clusters_differ and not spec.task.inputs <= fused.INPUTS:
+        if spec.clusters_differ and not spec.task.inputs <= generalised.INPUTS:
             return "with a p0 for each cluster it does not know these inputs by step"
         is_given = spec.is_fixed("p0") or spec.is_fixed("b0")
         if spec.pooling != "none" and not is_given and spec.num_colours > _MOST_COLOURS:
@@ -191,6 +192,25 @@ class Posterior:
     def _shared(self) -> tuple[Sizes, Callable[[Blocks], Shared]]:
         return shared_parameters(self.spec, self._shares)
 
+    @property
+    def _suits_host(self) -> bool:
+        spec, is_small = self.spec, len(self.data.codes) <= _HOST_OBSERVATIONS
+        is_plain = spec.memories == 1 and spec.design is None and spec.task.in_range
+        return is_plain and is_small and self.mesh is None
+
+    def _generalised_on_host(self) -> LogDensity:
+        (sizes, shared), predictors = self._shared, self.spec.predictors
+        likelihood = host.GeneralisedLikelihood(self.data, self._context)
+
+        def function(blocks: Blocks) -> Evaluation:
+            log_prior, values, *fields = shared(blocks)
+            own = [{x: values[x][i] for x in EFFECTS if x in values} for i in range(len(log_prior))]
+            with np.errstate(all="ignore"):
+                terms = list(map(likelihood, *fields, map(predictors.effects, own)))
+            return Evaluation(log_prior + terms, values)
+
+        return self._density(function, sizes, len(self.data.codes), on_host=True)
+
     def _without_p0(self, likelihood: Marginal) -> LogDensity:
         (sizes, shared), pilot = self._shared, None
         if (every := likelihood.size // _PILOT_OBSERVATIONS) > 3 and likelihood is self._marginal:
@@ -211,15 +231,16 @@ class Posterior:
         anchor = np.pad(self.data.counts.T, ((0, 0), (0, bucket(count) - count))) + 0.5
         # A process's own devices weigh its own clusters, and only sums pass between processes.
         mesh = self.mesh and flat_mesh(self.mesh).local_mesh
-        packed = lanes_of(self.data, True, self._rows, mesh, self._whole)
-        fixed = packed, *jax.device_put((self.spec.design, np.arange(anchor.shape[1]) < count))
+        packed = lanes_of(self.data, True, self._context, mesh, self._whole)
+        fixed = packed, *jax.device_put((self.spec.predictors, np.arange(anchor.shape[1]) < count))
         in_pairs = anchor.size <= _MOST_CELLS_IN_PAIRS
         capacity = min(max(_CELLS_A_CALL // anchor.size, 1 + in_pairs), CAPACITY)
         weigh = in_batches(jax.tree_util.Partial(_weighed, *fixed), capacity)
 
         def function(blocks: Blocks, noise: np.ndarray, anchor: np.ndarray) -> Evaluation:
             log_prior, values, *fields = shared(blocks)
-            weights, p0, centre = weigh(*fields, values.get("coefficient"), anchor, noise)
+            by_step = {name: values[name] for name in EFFECTS if name in values}
+            weights, p0, centre = weigh(*fields, by_step, anchor, noise)
             return Evaluation(log_prior, values, weights, {"own_p0": p0}, centre)
 
         def draw(rng: np.random.Generator, size: int) -> np.ndarray:
@@ -338,33 +359,33 @@ def _joint(
     blocks: Mapping[str, Array],
 ) -> Evaluation:
     sites = CoordinateSites(lambda name, _: blocks[name], shares, counts)
-    urn, coefficient = draw_urn(sites, spec, len(counts))
-    log_likelihood = likelihood(in_units_of_b0(urn), input_table(spec.design, coefficient))
+    urn = in_units_of_b0(draw_urn(sites, spec, len(counts)))
+    log_likelihood = likelihood(urn, spec.predictors.effects(sites.values))
     return Evaluation(sites.log_prior + log_likelihood, sites.values)
 
 
 def _weighed(
     packed: Packed,
-    design: Design | None,
+    predictors: Predictors,
     is_real: Array,
     alpha: Array,
     beta: Array,
     prior: Array,
-    coefficient: Array | None,
+    values: dict[str, Array],
     anchor: Array,
     noise: Array,
 ) -> Clusters:
     urn = Parameters(jnp.atleast_1d(alpha), jnp.atleast_1d(beta), jnp.ones(()))
-    factors = None if design is None else design.factors(coefficient)
-    clusters = weigh_clusters(urn, factors, prior, packed, anchor, noise)
+    clusters = weigh_clusters(urn, predictors.effects(values), prior, packed, anchor, noise)
     return clusters._replace(log_weights=jnp.where(is_real, clusters.log_weights, 0))
 
 
 def _totals_of_all_processes(spec: Specification, data: Sequences, mesh: Mesh | None) -> np.ndarray:
     """Return how often each category was observed."""
-    if spans_processes(mesh) and (spec.design or not spec.shares_totals):
+    if spans_processes(mesh) and (spec.task.inputs or not spec.shares_totals):
         raise ValueError(
-            "Across processes, a fit can have no formula, and clusters may differ in p0 alone."
+            "Across processes, a fit can have no formula, clock or reinforcement, and clusters may "
+            "differ in p0 alone."
         )
     check_alike({"categories": data.categories}, mesh, " List them all in categories=.")
     if spans_processes(mesh):

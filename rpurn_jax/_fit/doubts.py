@@ -6,8 +6,12 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._fit.summary import in_chunks, varies
+from rpurn_jax._model.clock import Clock, spacing_doubts
+from rpurn_jax._model.covariates import empty_cells, prior_doubts, value_doubts
 from rpurn_jax._model.deferred import deferred
+from rpurn_jax._model.specification import Specification
 from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._warnings import ConvergenceWarning, IdentifiabilityWarning, RpurnWarning
 
@@ -72,16 +76,36 @@ def sampling_doubts(posterior: xr.Dataset, statistics: xr.Dataset) -> list[Rpurn
     return list(map(ConvergenceWarning, doubts))
 
 
-def model_doubts(posterior: xr.Dataset, data: Ragged) -> list[RpurnWarning]:
+def predictor_doubts(spec: Specification, data: Sequences) -> list[RpurnWarning]:
+    """Say where the covariates or the times can tell less than they seem to."""
+    design, rewards, clock = spec.design, spec.predictors.reinforcement, spec.predictors.clock
+    doubts = []
+    if design and not spec.is_fixed("coefficient") and data.covariates is not None:
+        doubts += prior_doubts(design, "coefficient" not in spec.priors, spec.centred)
+        doubts += empty_cells(design, data, "So the prior sets how low that coefficient goes.")
+        doubts += value_doubts(design, data)
+    if rewards and not spec.is_fixed("reinforcement") and data.covariates is not None:
+        by_default = "reinforcement" not in spec.priors
+        doubts += prior_doubts(rewards, by_default, "alpha" not in spec.priors, "alpha")
+        doubts += value_doubts(rewards, data)
+    if clock and not (spec.is_fixed("half_life") or spec.is_fixed("beta")):
+        doubts += spacing_doubts(clock, data)
+    return doubts
+
+
+def model_doubts(posterior: xr.Dataset, data: Ragged, clock: Clock | None) -> list[RpurnWarning]:
     """Say where the posterior leaves beta or lambda without their usual meaning."""
     beta = posterior["beta"].max(set(posterior.dims) & {"memory"})
+    if clock is not None:
+        # Over the longest cluster, the clock fades a memory as this beta would.
+        beta = beta * 0.5 ** (clock.span / data.lengths.max() / posterior["half_life"])
     if (longest := int(data.lengths.max())) == 1:
         doubt = (
             "Every cluster has a single observation, so the data says nothing of the memory or of "
             "how the clusters differ. The figures for alpha, beta, lambda and any concentration "
             "are only the prior's. Check which column gives the clusters: cluster= (--cluster)."
         )
-    elif (undefined := float((beta >= 1).mean())) > 0:
+    elif (undefined := float((beta >= 1).mean())) > 0 and posterior["lam"].isnull().any():
         doubt = (
             f"beta is 1 or more in {undefined:.1%} of the draws. There the frequencies have no "
             "fixed limit, and lambda is undefined: its figures come from the other draws. To "

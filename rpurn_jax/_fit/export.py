@@ -7,15 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from rpurn_jax._core.arguments import check_choice, whole_number
 from rpurn_jax._core.ragged import clusters_and_steps
 from rpurn_jax._core.randomness import seeded_key
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import coordinate
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._model.replicates import check_size, is_improper, replicates
 from rpurn_jax._model.single_draws import log_probabilities, single_draws
 from rpurn_jax._warnings import FILTERS_LOCK
@@ -35,18 +34,23 @@ def observed_dataset(data: Sequences) -> xr.Dataset:
     return xr.Dataset({"draws": ("observation", data.codes)}, coords)
 
 
-def covariate_dataset(covariates: pd.DataFrame) -> xr.Dataset:
-    columns = {
-        re.sub("/|(?<=^observation)$", "_", str(name)): ("observation", np.asarray(x))
-        for name, x in covariates.items()
-    }
-    return xr.Dataset(columns, {"observation": np.arange(len(covariates))})
+def constant_dataset(data: Sequences, predictors: Predictors) -> xr.Dataset:
+    """Return the covariates if a formula uses any, and the times if a clock does."""
+    columns = {}
+    if (predictors.design or predictors.reinforcement) and data.covariates is not None:
+        columns = {
+            re.sub("/|(?<=^observation)$", "_", str(name)): ("observation", np.asarray(x))
+            for name, x in data.covariates.items()
+        }
+    if predictors.clock is not None:
+        columns["observation_time"] = "observation", np.asarray(data.times)
+    return xr.Dataset(columns, {"observation": np.arange(len(data.codes))})
 
 
 def predictive_datasets(
     groups: dict[str, xr.Dataset],
     data: Sequences,
-    design: Design | None,
+    predictors: Predictors,
     per_chain: int | None,
     seed: int,
 ) -> dict[str, xr.Dataset]:
@@ -76,7 +80,7 @@ def predictive_datasets(
         if count and not is_improper(single_draws(groups[name], 1)[0]):
             chosen = groups[name].isel(draw=np.arange(count) * draws // count)
             sets = replicates(
-                key, single_draws(chosen), data, design, one_step and name == "posterior"
+                key, single_draws(chosen), data, predictors, one_step and name == "posterior"
             )
             codes = np.array([x.codes for x in sets])
             simulated[f"{name}_predictive"] = xr.Dataset(
@@ -91,7 +95,7 @@ def predictive_datasets(
 
 
 def log_likelihood_dataset(
-    posterior: xr.Dataset, data: Sequences, design: Design | None, unit: str
+    posterior: xr.Dataset, data: Sequences, predictors: Predictors, unit: str
 ) -> xr.Dataset:
     """Return the log-likelihood of each `unit` at each draw, working on one draw at a time."""
     check_choice("log_likelihood", unit, ("cluster", "observation"))
@@ -103,7 +107,7 @@ def log_likelihood_dataset(
             f"of {_MAX_VALUES:,}. Ask for it by cluster, or fit with fewer draws."
         )
     values = np.empty(shape)
-    rows = log_probabilities(single_draws(posterior), data, design)
+    rows = log_probabilities(single_draws(posterior), data, predictors)
     for index, row in zip(np.ndindex(shape[:2]), rows, strict=True):
         values[index] = np.add.reduceat(row, data.starts) if unit == "cluster" else row
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], unit: labels}

@@ -15,14 +15,13 @@ from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._fit import conditionals
 from rpurn_jax._fit.density import Posterior
-from rpurn_jax._fit.doubts import model_doubts, sampling_doubts
+from rpurn_jax._fit.doubts import model_doubts, predictor_doubts, sampling_doubts
 from rpurn_jax._fit.heterogeneity import pooling_doubts
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._model.covariates import empty_cells, prior_doubts, value_doubts
 from rpurn_jax._model.deferred import MOST_VALUES
 from rpurn_jax._model.draws import labelled, parameter_dataset
 from rpurn_jax._model.parameters import describe_priors, describe_scale
-from rpurn_jax._model.specification import Prior, Specification, specify
+from rpurn_jax._model.specification import MemoryByCluster, Prior, Specification, specify
 from rpurn_jax._progress import Progress
 from rpurn_jax._sampling import gibbs, metropolis, nuts
 from rpurn_jax._sampling.density import NoStart, Samples, Settings
@@ -40,13 +39,15 @@ def fit(
     priors: Mapping[str, Prior] | None = None,
     pin: Mapping[str, float] | None = None,
     B0: ArrayLike | None = None,
-    memory_by_cluster: bool = False,
+    memory_by_cluster: MemoryByCluster = False,
     sampler: str = "auto",
     num_chains: int = 4,
     num_draws: int | None = None,
     mesh: Mesh | None = None,
     memories: int = 1,
     formula: str | None = None,
+    clock: bool = False,
+    reinforcement: str | None = None,
 ) -> Fit:
     """Sample p(alpha, beta, b0 | data) under the exact sequential likelihood.
 
@@ -59,12 +60,13 @@ def fit(
             for one in each cluster drawn around a common mean.
         seed: the same seed gives the same draws.
         priors: a NumPyro distribution, or a value to fix, for any of "alpha", "beta", "b0",
-            "p0", "concentration" and "coefficient". With partial pooling, b0 and p0 refer to the
-            common mean.
+            "p0", "concentration", "coefficient", "half_life", "reinforcement", "alpha_spread" and
+            "beta_spread". The prior on a parameter that is partially pooled is that of its mean.
         pin: {"b0_total": value} or {"alpha": value}. It sets the scale, which data cannot tell,
             and restricts nothing.
         B0: the start, shape (k,) or (clusters, k), or "long-run" for p0 alpha / (1 - beta).
-        memory_by_cluster: give each cluster its own alpha and beta.
+        memory_by_cluster: True gives each cluster its own alpha and beta. "partial" draws their log
+            and logit around alpha_mean and beta_mean, and learns alpha_spread and beta_spread.
         sampler: "laplace" (Metropolis-Hastings from the Laplace approximation), "gibbs" or "nuts".
             All sample the exact density. "auto" takes the first for a few categories, the second
             for many, and the last where neither applies or the first mixes badly.
@@ -77,6 +79,10 @@ def fit(
             from the shortest to the longest.
         formula: covariates of the data, such as "hour + C(carrier)". An observation with the terms
             x then has softmax(log p0 + x @ coefficient) in place of p0.
+        clock: let the memory also fade with the time between observations, by a half_life. That is
+            in days for dates, and otherwise in the units of the data's times.
+        reinforcement: covariates of the data, such as "I(reward > 0)". An observation with the
+            terms x then adds alpha exp(x @ reinforcement) in place of alpha.
 
     Returns:
         The draws. Reasons for doubt are in its `warnings`, and are also emitted, as
@@ -91,7 +97,8 @@ def fit(
     check_mesh(mesh)
     with failing_together(mesh):
         data = as_sequences(data)
-        spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
+        options = memory_by_cluster, memories, formula, clock, reinforcement
+        spec = specify(data, pooling, priors, pin, B0, *options)
         if is_traced(spec):
             raise ValueError("fit cannot take traced priors, pin or B0. Use rp.model for those.")
         settings = _settings(data, pooling, seed, num_chains, num_draws, mesh)
@@ -247,11 +254,8 @@ def _result(
     posterior = parameter_dataset(samples.values, data, spec)
     columns = {name: (("chain", "draw"), x) for name, x in samples.statistics.items()}
     statistics = labelled(xr.Dataset(columns), data)
-    doubts = [*model_doubts(posterior, data), *samples.doubts]
-    if spec.design and not spec.is_fixed("coefficient") and data.covariates is not None:
-        doubts += prior_doubts(spec.design, "coefficient" not in spec.priors, spec.centred)
-        doubts += empty_cells(spec.design, data, "So the prior sets how low that coefficient goes.")
-        doubts += value_doubts(spec.design, data)
+    doubts = [*model_doubts(posterior, data, spec.predictors.clock), *samples.doubts]
+    doubts += predictor_doubts(spec, data)
     if check_pooling:
         doubts += pooling_doubts(posterior, data)
     if diagnose:
@@ -268,7 +272,7 @@ def _result(
         seed=seed,
         version=__version__,
         _prior_source=spec,
-        _design=spec.design,
+        _predictors=spec.predictors,
         _warning_classes={str(doubt): type(doubt) for doubt in doubts},
         _default_memory_prior=not {"alpha", "beta"} & spec.priors.keys(),
     )

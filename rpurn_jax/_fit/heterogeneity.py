@@ -11,6 +11,7 @@ from scipy import optimize, special
 from rpurn_jax._core.long_run import long_run
 from rpurn_jax._core.ragged import Ragged, clusters_and_steps
 from rpurn_jax._model.learning import LearningUrn
+from rpurn_jax._model.predictors import EFFECTS
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 
 _MOST_OBSERVATIONS = 20_000
@@ -28,8 +29,8 @@ _ADVICE = (
 def pooling_doubts(posterior: xr.Dataset, data: Ragged) -> list[RpurnWarning]:
     """Warn if a fit with one p0 and one memory for all has clusters that plainly differ."""
     by_cluster = any("cluster" in posterior[name].dims for name in ("p0", "beta"))
-    # Covariates, or a start, may be just what the clusters differ in.
-    is_plain = not {"coefficient", "B0"} & posterior.keys()
+    # Covariates, times or a start may be just what the clusters differ in.
+    is_plain = not {*EFFECTS, "B0"} & posterior.keys()
     if by_cluster or not is_plain or not 1 < len(data.lengths) < len(data.codes):
         return []
     # A p0 that is fixed, and wrong, would look like a difference in every cluster.

@@ -11,10 +11,10 @@ import xarray as xr
 from numpyro import distributions as dist
 
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.draws import with_scales
 from rpurn_jax._model.parameters import PARAMETERS
-from rpurn_jax._model.specification import Specification, specify
+from rpurn_jax._model.predictors import Predictors
+from rpurn_jax._model.specification import MemoryByCluster, Specification, specify
 
 # NumPyro's distributions are printed with the names of their arguments, and the defaults without.
 _OWN_PRIOR = re.compile(r"(?P<site>(?P<name>\w+?)(_mean)?) ((?P<fixed>=)|~ \w+\((\w+=|\)))")
@@ -57,23 +57,25 @@ def with_default_priors(spec: Specification, data: Sequences) -> Specification:
         return spec
     priors = {x: y for x, y in spec.priors.items() if not isinstance(y, Unrecorded)}
     B0 = "long-run" if spec.long_run else spec.B0
-    options = spec.pin or None, B0, spec.memory_by_cluster, spec.memories, spec.design
-    return specify(data, spec.pooling, priors, *options)
+    options = spec.pin or None, B0, spec.memory_by_cluster, spec.memories
+    return specify(data, spec.pooling, priors, *options, predictors=spec.predictors)
 
 
 def recovered_specification(
     posterior: xr.Dataset,
     data: Sequences,
     pooling: str,
-    design: Design | None,
+    predictors: Predictors,
     statements: tuple[str, ...],
     scale: str,
 ) -> Specification:
     """Return the model that has these statements of its priors and its scale."""
     first = with_scales(posterior.isel(chain=[0], draw=[0])).isel(chain=0, draw=0)
-    memories, by_cluster = posterior.sizes.get("memory", 1), "in each cluster" in statements[0]
+    memories, is_pooled = posterior.sizes.get("memory", 1), {"alpha_mean", "beta_mean"} & {*first}
+    by_cluster: MemoryByCluster = "partial" if is_pooled else "in each cluster" in statements[0]
     # The default prior on alpha says whether beta can reach 1. Failing that, the draws must.
     fades = "alpha / (1 - beta)" in statements[1] or memories > 1
+    fades |= predictors.generalise or bool(is_pooled)
     fades |= statements[1].startswith("alpha") and bool(posterior["beta"].to_numpy().max() < 1)
 
     def unrecorded(name: str) -> Unrecorded:
@@ -81,7 +83,7 @@ def recovered_specification(
             return Unrecorded(name, dist.constraints.simplex, (data.num_colours,))
         if name == "beta" and fades:
             return Unrecorded(name, dist.constraints.unit_interval)
-        is_signed = name == "coefficient"
+        is_signed = name in ("coefficient", "reinforcement")
         return Unrecorded(name, dist.constraints.real if is_signed else dist.constraints.positive)
 
     priors = {
@@ -96,7 +98,7 @@ def recovered_specification(
     B0: Any = first["B0"].to_numpy() if "B0" in first else None
     if any(x.startswith("B0 = p0") for x in statements):
         B0 = "long-run"
-    spec = specify(data, pooling, priors, pin, B0, by_cluster, memories, design)
+    spec = specify(data, pooling, priors, pin, B0, by_cluster, memories, predictors=predictors)
     # An earlier release had another default for the concentration.
     stated = all(x in statements for x in PARAMETERS["concentration"].wording(spec))
     if not stated and "concentration" not in priors:

@@ -18,12 +18,13 @@ from rpurn_jax._display import Block, Displayed, counted, warning_blocks
 from rpurn_jax._errors import check_type
 from rpurn_jax._fit import export, storage
 from rpurn_jax._fit.recovery import has_all_priors, recovered_specification
-from rpurn_jax._fit.summary import Summary, beside_coefficients, estimates, remarks, row_names
-from rpurn_jax._model.covariates import Design
+from rpurn_jax._fit.remarks import remarks
+from rpurn_jax._fit.summary import Summary, beside_terms, estimates, row_names
 from rpurn_jax._model.deferred import MOST_KEPT
 from rpurn_jax._model.draws import as_urns, evenly_spaced, log_priors, sample_prior, with_scales
 from rpurn_jax._model.new_data import in_categories_of
 from rpurn_jax._model.numpyro_model import design_sites, run_model
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._warnings import RpurnWarning
 
@@ -33,6 +34,8 @@ POOLING_IN_WORDS = {
     "none": "a separate p0 for each cluster",
 }
 _MOST_CELLS_SHOWN, _MOST_CATEGORIES_SHOWN = 24, 20
+# What is sampled only so that other parameters can follow from it.
+_STAND_INS = ["coefficient_raw", "alpha_offset", "beta_offset"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +47,12 @@ class Fit(Displayed):
             category where they apply. Partial pooling adds p0_mean and concentration. gamma and
             lam are NaN in draws with beta >= 1. Several memories give alpha and beta the axis
             "memory". A formula adds the coefficient of each term and category: p0 and b0 are then
-            those at x = 0, and p0_centred that at the covariates' means. Very many clusters' p0
-            and b0 may be drawn only when they are read, so select before you compute.
+            those at x = 0, and p0_centred that at the covariates' means. A clock adds half_life.
+            A reinforcement adds its log factors on alpha, over "term", or beside a formula over
+            "reinforcement_term". With either, gamma and lam are those of the data's own lengths,
+            times and covariates. A pooled memory adds the mean, the spread and each cluster's
+            standard offset, as alpha_mean and so on. Very many clusters' p0 and b0
+            may be drawn only when they are read, so select before you compute.
         sample_stats: the sampler's statistics, over (chain, draw).
         data: what was fitted.
         pooling: "complete", "partial" or "none".
@@ -70,7 +77,7 @@ class Fit(Displayed):
     _prior_source: Specification | xr.Dataset
     _warning_classes: Mapping[str, type[RpurnWarning]]
     _default_memory_prior: bool
-    _design: Design | None
+    _predictors: Predictors
 
     @property
     def memories(self) -> int:
@@ -80,7 +87,17 @@ class Fit(Displayed):
     @property
     def formula(self) -> str | None:
         """The formula of the covariates, if there is one."""
-        return None if self._design is None else self._design.formula
+        return None if (design := self._predictors.design) is None else design.formula
+
+    @property
+    def reinforcement(self) -> str | None:
+        """The formula of the reinforcement, if there is one."""
+        return None if (design := self._predictors.reinforcement) is None else design.formula
+
+    @property
+    def clock(self) -> bool:
+        """Whether the memory also fades with time."""
+        return self._predictors.clock is not None
 
     @functools.cached_property
     def prior(self) -> xr.Dataset:
@@ -101,7 +118,9 @@ class Fit(Displayed):
 
         Returns:
             An `Urn`, or a `MultiscaleUrn`, of batch shape (draws, clusters) or (draws, 1). With a
-            formula, b0 is that where every term is 0, which may be far from the data.
+            formula, b0 is that where every term is 0, which may be far from the data. An urn holds
+            neither a clock nor a reinforcement: pass those by step to whatever takes it. Its own
+            lam and gamma leave them out, and so are not the fit's.
 
         Example:
             >>> rp.fit(rp.example_data("seattle_rain")).urns(10).batch_shape
@@ -118,7 +137,7 @@ class Fit(Displayed):
         `load` their parameters must be given, as `Predictive` and `log_likelihood` do.
 
         Args:
-            data: the clusters, their lengths and their covariates. By default, those fitted.
+            data: the clusters, their lengths, covariates and times. By default, those fitted.
             observed: if False, the observations are simulated, and those of `data` are ignored.
 
         Example:
@@ -148,9 +167,8 @@ class Fit(Displayed):
             (4000, 2)
         """
         draws = evenly_spaced(with_scales(self.posterior), optional_count("num_draws", num_draws))
-        if self._design is not None:
-            for name, value in design_sites(self._design, self.data).items():
-                draws[name] = np.repeat(value[None], len(draws["beta"]), axis=0)
+        for name, value in design_sites(self._predictors, self.data).items():
+            draws[name] = np.repeat(value[None], len(draws["beta"]), axis=0)
         return {str(name): values for name, values in draws.items()}
 
     def summary(self, level: float = 0.95, by_cluster: bool | None = None) -> Summary:
@@ -176,13 +194,14 @@ class Fit(Displayed):
         data, leading = self.data, self._leading
         if by_cluster is None:
             by_cluster = len(data.lengths) * data.num_colours <= _MOST_CELLS_SHOWN
-        own = [name for name, x in self.posterior.data_vars.items() if "cluster" in x.dims]
+        listed = self.posterior.drop_vars(_STAND_INS, errors="ignore")
+        own = [name for name, x in listed.data_vars.items() if "cluster" in x.dims]
         hidden = [] if by_cluster else own
-        if len(hidden) == len(self.posterior.data_vars):
+        if len(hidden) == len(listed.data_vars):
             hidden = [name for name in own if "category" in self.posterior[name].dims]
-        shown = posterior.drop_vars([*hidden, "coefficient_raw"], errors="ignore")
+        shown = posterior.drop_vars([*hidden, *_STAND_INS], errors="ignore")
         table = Summary(estimates(shown, level))
-        below: list[Any] = beside_coefficients(self.posterior, self._design, data, level, leading)
+        below: list[Any] = beside_terms(self.posterior, self._predictors, data, level, leading)
         printed = shown
         if len(leading) < data.num_colours and "category" in shown.dims:
             is_whole = shown.sizes["category"] == data.num_colours
@@ -196,7 +215,7 @@ class Fit(Displayed):
         if hidden:
             below.append(f"For each cluster's {', '.join(map(str, hidden))}, pass by_cluster=True.")
         below += [f"Priors: {'; '.join(self.priors)}.", f"Scale: {self.scale}."]
-        below += [*remarks(self.posterior), *warning_blocks(self.warnings)]
+        below += [*remarks(self.posterior, self._predictors, level), *warning_blocks(self.warnings)]
         table.attrs = {"above": [self._heading()], "below": below}
         table.attrs["unprinted"] = tuple(sorted(set(table.index) - set(row_names(printed))))
         return table
@@ -225,8 +244,8 @@ class Fit(Displayed):
         """
         groups = {name: getattr(self, name) for name in storage.GROUPS}
         groups["observed_data"] = export.observed_dataset(self.data)
-        if self._design is not None and self.data.covariates is not None:
-            groups["constant_data"] = export.covariate_dataset(self.data.covariates)
+        if self._predictors.inputs:
+            groups["constant_data"] = export.constant_dataset(self.data, self._predictors)
         groups = {name: group.copy(deep=True) for name, group in groups.items()}
         spec, size = self._specification, self.posterior["p0"].size
         if has_all_priors(spec) and (self.pooling == "partial" or size <= MOST_KEPT):
@@ -234,10 +253,10 @@ class Fit(Displayed):
         if log_likelihood:
             unit = "observation" if log_likelihood is True else log_likelihood
             groups["log_likelihood"] = export.log_likelihood_dataset(
-                self.posterior, self.data, self._design, unit
+                self.posterior, self.data, self._predictors, unit
             )
         groups |= export.predictive_datasets(
-            groups, self.data, self._design, predictive_draws, self.seed
+            groups, self.data, self._predictors, predictive_draws, self.seed
         )
         return export.for_arviz(groups)
 
@@ -250,7 +269,7 @@ class Fit(Displayed):
         if isinstance(self._prior_source, Specification):
             return self._prior_source
         return recovered_specification(
-            self.posterior, self.data, self.pooling, self._design, self.priors, self.scale
+            self.posterior, self.data, self.pooling, self._predictors, self.priors, self.scale
         )
 
     @property
@@ -265,14 +284,15 @@ class Fit(Displayed):
         data, spec = self.data, self._specification
         rows = np.arange(0, len(data.lengths), every)
         places = places_of(data, rows)
-        design, B0 = self._design and self._design.take(places), spec.B0
+        predictors, B0 = self._predictors.take(places), spec.B0
+        times = None if data.times is None else data.times[places]
         return dataclasses.replace(
             self,
             posterior=self.posterior.isel(cluster=rows, missing_dims="ignore"),
-            data=Sequences(data.codes[places], data.lengths[rows], data.categories),
-            _design=design,
+            data=Sequences(data.codes[places], data.lengths[rows], data.categories, times=times),
+            _predictors=predictors,
             _prior_source=dataclasses.replace(
-                spec, design=design, B0=B0[rows] if np.ndim(B0) > 1 else B0
+                spec, predictors=predictors, B0=B0[rows] if np.ndim(B0) > 1 else B0
             ),
         )
 
@@ -287,6 +307,12 @@ class Fit(Displayed):
             model.append(f"{self.memories} memories")
         if self.formula is not None:
             model.append(f"p0 moves with {self.formula}")
+        if self.reinforcement is not None:
+            model.append(f"alpha moves with {self.reinforcement}")
+        if self.clock:
+            model.append("a clock")
+        if {"alpha_mean", "beta_mean"} & {*self.posterior}:
+            model.append("a memory for each cluster, partially pooled")
         return (
             f"Fit: {'; '.join(model)}; {counted(sizes['chain'], 'chain')} of "
             f"{sizes['draw']:,} draws from the {self.sampler!r} sampler."

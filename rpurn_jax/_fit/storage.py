@@ -17,15 +17,17 @@ from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._files import replacing
+from rpurn_jax._model.clock import clock_of
 from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.deferred import DeferredP0, deferred
 from rpurn_jax._model.draws import labelled
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._warnings import RpurnWarning
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 GROUPS = ("posterior", "sample_stats", "prior")
 _ABOUT = ("pooling", "sampler", "priors", "scale", "warnings", "seed", "version")
-FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior", "_design")
+FIELDS = (*GROUPS, *_ABOUT, "data", "_warning_classes", "_default_memory_prior", "_predictors")
 # How a file without the attribute rpurn_details records the default priors of beta and alpha.
 _RECORDED_DEFAULTS = ("beta ~ Uniform(0, 1)", "r / (|b0| + r) ~ Uniform(0, 1)")
 _DESIGN_AXES = {"values": ("row", "term"), "rows": "observation", "centre": "term", "units": "term"}
@@ -61,8 +63,9 @@ def write(path: str | os.PathLike[str], fit: dict[str, Any]) -> None:
     about = {**about, "notes": data.notes, **{name: _encoded(x) for name, x in labels.items()}}
     if data.covariates is not None:
         groups["covariates"] = _covariate_dataset(data.covariates)
-    if fit["_design"] is not None:
-        groups["design"] = _design_dataset(fit["_design"])
+    for name in ("design", "reinforcement"):
+        if (design := getattr(fit["_predictors"], name)) is not None:
+            groups[name] = _design_dataset(design)
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"rpurn_format_version": FORMAT_VERSION, "rpurn_fit": json.dumps(about)}
     classes = {text: kind.__name__ for text, kind in fit["_warning_classes"].items()}
@@ -113,33 +116,48 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             covariates=_covariates(tree["covariates"]) if "covariates" in tree else None,
             times=_times(observed["times"]) if "times" in observed else None,
         )
-        has_formula = "design" in tree or "coefficient" in tree["posterior"]
-        design = _design(tree["design"], data) if has_formula else None
-        fit: dict[str, Any] = {"_design": design}
+        predictors = _predictors(tree, data, about["priors"])
+        fit: dict[str, Any] = {"_predictors": predictors}
         for group in GROUPS:
             dataset = tree[group].to_dataset().drop_encoding()
             if f"deferred_{group}" in tree:
                 stored = tree[f"deferred_{group}"].to_dataset()
                 dataset = _with_deferred(dataset, stored, data, group == "posterior")
             if group != "sample_stats":
-                _check_whole(group, dataset, about, has_formula)
-            fit[group] = labelled(dataset, data)
-            if design and "term" in fit[group].dims:
-                fit[group] = fit[group].assign_coords(term=list(design.terms))
+                _check_whole(group, dataset, about, predictors)
+            fit[group] = predictors.with_terms(labelled(dataset, data))
         fit |= {x: tuple(about[x]) if isinstance(about[x], list) else about[x] for x in _ABOUT}
         return fit | {"data": data} | _details(tree.attrs, about["priors"])
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"{name} is a saved fit, but part of it is missing: {error}.") from error
 
 
-def _check_whole(group: str, draws: xr.Dataset, about: dict[str, Any], has_formula: bool) -> None:
+def _predictors(tree: xr.DataTree, data: Sequences, priors: list[str]) -> Predictors:
+    """Take any trace of one as its sign, so that a file that has lost the rest does not open."""
+    design, reinforcement = (
+        _design(tree[group], data) if group in tree or parameter in tree["posterior"] else None
+        for group, parameter in (("design", "coefficient"), ("reinforcement", "reinforcement"))
+    )
+    has_clock = any(x.startswith(("half_life ", "h / (1 + h) ")) for x in priors)
+    return Predictors(design, reinforcement, clock_of(data) if has_clock else None)
+
+
+def _check_whole(
+    group: str, draws: xr.Dataset, about: dict[str, Any], predictors: Predictors
+) -> None:
     """Without some of these, a fit would open as another model."""
     priors, is_partial = about["priors"], about["pooling"] == "partial"
-    needed = {
+    needed: dict[tuple[str, ...], bool] = {
         ("alpha", "beta", "gamma", "lam", "p0", "b0"): True,
         ("concentration", "p0_mean"): is_partial,
         ("B0",): any(x.startswith("B0 = ") and x != "B0 = 0" for x in priors),
-        ("coefficient",): has_formula,
+        ("coefficient",): predictors.design is not None,
+        ("reinforcement",): predictors.reinforcement is not None,
+        ("half_life",): predictors.clock is not None,
+        **{
+            (f"{x}_mean", f"{x}_spread", f"{x}_offset"): any(f"{x}_mean" in y for y in priors[:2])
+            for x in ("alpha", "beta")
+        },
         ("p0_centred",): any(x.endswith("at the covariates' means") for x in priors),
     }
     if absent := [x for names, holds in needed.items() if holds for x in names if x not in draws]:
@@ -230,7 +248,7 @@ def _details(attrs: dict, priors: list[str]) -> dict[str, Any]:
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:
     """Spell out the labels that netCDF cannot hold. The attributes keep them as they are."""
-    for axis in {"category", "cluster", "term"} & dataset.sizes.keys():
+    for axis in {"category", "cluster", "term", "reinforcement_term"} & dataset.sizes.keys():
         labels = dataset[axis].to_numpy()
         if labels.dtype.kind in "OU":
             text = [

@@ -1,4 +1,4 @@
-"""The table of estimates, and what a reader should be told beside it."""
+"""The tables of estimates."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,20 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._display import Block, Displayed, number
+from rpurn_jax._display import Block, Displayed
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.draws import b0_total
-from rpurn_jax._model.odds import odds_ratio_blocks, reference_of
+from rpurn_jax._model.odds import factor_blocks, odds_ratio_blocks, reference_of
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._sampling.diagnostics import ess_tail, r_hat_and_ess_bulk
 
 _CHUNK = 32
-_LONG_TAIL = "lam has so long a tail that its mean and sd say little: read its median and interval."
-_AT_ZERO = "p0 is that where every term is 0, and p0_centred that at their means."
 _COEFFICIENT = (
     "A coefficient is the change in a category's log share, against the mean of all, for a rise "
     "of 1 in the term. It is not a log odds ratio: the difference between two of them is."
 )
-_CLEAR_OF_ZERO = 0.2
 
 
 class Summary(Displayed, pd.DataFrame):
@@ -34,13 +31,15 @@ class Summary(Displayed, pd.DataFrame):
         return [*self.attrs["above"], shown, *below]
 
 
-def beside_coefficients(
-    posterior: xr.Dataset, design: Design | None, data: Sequences, level: float, colours: list[int]
+def beside_terms(
+    posterior: xr.Dataset, predictors: Predictors, data: Sequences, level: float, colours: list[int]
 ) -> list[str | dict]:
     """Return what a `Summary` says of them. Tables are plain, since pandas compares `attrs`."""
-    if design is None:
-        return []
-    blocks = [_COEFFICIENT, *odds_ratios(posterior, design, data, level, colours)]
+    blocks: list[Block] = []
+    if predictors.design is not None:
+        blocks += [_COEFFICIENT, *odds_ratios(posterior, predictors.design, data, level, colours)]
+    if predictors.reinforcement is not None:
+        blocks += reinforcement_factors(posterior, predictors.reinforcement, level)
     return [x if isinstance(x, str) else x.to_dict("split") for x in blocks]
 
 
@@ -50,10 +49,18 @@ def odds_ratios(
     """Return the colours' odds ratios against the reference, with equal-tailed intervals."""
     draws = posterior["coefficient"].to_numpy()
     ratios = draws[..., list(colours)] - draws[..., [reference_of(data)]]
+    return odds_ratio_blocks(_quantiles(ratios, level), design, data, colours)
+
+
+def reinforcement_factors(posterior: xr.Dataset, design: Design, level: float) -> list[Block]:
+    """Return the terms' factors on alpha, with equal-tailed intervals."""
+    return factor_blocks(_quantiles(posterior["reinforcement"].to_numpy(), level), design)
+
+
+def _quantiles(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     ends = (1 - level) / 2, (1 + level) / 2
     names = "median", *(f"{100 * share:g}%" for share in ends)
-    logs = dict(zip(names, np.quantile(ratios, (0.5, *ends), axis=(0, 1)), strict=True))
-    return odds_ratio_blocks(logs, design, data, colours)
+    return dict(zip(names, np.quantile(draws, (0.5, *ends), axis=(0, 1)), strict=True))
 
 
 def estimates(posterior: xr.Dataset, level: float) -> pd.DataFrame:
@@ -90,69 +97,3 @@ def _describe(draws: np.ndarray, level: float) -> pd.DataFrame:
 def varies(draws: np.ndarray) -> np.ndarray:
     """Return which quantities can be diagnosed: those that are neither fixed nor undefined."""
     return np.ptp(draws, axis=(0, 1)) > 1e-12 * abs(draws).max((0, 1))
-
-
-def remarks(posterior: xr.Dataset) -> list[str]:
-    """Describe the memory, and say how to read lambda and p0."""
-    lam = posterior["lam"]
-    long_tail = bool((lam.std(("chain", "draw")) > lam.mean(("chain", "draw"))).any())
-    sentences = _of_several(posterior) if "memory" in posterior.dims else _of_one(posterior)
-    if long_tail:
-        sentences.append(_LONG_TAIL)
-    if "coefficient" in posterior:
-        sentences.append(_AT_ZERO)
-    return sentences
-
-
-def _of_several(posterior: xr.Dataset) -> list[str]:
-    count, beta = posterior.sizes["memory"], posterior["beta"]
-    if float(beta.max()) >= 1:
-        return ["With beta at 1, the longest memory never fades."]
-    odds = posterior["alpha"] / (1 - beta)
-    shares = odds / (b0_total(posterior["b0"]) + odds.sum("memory"))
-    held = [f"{x:.0%}" for x in shares.median(set(shares.dims) - {"memory"}).values]
-    lives = [_half_life(x) for x in beta.median(set(beta.dims) - {"memory"})]
-    sentences = [
-        f"From the shortest memory to the longest, the half-lives are {', '.join(lives)} steps, "
-        f"and the shares of the urn are {', '.join(held)}."
-    ]
-    if not _are_distinct(shares, beta):
-        last = ("second", "third", "fourth", "fifth")[count - 2]
-        sentences.append(
-            f"The {last} memory is not needed: the posterior reaches down to where one of the "
-            "memories is empty, or two are alike. So each one's alpha and beta say little, though "
-            f"lam holds. Try memories={count - 1}."
-        )
-    return sentences
-
-
-def _are_distinct(shares: xr.DataArray, beta: xr.DataArray) -> bool:
-    """Return whether every memory stays clear both of emptiness and of its neighbours.
-
-    Neighbours' log time scales vary, under their shares, just when both are true. If the data
-    needs them, that variance has a posterior well away from 0.
-    """
-    short, long = (shares.isel(memory=x).drop_vars("memory") for x in (np.s_[:-1], np.s_[1:]))
-    gaps = xr.apply_ufunc(np.log1p, -beta).diff("memory").drop_vars("memory")
-    spread = (short * long / (short + long + 1e-300) * gaps**2).min("memory")
-    lower, median = spread.quantile([0.025, 0.5], ("chain", "draw"))
-    return bool((lower > _CLEAR_OF_ZERO * median).mean() >= 0.5)
-
-
-def _half_life(rate: xr.DataArray) -> str:
-    return number(round(np.log(0.5) / np.log(max(float(rate.median()), 1e-300)), 1))
-
-
-def _of_one(posterior: xr.Dataset) -> list[str]:
-    beta = posterior["beta"]
-    strength = posterior["alpha"] / b0_total(posterior["b0"][:, :50]).median()
-    if not strength.any():
-        return ["alpha is 0, so the observations leave no memory."]
-    if float(beta.std(("chain", "draw")).min()) > 0.15 and float(strength.median()) < 0.1:
-        return ["alpha is near 0, so there is little memory, and beta is not identified."]
-    if float(beta.median()) >= 1:
-        return ["With beta at 1 or more, the memory never fades."]
-    return [
-        f"Half-life of the memory, in steps: {_half_life(beta)} for an observation's weight, and "
-        f"{_half_life(posterior['gamma'])} for the correlation."
-    ]

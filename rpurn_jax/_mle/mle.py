@@ -23,13 +23,12 @@ from rpurn_jax._mle.newton import BOUNDARY_GAIN, CONVERGED_GAIN, LARGEST_ALPHA
 from rpurn_jax._model.covariates import (
     Design,
     empty_cells,
-    input_names,
-    input_table,
     separation,
     value_doubts,
 )
 from rpurn_jax._model.odds import odds_ratio_blocks, reference_of
-from rpurn_jax._model.specification import checked_structure
+from rpurn_jax._model.predictors import Predictors
+from rpurn_jax._model.specification import checked_memories, checked_predictors
 from rpurn_jax._sampling.curvature import central_differences
 from rpurn_jax._warnings import (
     ConvergenceWarning,
@@ -120,7 +119,8 @@ def fit_mle(
     """
     data = as_sequences(data)
     check_choice("pooling", pooling, ("complete", "none"))
-    memories, design = checked_structure(data, pooling, memories, formula)
+    memories = checked_memories(data, memories)
+    design = checked_predictors(data, formula, False, None, pooling == "none").design
     with jax.enable_x64(True):
         surface = Surface(data, pooling == "none", memories, design)
         point, free = surface.snapped(surface.maximum())
@@ -197,8 +197,8 @@ class Surface:
         self, data: Sequences, by_cluster: bool, memories: int, design: Design | None
     ) -> None:
         task = Task(not by_cluster, same_totals=True, in_range=True, starts_empty=True)
-        task = task._replace(inputs=input_names(design))
-        self._likelihood = Likelihood.of(data, task, design.rows if design else None)
+        task = task._replace(inputs=Predictors(design).inputs)
+        self._likelihood = Likelihood.of(data, task, Predictors(design).context)
         self._by_cluster, self._memories, self._design = by_cluster, memories, design
         self._counts = data.counts if by_cluster else data.counts.sum(0, keepdims=True)
         self.seen, self._reference = self._counts > 0, reference_of(data)
@@ -342,7 +342,9 @@ class Surface:
 @jax.value_and_grad
 def _value_and_gradient(values: tuple, design: Design | None, likelihood: Likelihood) -> Array:
     alpha, beta, b0, coefficient = values
-    return likelihood(Parameters(alpha, beta, b0), input_table(design, coefficient))
+    return likelihood(
+        Parameters(alpha, beta, b0), Predictors(design).effects({"coefficient": coefficient})
+    )
 
 
 def _coefficient_basis(design: Design | None, seen: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from rpurn_jax._core.step import Inputs
 from rpurn_jax._data.messages import listed, option, quoted
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.formula import (
@@ -29,7 +28,7 @@ from rpurn_jax._model.separation import separating_terms, threshold
 from rpurn_jax._warnings import FILTERS_LOCK, IdentifiabilityWarning, InputWarning, RpurnWarning
 
 _COLLINEAR, _NEARLY_COLLINEAR = 1e-7, 0.02
-_FAR_FROM_ZERO = 2
+_FAR_FROM_ZERO, _TOO_FAR_FROM_ZERO = 2, 10
 # How many times further out than the rest a value lies, to be pointed out and to be refused.
 _STRAY, _WILD = 15, 10_000
 _BLOCK, _MOST_NAMED = 10_000, 3
@@ -89,16 +88,6 @@ class Design:
             _check_filled(read, "Fill them in.")
             matrix, rows, _ = _finite(evaluate(self.formula, fitted, read))
         return dataclasses.replace(self, values=matrix.to_numpy(), rows=rows)
-
-
-def input_names(design: Design | None) -> frozenset[str]:
-    """Return the names of the inputs by step that `input_table` gives."""
-    return frozenset(() if design is None else ("factors",))
-
-
-def input_table(design: Design | None, coefficient: Any) -> Inputs:
-    """Return the urn's inputs by step, with a row for each of the design's distinct rows."""
-    return Inputs() if design is None else Inputs(factors=design.factors(coefficient))
 
 
 def design_of(data: Sequences, formula: str) -> Design:
@@ -204,8 +193,8 @@ def _finite(terms: Terms) -> Terms:
     return terms
 
 
-def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
-    """Refuse a term that p0 and the terms before it already account for."""
+def check_rank(design: Design, data: Sequences, by_cluster: bool, moved: str = "p0") -> None:
+    """Refuse a term that the terms before it, and what they have `moved`, already account for."""
     values, where = design.values, " within each cluster" if by_cluster else ""
     # Each distinct step from the first row of a pool, which has one p0, to another of its rows.
     first = np.repeat(design.rows[data.starts], data.lengths) if by_cluster else design.rows[0]
@@ -216,7 +205,9 @@ def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
     sizes = np.linalg.norm(x, axis=0)
     if (constant := sizes <= 1e-12 * abs(values).max(0) * np.sqrt(len(steps))).any():
         name = quoted(design.terms[constant.argmax()])
-        raise ValueError(f"The term {name} is constant{where}, so p0 holds its effect.{advice}")
+        raise ValueError(
+            f"The term {name} is constant{where}, so {moved} holds its effect.{advice}"
+        )
     if terms := _collinear(design, x, _COLLINEAR):
         if terms[0].startswith(("cc(", "cr(")):
             advice = " Give the spline constraints='center'."
@@ -226,12 +217,24 @@ def check_rank(design: Design, data: Sequences, by_cluster: bool) -> None:
         )
 
 
+def check_near_zero(reinforcement: Design) -> None:
+    """Refuse terms so far from 0 that alpha, which holds there, could leave a float's range."""
+    if (far := abs(reinforcement.centre) > _TOO_FAR_FROM_ZERO * reinforcement.units).any():
+        term, mean = reinforcement.terms[far.argmax()], reinforcement.centre[far.argmax()]
+        raise ValueError(
+            f"alpha is the reinforcement where every term is 0, but {quoted(term)} stays near "
+            f"{mean:.6g}, far from there. Put the term in center()."
+        )
+
+
 def _shortened(blocks: Iterable[np.ndarray]) -> np.ndarray:
     """Return a short matrix whose columns have the lengths and angles of the blocks', stacked."""
     return functools.reduce(lambda x, y: np.vstack([np.linalg.qr(x, mode="r"), y]), blocks)
 
 
-def prior_doubts(design: Design, default_prior: bool, centred: bool) -> list[RpurnWarning]:
+def prior_doubts(
+    design: Design, default_prior: bool, centred: bool, moved: str = "p0 or b0"
+) -> list[RpurnWarning]:
     """Say where a prior that looks weak holds a coefficient near 0."""
     x, doubts = design.values - design.values.mean(0), []
     if default_prior and (terms := _collinear(design, x, _NEARLY_COLLINEAR)):
@@ -242,7 +245,7 @@ def prior_doubts(design: Design, default_prior: bool, centred: bool) -> list[Rpu
     far = abs(design.values.mean(0)) > _FAR_FROM_ZERO * design.units
     if not centred and far.any():
         doubts.append(
-            f"The prior on p0 or b0 holds where {quoted(design.terms[far.argmax()])} is 0, far "
+            f"The prior on {moved} holds where {quoted(design.terms[far.argmax()])} is 0, far "
             "from the data, and so holds that coefficient near 0. Put the term in center()."
         )
     return list(map(IdentifiabilityWarning, doubts))

@@ -10,10 +10,13 @@ import numpy as np
 import xarray as xr
 
 from rpurn_jax._core.long_run import gamma_and_lam, long_run
+from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._model.deferred import DRAWN_AT_ONCE, DeferredP0, check_size, deferred
+from rpurn_jax._model.inflation import Inflation, inflation
 from rpurn_jax._model.parameters import PARAMETERS, axes_of, cluster_concentrations, draw_urn
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._model.sites import GivenSites, RandomSites
 from rpurn_jax._model.specification import Specification
 
@@ -33,15 +36,15 @@ def sample_prior(seed: Any, spec: Specification, data: Sequences, num_draws: int
     return parameter_dataset(draws | own.arrays(), data, spec)
 
 
-def marginal_prior(spec: Specification) -> xr.Dataset:
+def marginal_prior(spec: Specification, data: Ragged) -> xr.Dataset:
     """Return unlabelled prior draws of the memory and the common p0. One cluster stands for all."""
     # These affect neither, and a user's own would have to be compiled.
     priors = {x: spec.priors[x] for x in spec.priors.keys() - {"concentration", "coefficient"}}
     spec = dataclasses.replace(spec, priors=priors, B0=None)
     count = min(max(1_000_000 // spec.num_colours, 100), 4000)
     common = spec.site("p0_mean" if spec.pooling == "partial" else "p0")
-    draws = _named_axes(_prior_draws(0, spec, 1, count), spec)
-    return draws[["alpha", "beta", "gamma", "lam", common]]
+    draws = _named_axes(_prior_draws(0, spec, 1, count), spec, data)
+    return draws[[x for x in draws if "category" not in draws[x].dims or x == common]]
 
 
 def _prior_draws(
@@ -61,7 +64,7 @@ def _prior_draws(
 def log_priors(posterior: xr.Dataset, spec: Specification, num_clusters: int) -> xr.Dataset:
     """Return the log density at each draw of every prior that is the user's to choose.
 
-    Under partial pooling that leaves out the clusters' p0: to raise their law to a power would
+    That leaves out what partial pooling draws for each cluster: to raise their law to a power would
     change the model, and not its prior.
     """
     posterior = with_scales(posterior)
@@ -81,30 +84,35 @@ def log_priors(posterior: xr.Dataset, spec: Specification, num_clusters: int) ->
 def _log_priors(samples: dict, spec: Specification, num_clusters: int) -> dict[str, jax.Array]:
     def at(sample: dict) -> dict[str, jax.Array]:
         draw_urn(sites := GivenSites(sample), spec, num_clusters)
-        if spec.pooling == "partial":
-            del sites.log_priors[spec.site("p0")]
-        return sites.log_priors
+        pooled = ["alpha_offset", "beta_offset", *[spec.site("p0")] * (spec.pooling == "partial")]
+        return {name: x for name, x in sites.log_priors.items() if name not in pooled}
 
     return jax.vmap(jax.vmap(at))(samples)
 
 
 def parameter_dataset(sites: Mapping[str, Any], data: Sequences, spec: Specification) -> xr.Dataset:
     """Name and label the axes of draws of shape (chain, draw, ...), and add gamma and lam."""
-    dataset = labelled(_named_axes(sites, spec), data)
-    return dataset.assign_coords(term=list(spec.design.terms)) if spec.design else dataset
+    return spec.predictors.with_terms(labelled(_named_axes(sites, spec, data), data))
 
 
-def _named_axes(sites: Mapping[str, Any], spec: Specification) -> xr.Dataset:
-    arrays = {}
+def _named_axes(sites: Mapping[str, Any], spec: Specification, data: Ragged) -> xr.Dataset:
+    arrays, renamed = {}, {"reinforcement_term": spec.predictors.reinforcement_axis}
     for name, values in sites.items():
-        last = axes_of(name, spec.memories)
+        last = [renamed.get(axis, axis) for axis in axes_of(name, spec.memories)]
         middle = ["cluster"] * (values.ndim - 2 - len(last))
         dims = ["chain", "draw", *middle, *last]
         arrays[name] = (
             values if isinstance(values, xr.DataArray) else xr.DataArray(values, dims=dims)
         )
     alpha, beta, total = arrays["alpha"], arrays["beta"], b0_total(arrays["b0"])
-    if spec.memories == 1:
+    if spec.predictors.generalise:
+        own = [x.sizes["cluster"] for x in (alpha, beta, total) if "cluster" in x.dims]
+        by_cluster = len(data.lengths) in own
+        values = inflation_of(arrays, spec.predictors, data, by_cluster)
+        for name, x in values._asdict().items():
+            array = xr.DataArray(x.reshape(*beta.shape[:2], -1), dims=("chain", "draw", "cluster"))
+            arrays[name] = array if own else array.isel(cluster=0)
+    elif spec.memories == 1:
         arrays["gamma"], arrays["lam"] = gamma_and_lam(alpha, beta.where(beta < 1), total)
     else:
         arrays["gamma"], arrays["lam"] = _multiscale_gamma_and_lam(alpha / total, beta)
@@ -112,6 +120,22 @@ def _named_axes(sites: Mapping[str, Any], spec: Specification) -> xr.Dataset:
     listed = [name for name in PARAMETERS if name in arrays]
     order = sorted(listed, key=lambda x: ("category" in arrays[x].dims) * (10 - arrays[x].ndim))
     return xr.Dataset({name: arrays[name] for name in order})
+
+
+def inflation_of(
+    draws: Mapping[Any, xr.DataArray], predictors: Predictors, data: Ragged, by_cluster: bool
+) -> Inflation:
+    """Return lambda and gamma under a clock or a reinforcement, with a row for each draw."""
+
+    def flat(array: xr.DataArray, *axes: str) -> np.ndarray:
+        array = array.expand_dims([x for x in axes if x not in array.dims])
+        values = array.transpose("chain", "draw", *axes, ...).to_numpy()
+        return values.reshape(-1, *values.shape[2:])
+
+    memory = draws["alpha"] / b0_total(draws["b0"]), draws["beta"]
+    values = {x: flat(draws[x]) for x in ("reinforcement", "half_life") if x in draws}
+    ratio, beta = (flat(x, "cluster", "memory") for x in memory)
+    return inflation(ratio, beta, values, predictors, data, by_cluster)
 
 
 def _multiscale_gamma_and_lam(ratio: xr.DataArray, beta: xr.DataArray) -> tuple:
@@ -158,7 +182,7 @@ def labelled(dataset: xr.Dataset, data: Sequences) -> xr.Dataset:
         {
             axis: coordinate(labels[axis]) if axis in labels else np.arange(size)
             for axis, size in dataset.sizes.items()
-            if axis != "term"
+            if not str(axis).endswith("term")
         }
     )
 

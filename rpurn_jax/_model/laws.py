@@ -172,6 +172,54 @@ class Dirichlet(Law):
 
 
 @dataclasses.dataclass
+class Normal(Law):
+    """Independent normals around 0, in the shape of `scale`. The coordinates are standard."""
+
+    scale: Any
+
+    def __str__(self) -> str:
+        return f"Normal(0, {self.scale:.4g})"
+
+    def per_unit(self, units: Any) -> "Normal":
+        """Return the law of a value for each of the `units`, by which its scale is divided."""
+        return Normal(self.scale / units)
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return np.shape(self.scale)
+
+    def constrain(self, free: Any) -> tuple[Any, Any]:
+        own_axes = tuple(range(-len(self.free_shape), 0))
+        return self.scale * free, -(free**2 + math.log(2 * math.pi)).sum(own_axes) / 2
+
+    def draw(self, rng: np.random.Generator, batch_shape: tuple[int, ...]) -> np.ndarray:
+        return self.scale * rng.standard_normal(batch_shape + self.free_shape)
+
+    def distribution(self) -> dist.Distribution:
+        return dist.Normal(0.0, jnp.asarray(self.scale)).to_event(len(self.free_shape))
+
+
+@dataclasses.dataclass
+class HalfNormal(Law):
+    """The coordinate is the logarithm."""
+
+    scale: float
+
+    def __str__(self) -> str:
+        return f"HalfNormal({self.scale:g})"
+
+    def constrain(self, free: Any) -> tuple[Any, Any]:
+        standard = free.__array_namespace__().exp(free)
+        return self.scale * standard, free - (standard**2 + math.log(math.pi / 2)) / 2
+
+    def draw(self, rng: np.random.Generator, batch_shape: tuple[int, ...]) -> np.ndarray:
+        return self.scale * abs(rng.standard_normal(batch_shape))
+
+    def distribution(self) -> dist.Distribution:
+        return dist.HalfNormal(self.scale)
+
+
+@dataclasses.dataclass
 class ZeroSumNormal(Law):
     """Rows of normals, each less its mean. The coordinates are standard contrasts."""
 

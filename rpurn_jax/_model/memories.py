@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -98,9 +99,11 @@ class SharedOdds(dist.Distribution):
 
 
 def from_nearest_memory(
-    take: Take, prior: Sorted, b0_total: Array
+    take: Take, prior: Sorted, scale: Callable[[Array], Array]
 ) -> tuple[dict[str, Array], Array]:
     """Return alpha and beta at some coordinates, with the log Jacobian.
+
+    `scale` takes the betas, and returns what turns each memory's odds into its alpha.
 
     Even data with one memory tells which single memory is nearest to them all. The blocks "alpha"
     and "beta" are the logits of its w and beta. What data may not tell is kept apart: how w is
@@ -121,7 +124,7 @@ def from_nearest_memory(
     logits = length + offsets + jnp.log(energy / (2 * moment))
     beta = jnp.asarray(to_beta(logits))
     log_odds = strength + log_split - jnp.log(4 * moment) / 2
-    log_alpha = jnp.log(b0_total) + log_odds + jnp.log1p(-beta)
+    log_alpha = log_odds + jnp.log(scale(beta))
 
     # Given the split and the gaps, the other two blocks are only shifted.
     log_jacobian = log_alpha.sum() + jax.nn.log_sigmoid(gaps).sum()

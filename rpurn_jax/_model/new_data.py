@@ -4,6 +4,7 @@ Labels are compared as text, since a file gives "2012" where a program may give 
 """
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,8 @@ def in_categories_of(fitted: Sequences, data: SequencesLike, observed: bool) -> 
             f"data holds {listed(labels)}, which the fit never saw. Its categories are "
             f"{listed(fitted.categories, 20)}."
         )
-    return Sequences(codes, new.lengths, fitted.categories, new.clusters, covariates=new.covariates)
+    columns: dict[str, Any] = {"covariates": new.covariates, "times": new.times}
+    return Sequences(codes, new.lengths, fitted.categories, new.clusters, **columns)
 
 
 def cluster_rows(data: Sequences, fitted: Sequences) -> np.ndarray:

@@ -16,13 +16,27 @@ from jax import Array
 from numpyro import distributions as dist
 
 from rpurn_jax._core.urn import Parameters
+from rpurn_jax._model.clock import rate_of
 from rpurn_jax._model.covariates import Design
-from rpurn_jax._model.laws import Beta, Concentration, Dirichlet, Law, ScaledOdds, ZeroSumNormal
+from rpurn_jax._model.laws import (
+    Beta,
+    Concentration,
+    Dirichlet,
+    HalfNormal,
+    Law,
+    Normal,
+    ScaledOdds,
+    ZeroSumNormal,
+)
 from rpurn_jax._model.memories import SharedOdds, Sorted, from_nearest_memory
 from rpurn_jax._model.sites import Sites, Take
 
 if TYPE_CHECKING:
     from rpurn_jax._model.specification import Specification
+
+
+# Takes beta, and returns what the odds of w are multiplied by to give alpha / |b0|.
+Unit = Callable[[Any], Any]
 
 
 class Parameter(NamedTuple):
@@ -47,17 +61,48 @@ class Parameter(NamedTuple):
 
 def _alpha_in_words(spec: Specification) -> list[str]:
     r = "alpha / (1 - beta)" if spec.beta_below_one else "alpha"
+    if spec.predictors.clock is not None:
+        r = "alpha / (1 - beta * a typical step's retention)"
+    if spec.predictors.reinforcement is not None:
+        r += " at the reinforcement's mean terms"
     if spec.memories > 1:
         r = f"the sum of {r}, split evenly at random"
-    text = _stated(spec, "alpha", f"r / (|b0| + r) ~ {{}}, for r = {r}")
-    return [text + _in_each_cluster(spec.memory_by_cluster)]
+    return [_stated(spec, "alpha", f"r / (|b0| + r) ~ {{}}, for r = {r}") + _whose(spec, "alpha")]
 
 
 def _beta_in_words(spec: Specification) -> list[str]:
     text = _stated(spec, "beta", "beta ~ {}")
     if spec.memories > 1 and not spec.is_fixed("beta"):
         text += f", for each of {spec.memories} memories, sorted"
-    return [text + _in_each_cluster(spec.memory_by_cluster)]
+    return [text + _whose(spec, "beta")]
+
+
+def _whose(spec: Specification, name: str) -> str:
+    if spec.pools(name):
+        return f", at {name}_mean"
+    return _in_each_cluster(spec.memory_by_cluster and not spec.pools_memory)
+
+
+def _spread_in_words(name: str, scale: str) -> Callable[[Specification], list[str]]:
+    law = f"{scale} {name} ~ Normal({scale} {name}_mean, {name}_spread) in each cluster"
+    spread = f"{name}_spread"
+    return lambda spec: [law, _stated(spec, spread, spread + " ~ {}")] if spec.pools(name) else []
+
+
+def _half_life_in_words(spec: Specification) -> list[str]:
+    if (clock := spec.predictors.clock) is None:
+        return []
+    middle = clock.in_words(float(clock.middle))
+    return [_stated(spec, "half_life", f"h / (1 + h) ~ {{}}, for h = sqrt(half_life / {middle})")]
+
+
+def _reinforcement_in_words(spec: Specification) -> list[str]:
+    if (design := spec.predictors.reinforcement) is None:
+        return []
+    if "reinforcement" in spec.priors:
+        return [_stated(spec, "reinforcement")]
+    scales = zip(design.terms, prior_of(spec, "reinforcement", design.units).scale, strict=True)
+    return [f"reinforcement[{term}] ~ {Normal(x)}" for term, x in scales]
 
 
 def _concentration_in_words(spec: Specification) -> list[str]:
@@ -102,6 +147,30 @@ PARAMETERS = {
     "beta": Parameter(
         ("memory",), Beta(1, 1), wording=_beta_in_words, settable=True, starts=(0.0, 5.0)
     ),
+    # The default is that of a share whose odds, squared, are the half-life over the clock's middle.
+    "half_life": Parameter(
+        (),
+        Beta(1, 1),
+        lambda share, middle: ScaledOdds(share, middle, 2.0),
+        _half_life_in_words,
+        settable=True,
+        starts=(-1.5, 1.5),
+    ),
+    # The default is that of the effect of one of the design's units.
+    "reinforcement": Parameter(
+        ("reinforcement_term",), Normal(2.0), Normal.per_unit, _reinforcement_in_words, True
+    ),
+    # A pooled memory. The means take the priors of alpha and beta.
+    "alpha_mean": Parameter(),
+    "alpha_spread": Parameter(
+        (), HalfNormal(1.5), wording=_spread_in_words("alpha", "log"), settable=True
+    ),
+    "alpha_offset": Parameter(),
+    "beta_mean": Parameter(),
+    "beta_spread": Parameter(
+        (), HalfNormal(1.5), wording=_spread_in_words("beta", "logit"), settable=True
+    ),
+    "beta_offset": Parameter(),
     "gamma": Parameter(),
     "lam": Parameter(),
     # The default is that of the clusters' spread. It balances the test: nearer 0 it loses power,
@@ -151,7 +220,6 @@ class Population(NamedTuple):
     b0_total: Any
     p0: Any
     concentration: Any
-    coefficient: Any
 
 
 def draw_population(sites: Sites, spec: Specification, num_clusters: int) -> Population:
@@ -165,17 +233,20 @@ def draw_population(sites: Sites, spec: Specification, num_clusters: int) -> Pop
     elif "b0_total" in spec.pin:
         total = sites.constant(spec.pin["b0_total"])
 
+    unit = _by_step(sites, spec)
     draw_memory = _one_memory if spec.memories == 1 else _several_memories
+    draw_memory = _pooled_memory if spec.pools_memory else draw_memory
     each = num_clusters if spec.memory_by_cluster else None
-    alpha, beta, total = draw_memory(sites, spec, total, each)
-    coefficient = spec.design and _coefficient(sites, spec, spec.design)
+    alpha, beta, total = draw_memory(sites, spec, total, each, unit)
+    if spec.design is not None:
+        _coefficient(sites, spec, spec.design)
 
     if p0 is None and pooling != "none":
         p0 = _sample_p0(sites, spec, p0_name, prior_of(spec, "p0", spec.num_colours))
     concentration = None
     if pooling == "partial":
         concentration = sites.sample("concentration", prior_of(spec, "concentration"))
-    return Population(alpha, beta, total, p0, concentration, coefficient)
+    return Population(alpha, beta, total, p0, concentration)
 
 
 def cluster_prior(spec: Specification, population: Population) -> Any:
@@ -187,15 +258,13 @@ def cluster_prior(spec: Specification, population: Population) -> Any:
 
 def cluster_concentrations(spec: Specification, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return those of that law, if it is a Dirichlet, for draws of shape (chain, draw, ...)."""
-    population = Population(
-        None, None, None, draws.get("p0_mean"), draws.get("concentration"), None
-    )
+    population = Population(None, None, None, draws.get("p0_mean"), draws.get("concentration"))
     weights = np.asarray(cluster_prior(spec, population).concentration)
     return np.broadcast_to(weights, (*draws["beta"].shape[:2], spec.num_colours))
 
 
-def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> tuple[Parameters, Any]:
-    """Give every parameter a value. Return the urn, and the covariates' coefficients or None.
+def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> Parameters:
+    """Give every parameter a value, and return the urn. Its effects follow from `sites.values`.
 
     B0 is None for an urn that starts with none, and b0 is that at the design's centre.
     """
@@ -213,8 +282,7 @@ def draw_urn(sites: Sites, spec: Specification, num_clusters: int) -> tuple[Para
         B0 = sites.record("B0", B0.swapaxes(0, -2) if spec.B0.ndim > 1 else B0)
     if spec.memories == 1:
         alpha, beta = alpha[..., None], beta[..., None]
-    urn = Parameters(alpha, beta, _scaled(p0, total), None if B0 is None else B0[..., None, :])
-    return urn, population.coefficient
+    return Parameters(alpha, beta, _scaled(p0, total), None if B0 is None else B0[..., None, :])
 
 
 def in_units_of_b0(urn: Parameters) -> Parameters:
@@ -222,11 +290,47 @@ def in_units_of_b0(urn: Parameters) -> Parameters:
     return urn.in_units_of(urn.b0.sum(-1).mean())
 
 
-def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:
+def _by_step(sites: Sites, spec: Specification) -> Unit:
+    """Sample the half-life and the reinforcement, and return the unit of alpha that they leave.
+
+    It is that of an urn whose every step is a typical one. So w has the same meaning with them and
+    without, and the data says much the same of it whatever they are.
+    """
+    clock, design, xp = spec.predictors.clock, spec.predictors.reinforcement, sites.xp
+    if not spec.predictors.generalise:
+        return lambda beta: 1 - spec.long_run_beta(beta)
+    exponent = log_factor = xp.zeros(sites.points)
+    if clock is not None:
+        half_life = sites.sample("half_life", prior_of(spec, "half_life", clock.middle))
+        exponent = clock.typical * rate_of(half_life)
+    if design is not None:
+        log_factor = _reinforcement(sites, spec, design) @ design.centre
+
+    def unit(beta: Any) -> Any:
+        lost, factor = -xp.expm1(-exponent), xp.exp(log_factor)
+        if spec.memories > 1:
+            lost, factor = lost[..., None], factor[..., None]
+        beta = spec.long_run_beta(beta) if clock is None else beta
+        lost, factor = _with_ndim(lost, beta.ndim), _with_ndim(factor, beta.ndim)
+        return (1 - beta + beta * lost) / factor
+
+    return unit
+
+
+def _reinforcement(sites: Sites, spec: Specification, design: Design) -> Any:
+    prior, count = prior_of(spec, "reinforcement", design.units), len(design.terms)
+    if isinstance(prior, dist.Distribution):
+        prior = prior.expand((count,)).to_event(1)
+        sites.reparameterise(
+            lambda take: ({"reinforcement": take("reinforcement", count) / design.units}, 0.0)
+        )
+    return sites.sample("reinforcement", prior)
+
+
+def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None, of: Unit) -> tuple:
     """Return alpha, beta and |b0|, which is sampled here if `total` is None."""
     beta = sites.sample("beta", prior_of(spec, "beta"), each)
-    # alpha / |b0| is the odds of w times this.
-    unit = 1 - spec.long_run_beta(beta)
+    unit = of(beta)
     if total is None:
         alpha = sites.record("alpha", sites.constant(spec.pin["alpha"]))
         total = sites.sample("b0_total", prior_of(spec, "alpha", alpha / unit, -1.0), each)
@@ -238,7 +342,29 @@ def _one_memory(sites: Sites, spec: Specification, total: Any, each: int | None)
     return alpha, beta, total
 
 
-def _several_memories(sites: Sites, spec: Specification, total: Any, each: int | None) -> tuple:
+def _pooled_memory(
+    sites: Sites, spec: Specification, total: Any, each: int | None, of: Unit
+) -> tuple:
+    def mean(name: str, *context: Any) -> Any:
+        return sites.sample(name + "_mean" * spec.pools(name), prior_of(spec, name, *context))
+
+    def factor(name: str) -> Any:
+        spread = sites.sample(f"{name}_spread", prior_of(spec, f"{name}_spread"))
+        return sites.xp.exp(spread * sites.sample(f"{name}_offset", Normal(1.0), each))
+
+    beta = mean("beta")
+    alpha = mean("alpha", total * of(beta))
+    if spec.pools("beta"):
+        odds = beta * factor("beta")
+        beta = sites.record("beta", odds / (1 - beta + odds))
+    if spec.pools("alpha"):
+        alpha = sites.record("alpha", alpha * factor("alpha"))
+    return alpha, beta, total
+
+
+def _several_memories(
+    sites: Sites, spec: Specification, total: Any, each: int | None, of: Unit
+) -> tuple:
     prior = prior_of(spec, "beta")
     if not spec.is_fixed("beta"):
         prior = Sorted(prior, spec.memories)
@@ -246,12 +372,14 @@ def _several_memories(sites: Sites, spec: Specification, total: Any, each: int |
         alpha_range = getattr(spec.priors.get("alpha"), "support", None)
         any_alpha = "alpha" not in spec.priors or alpha_range is dist.constraints.positive
         if any_alpha and each is None and not _has_own_totals(spec):
-            sites.reparameterise(lambda take: from_nearest_memory(take, prior, total))
+            sites.reparameterise(
+                lambda take: from_nearest_memory(take, prior, lambda x: total * of(x))
+            )
     beta = sites.sample("beta", prior, each)
     if "alpha" in spec.priors:
         alpha = sites.sample("alpha", _for_each(spec.priors["alpha"], spec.memories), each)
         return alpha, beta, total
-    unit = 1 - spec.long_run_beta(beta)
+    unit = of(beta)
     share = PARAMETERS["alpha"].default
     if _shares_w_alone(spec):
         ratio = sites.sample("alpha_ratio", SharedOdds(share, unit))
@@ -269,7 +397,7 @@ def _shares_w_alone(spec: Specification) -> bool:
 
 
 def _coefficient(sites: Sites, spec: Specification, design: Design) -> Any:
-    """Return the coefficients, shape (terms, k). Each term's sum to 0."""
+    """Sample the coefficients, shape (terms, k). Each term's sum to 0."""
     shape = len(design.terms), spec.num_colours
     prior = prior_of(spec, "coefficient", design.units, spec.num_colours)
     if "coefficient" not in spec.priors:

@@ -9,27 +9,29 @@ import xarray as xr
 from rpurn_jax._core.likelihood import log_terms_of_each
 from rpurn_jax._core.urn import Parameters
 from rpurn_jax._data.sequences import Sequences
-from rpurn_jax._model.covariates import Design, input_table
+from rpurn_jax._model.covariates import Design
 from rpurn_jax._model.deferred import deferred
 from rpurn_jax._model.draws import spaced_places
+from rpurn_jax._model.predictors import EFFECTS, Predictors
 
-_NEEDED = (*Parameters._fields, "p0_centred", "coefficient")
+_NEEDED = (*Parameters._fields, "p0_centred", *EFFECTS)
 
 
 class Draw(NamedTuple):
-    """An urn as `_core/host.py` takes it. With covariates, b0 is at their centre."""
+    """An urn as `_core/host.py` takes it. With covariates, b0 is at their centre.
+
+    `values` has the parameters from which `Predictors.effects` follow.
+    """
 
     urn: Parameters
-    coefficient: np.ndarray | None
+    values: dict[str, np.ndarray]
 
     def p0(
         self, design: Design, clusters: np.ndarray | int, observations: np.ndarray
     ) -> np.ndarray:
         """Return p0 for these clusters and observations of the design, which broadcast."""
-        b0 = self.urn.b0
-        weights = (
-            b0[clusters % len(b0)] * design.factors(self.coefficient)[design.rows[observations]]
-        )
+        b0, factors = self.urn.b0, design.factors(self.values["coefficient"])
+        weights = b0[clusters % len(b0)] * factors[design.rows[observations]]
         return weights / weights.sum(-1, keepdims=True)
 
 
@@ -59,12 +61,12 @@ class _Draws(Sequence[Draw]):
             b0 = own["p0_centred"] * b0.sum(-1, keepdims=True)
         alpha, beta = (own[name].reshape(len(own[name]), -1) for name in ("alpha", "beta"))
         urn = Parameters(alpha, beta, b0, own["B0"][:, None] if "B0" in own else None)
-        return Draw(urn, own["coefficient"][0] if "coefficient" in own else None)
+        return Draw(urn, {name: own[name][0] for name in EFFECTS if name in own})
 
 
 def log_probabilities(
-    draws: Sequence[Draw], data: Sequences, design: Design | None, wanted: Any = slice(None)
+    draws: Sequence[Draw], data: Sequences, predictors: Predictors, wanted: Any = slice(None)
 ) -> Iterator[np.ndarray]:
     """For each draw in turn, yield log psi of the observations `data.codes[wanted]`."""
-    urns = ((draw.urn, input_table(design, draw.coefficient)) for draw in draws)
-    return log_terms_of_each(urns, data, None if design is None else design.rows, wanted)
+    urns = ((draw.urn, predictors.effects(draw.values)) for draw in draws)
+    return log_terms_of_each(urns, data, predictors.context, wanted)

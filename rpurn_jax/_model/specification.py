@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from numpyro import distributions as dist
 from rpurn_jax._core.arguments import (
     as_floats,
     check_choice,
+    check_flag,
     check_non_negative,
     is_traced,
     whole_number,
@@ -20,12 +21,15 @@ from rpurn_jax._core.routes import Task
 from rpurn_jax._data.messages import listed
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
-from rpurn_jax._model.covariates import Design, check_rank, design_of, input_names
+from rpurn_jax._model.clock import check_uneven, clock_of
+from rpurn_jax._model.covariates import Design, check_near_zero, check_rank, design_of
 from rpurn_jax._model.parameters import PARAMETERS, axes_of
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._warnings import FILTERS_LOCK
 
 # A distribution, or a value that fixes the parameter: for b0 and p0, in order or by category.
 Prior: TypeAlias = dist.Distribution | ArrayLike | Mapping[Hashable, float]
+MemoryByCluster: TypeAlias = bool | Literal["partial"]
 
 POOLINGS = ("complete", "partial", "none")
 MOST_MEMORIES = 5
@@ -41,7 +45,7 @@ class Specification:
         priors: the distributions and fixed values that replace the defaults.
         pin: the value of "b0_total" or of "alpha" that sets the scale; empty if b0 does.
         B0: the given start, if any.
-        design: the covariates, if there is a formula.
+        predictors: the covariates and the times that the model uses.
         long_run: whether B0 = p0 alpha / (1 - beta).
         beta_below_one: whether beta is surely below 1, or None if its range is traced.
         beta_above_one: whether beta can pass 1.
@@ -51,11 +55,11 @@ class Specification:
     priors: dict[str, Any]
     pin: dict[str, Any]
     B0: Any
-    design: Design | None
+    predictors: Predictors
     num_colours: int = dataclasses.field(metadata=_STATIC)
     memories: int = dataclasses.field(metadata=_STATIC)
     pooling: str = dataclasses.field(metadata=_STATIC)
-    memory_by_cluster: bool = dataclasses.field(metadata=_STATIC)
+    memory_by_cluster: MemoryByCluster = dataclasses.field(metadata=_STATIC)
     long_run: bool = dataclasses.field(metadata=_STATIC)
     beta_below_one: bool | None = dataclasses.field(metadata=_STATIC)
     beta_above_one: bool = dataclasses.field(metadata=_STATIC)
@@ -63,6 +67,19 @@ class Specification:
 
     def is_fixed(self, name: str) -> bool:
         return name in self.priors and not isinstance(self.priors[name], dist.Distribution)
+
+    @property
+    def design(self) -> Design | None:
+        """The terms that move p0, if there is a formula."""
+        return self.predictors.design
+
+    @property
+    def pools_memory(self) -> bool:
+        return self.memory_by_cluster == "partial"
+
+    def pools(self, name: str) -> bool:
+        """Return whether each cluster draws its "alpha", or its "beta", around a common one."""
+        return self.pools_memory and not self.is_fixed(name)
 
     def long_run_beta(self, beta: Any) -> Any:
         """Return the beta at which w is taken: 0 where beta can reach 1 and has no long run."""
@@ -98,7 +115,7 @@ class Specification:
             same_totals=self.shares_totals,
             in_range=self.b0_positive and not self.beta_above_one,
             starts_empty=self.B0 is None and not self.long_run,
-            inputs=input_names(self.design),
+            inputs=self.predictors.inputs,
         )
 
     @property
@@ -120,22 +137,41 @@ def specify(
     priors: Mapping[str, Any] | None = None,
     pin: Mapping[str, float] | None = None,
     B0: Any = None,
-    memory_by_cluster: bool = False,
+    memory_by_cluster: MemoryByCluster = False,
     memories: int = 1,
-    formula: str | Design | None = None,
+    formula: str | None = None,
+    clock: bool = False,
+    reinforcement: str | None = None,
+    predictors: Predictors | None = None,
 ) -> Specification:
-    """Check the options of `model` against each other and the data. Traced values go unchecked."""
+    """Check the options of `model` against each other and the data. Traced values go unchecked.
+
+    `predictors` that have been checked already stand in for the three options before them.
+    """
     check_choice("pooling", pooling, POOLINGS)
     check_type("priors", priors, Mapping | None, "a mapping from names to distributions or values")
-    memories, design = checked_structure(data, pooling, memories, formula)
+    if not isinstance(memory_by_cluster, str):
+        memory_by_cluster = bool(memory_by_cluster)
+    elif memory_by_cluster != "partial":
+        raise ValueError(
+            f"memory_by_cluster must be False, True or 'partial', got {memory_by_cluster!r}."
+        )
+    memories = checked_memories(data, memories)
+    is_new = predictors is None
+    predictors = predictors or checked_predictors(
+        data, formula, clock, reinforcement, pooling == "none", memory_by_cluster is True
+    )
     checked = {
-        name: checked_coefficient_prior(prior, data, design)
-        if name == "coefficient"
-        else checked_prior(name, prior, data, memories)
+        name: checked_prior(name, prior, data, memories, predictors)
         for name, prior in (priors or {}).items()
     }
-    if design is not None and {"b0", "p0"} & checked.keys():
-        design = dataclasses.replace(design, centre=0 * design.centre)
+    # With either of these fixed, even gaps can tell the other.
+    given = [checked[x] for x in ("beta", "half_life") if x in checked]
+    if is_new and predictors.clock and all(isinstance(x, dist.Distribution) for x in given):
+        check_uneven(predictors.clock, data)
+    if (design := predictors.design) is not None and {"b0", "p0"} & checked.keys():
+        at_zero = dataclasses.replace(design, centre=0 * design.centre)
+        predictors = dataclasses.replace(predictors, design=at_zero)
     if "b0" in checked and "p0" in checked:
         raise ValueError("priors has both b0 and p0, but b0 decides p0. Keep one.")
     if "concentration" in checked and pooling != "partial":
@@ -155,31 +191,34 @@ def specify(
     pinned = checked_pin(pin, checked, data)
     if memories > 1:
         check_for_several_memories(beta, highest, B0, pinned)
+    if predictors.generalise:
+        _check_fades("a clock or a reinforcement", highest)
+        if B0 is not None:
+            raise ValueError("With a clock or a reinforcement the urn starts empty: leave out B0.")
 
     weights = checked.get("b0", checked.get("p0"))
     has_zero = isinstance(weights, np.ndarray) and not weights.all()
     if has_zero and pooling == "partial":
         raise ValueError("With pooling='partial', a fixed b0 or p0 must be positive throughout.")
-    return Specification(
+    spec = Specification(
         priors=checked,
         pin=pinned,
         B0=None if long_run else B0,
-        design=design,
+        predictors=predictors,
         num_colours=data.num_colours,
         memories=memories,
         pooling=pooling,
-        memory_by_cluster=bool(memory_by_cluster),
+        memory_by_cluster=memory_by_cluster,
         long_run=long_run,
         beta_below_one=below_one,
         beta_above_one=is_traced(highest) or bool(highest > 1),
         b0_positive=not (has_zero or isinstance(weights, jax.Array)),
     )
+    check_pooled_memory(spec, highest, data)
+    return spec
 
 
-def checked_structure(
-    data: Sequences, pooling: str, memories: int, formula: str | Design | None
-) -> tuple[int, Design | None]:
-    """Return the number of memories and the covariates, as every kind of fit takes them."""
+def checked_memories(data: Sequences, memories: int) -> int:
     if data.num_colours < 2:
         raise ValueError(
             f"The data has only one category, {data.categories[0]!r}, and two are needed. "
@@ -187,12 +226,55 @@ def checked_structure(
         )
     if (memories := whole_number("memories", memories, minimum=1)) > MOST_MEMORIES:
         raise ValueError(f"memories must be at most {MOST_MEMORIES}, got {memories}.")
-    if formula is None or isinstance(formula, Design):
-        return memories, formula
+    return memories
+
+
+def checked_predictors(
+    data: Sequences,
+    formula: str | None,
+    clock: bool,
+    reinforcement: str | None,
+    own_p0: bool,
+    own_alpha: bool = False,
+) -> Predictors:
+    """Evaluate those options, for clusters that may have a p0 or an alpha that is not pooled."""
+    check_flag("clock", clock)
+    check_type("reinforcement", reinforcement, str | None, "a formula, such as 'I(reward > 0)'")
+    design = rewards = None
     with FILTERS_LOCK:
-        design = design_of(data, formula)
-        check_rank(design, data, by_cluster=pooling == "none")
-    return memories, design
+        if formula is not None:
+            check_rank(design := design_of(data, formula), data, own_p0)
+        if reinforcement is not None:
+            check_rank(rewards := design_of(data, reinforcement), data, own_alpha, "alpha")
+            check_near_zero(rewards)
+    return Predictors(design, rewards, clock_of(data) if clock else None)
+
+
+def check_pooled_memory(spec: Specification, highest: Any, data: Sequences) -> None:
+    for name in ("alpha", "beta"):
+        if f"{name}_spread" in spec.priors and not spec.pools(name):
+            raise ValueError(
+                f"{name}_spread belongs to memory_by_cluster='partial', and a {name} that is not "
+                "fixed."
+            )
+    if not spec.pools_memory:
+        return
+    _check_fades("a pooled memory", highest)
+    has_own_totals = spec.pooling == "none" and "b0" in spec.priors and not spec.is_fixed("b0")
+    obstacles = {
+        "two or more clusters, and the data has one": len(data.lengths) == 1,
+        "one memory. For several in each cluster, use True": spec.memories > 1,
+        "an alpha or a beta that is not fixed": spec.is_fixed("alpha") and spec.is_fixed("beta"),
+        "an alpha for each cluster, so pin b0_total": "alpha" in spec.pin,
+        "one |b0| for all clusters, so put the prior on p0 in place of b0": has_own_totals,
+    }
+    for need in (x for x, is_lacking in obstacles.items() if is_lacking):
+        raise ValueError(f"memory_by_cluster='partial' needs {need}.")
+
+
+def _check_fades(feature: str, highest_beta: Any) -> None:
+    if not is_traced(highest_beta) and highest_beta > 1:
+        raise ValueError(f"With {feature} beta is at most 1, but its prior or value passes 1.")
 
 
 def check_for_several_memories(beta: Any, highest: Any, B0: Any, pin: dict[str, Any]) -> None:
@@ -200,10 +282,7 @@ def check_for_several_memories(beta: Any, highest: Any, B0: Any, pin: dict[str, 
         raise ValueError("Several memories all start empty, so leave out B0.")
     if "alpha" in pin:
         raise ValueError("With several memories there are several alphas, so pin b0_total.")
-    if not is_traced(highest) and highest > 1:
-        raise ValueError(
-            "With several memories beta is at most 1, but its prior or value passes 1."
-        )
+    _check_fades("several memories", highest)
     if isinstance(beta, np.ndarray) and (np.diff(beta) <= 0).any():
         raise ValueError(f"priors['beta'] must rise from the shortest memory on, got {beta}.")
     limits = jax.tree.leaves(getattr(beta, "support", None))
@@ -236,8 +315,33 @@ def checked_coefficient_prior(prior: Any, data: Sequences, design: Design | None
     return on_host(prior)
 
 
-def checked_prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
+def checked_reinforcement_prior(prior: Any, design: Design | None) -> Any:
+    if design is None:
+        raise ValueError("priors has 'reinforcement', but there is no reinforcement= formula.")
+    shape, is_law = (len(design.terms),), isinstance(prior, dist.Distribution)
+    given = (
+        prior.shape() if is_law else (prior := as_floats("priors['reinforcement']", prior)).shape
+    )
+    if given not in ((), shape) or (is_law and prior.support is not dist.constraints.real):
+        raise ValueError(
+            "The prior on reinforcement must be for single real numbers, as Normal and StudentT "
+            f"are, with shape () or {shape}, for the terms {listed(design.terms, 12)}."
+        )
+    if not (is_law or is_traced(prior) or np.isfinite(prior).all()):
+        raise ValueError(f"priors['reinforcement'] must be finite, got {prior}.")
+    return on_host(prior) if is_law else on_host(prior) * np.ones(shape)
+
+
+def checked_prior(
+    name: str, prior: Any, data: Sequences, memories: int, predictors: Predictors
+) -> Any:
     check_choice("A name in priors", name, [x for x, row in PARAMETERS.items() if row.settable])
+    if name == "coefficient":
+        return checked_coefficient_prior(prior, data, predictors.design)
+    if name == "reinforcement":
+        return checked_reinforcement_prior(prior, predictors.reinforcement)
+    if name == "half_life" and predictors.clock is None:
+        raise ValueError("priors has 'half_life', which belongs to clock=True.")
     axes, sizes = axes_of(name, memories), {"memory": memories, "category": data.num_colours}
     shape, by_memory = tuple(sizes[axis] for axis in axes), "memory" in axes
     if not isinstance(prior, dist.Distribution):
@@ -245,7 +349,7 @@ def checked_prior(name: str, prior: Any, data: Sequences, memories: int) -> Any:
         if not is_traced(value):
             if name == "p0" and abs(value.sum() - 1) > 0.01:
                 raise ValueError(f"priors['p0'] must sum to 1, but sums to {value.sum():g}.")
-            if name in ("b0", "concentration") and not value.any():
+            if name in ("b0", "concentration", "half_life") and not value.any():
                 raise ValueError(f"priors[{name!r}] must not be 0.")
         return value / value.sum() if name == "p0" else value
     if by_memory and isinstance(prior, dist.Independent):

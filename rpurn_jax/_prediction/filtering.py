@@ -60,7 +60,7 @@ def filtered(
     row = 0 if cluster is None else chosen_positions("cluster", [cluster], data.clusters)[0]
     labels = data.categories if categories is None else categories
     colours = chosen_positions("categories", labels, data.categories)
-    design, length = fit._design, data.lengths[row]
+    design, length = fit._predictors.design, data.lengths[row]
     steps = np.arange(0, length + (design is None), whole_number("every", every, minimum=1))
     own = fit.posterior.isel(cluster=[row], missing_dims="ignore")
     draws = single_draws(own, optional_count("num_draws", num_draws))

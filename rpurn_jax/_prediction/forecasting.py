@@ -130,7 +130,7 @@ def _future_design(
     fit: Fit, covariates: CovariatesLike | None, horizon: int
 ) -> tuple[Design | None, np.ndarray]:
     """Return the terms, by cluster and then by step or the same for all, and the clusters."""
-    data, design = fit.data, fit._design
+    data, design = fit.data, fit._predictors.design
     if design is None or data.covariates is None:
         if covariates is not None:
             raise ValueError("The fit has no formula, so covariates= would change nothing.")

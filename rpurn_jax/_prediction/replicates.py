@@ -14,7 +14,7 @@ from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.draws import sample_prior
 from rpurn_jax._model.replicates import check_size, replicates
 from rpurn_jax._model.single_draws import single_draws
-from rpurn_jax._model.specification import Prior, specify
+from rpurn_jax._model.specification import MemoryByCluster, Prior, specify
 
 
 def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Sequences]:
@@ -26,7 +26,7 @@ def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Seq
         num_draws: the number of data sets.
 
     Returns:
-        The data sets, with the labels and the covariates of the fit's.
+        The data sets, with the labels, the covariates and the times of the fit's.
 
     Example:
         >>> fit = rp.fit(rp.example_data("seattle_rain"))
@@ -38,7 +38,7 @@ def posterior_predictive(key: Array, fit: Fit, num_draws: int = 100) -> list[Seq
     draws = single_draws(fit.posterior, num_draws)
     if len(draws) < num_draws:
         draws = list(itertools.islice(itertools.cycle(draws), num_draws))
-    return list(replicates(key, draws, fit.data, fit._design))
+    return list(replicates(key, draws, fit.data, fit._predictors))
 
 
 def prior_predictive(
@@ -50,9 +50,11 @@ def prior_predictive(
     priors: Mapping[str, Prior] | None = None,
     pin: Mapping[str, float] | None = None,
     B0: ArrayLike | None = None,
-    memory_by_cluster: bool = False,
+    memory_by_cluster: MemoryByCluster = False,
     memories: int = 1,
     formula: str | None = None,
+    clock: bool = False,
+    reinforcement: str | None = None,
 ) -> list[Sequences]:
     """Simulate data sets like `data`, each from a prior draw.
 
@@ -60,7 +62,8 @@ def prior_predictive(
         key: a JAX random key.
         data: gives the categories, and the clusters and their lengths.
         num_draws: the number of data sets.
-        pooling, priors, pin, B0, memory_by_cluster, memories, formula: as in `fit`.
+        pooling, priors, pin, B0, memory_by_cluster, memories, formula, clock, reinforcement: as
+            in `fit`.
 
     Returns:
         The data sets, with the labels of `data`.
@@ -71,9 +74,10 @@ def prior_predictive(
     """
     data = as_sequences(data)
     check_size("num_draws", whole_number("num_draws", num_draws, minimum=1), data)
-    spec = specify(data, pooling, priors, pin, B0, memory_by_cluster, memories, formula)
+    options = memory_by_cluster, memories, formula, clock, reinforcement
+    spec = specify(data, pooling, priors, pin, B0, *options)
     prior_key, key = jax.random.split(threefry_key(key))
     draws = single_draws(
         sample_prior(jax.random.key_data(prior_key).tolist(), spec, data, num_draws)
     )
-    return list(replicates(key, draws, data, spec.design))
+    return list(replicates(key, draws, data, spec.predictors))

@@ -4,8 +4,9 @@ import pandas as pd
 import xarray as xr
 
 from rpurn_jax._display import Block, printable
+from rpurn_jax._fit.remarks import remarks
 from rpurn_jax._fit.result import Fit
-from rpurn_jax._fit.summary import estimates, odds_ratios, remarks
+from rpurn_jax._fit.summary import estimates, odds_ratios
 
 SCALARS = ("alpha", "beta", "gamma", "lam")
 
@@ -46,7 +47,7 @@ def describe_fit(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     table = pd.concat(parts).drop(columns="ess_tail")
     table["ess_bulk"] = table["ess_bulk"].round()
     table["r_hat"] = table["r_hat"].map("{:.3f}".format, na_action="ignore")
-    sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior)]
+    sentences = [f"Scale: {fit.scale}.", *remarks(fit.posterior, fit._predictors, level)]
     sentences.append("lam is a limit: a test uses its value at the real lengths.")
     if own := _by_cluster(fit):
         sentences.append(f"Each cluster has its own {', '.join(own)}: these are their medians.")
@@ -71,7 +72,7 @@ def describe_memory(fit: Fit, level: float, colours: list[int]) -> list[Block]:
     return [
         "Memory: the urn is a model in which each observation makes its own category likelier, by "
         f"a weight alpha that shrinks by beta each step. Estimates: {figures}. "
-        + " ".join([*medians, *remarks(fit.posterior)]),
+        + " ".join([*medians, *remarks(fit.posterior, fit._predictors)]),
         *_effects(fit, level, colours),
     ]
 
@@ -85,9 +86,9 @@ def describe_sampler(fit: Fit, level: float) -> str:
 
 
 def _effects(fit: Fit, level: float, colours: list[int]) -> list[Block]:
-    if fit._design is None:
+    if fit._predictors.design is None:
         return []
-    return odds_ratios(fit.posterior, fit._design, fit.data, level, colours)
+    return odds_ratios(fit.posterior, fit._predictors.design, fit.data, level, colours)
 
 
 def _by_cluster(fit: Fit) -> list[str]:

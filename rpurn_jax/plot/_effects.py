@@ -87,7 +87,7 @@ def effects(fit: Fit, covariates: Sequence[str] | None = None) -> Figure:
 
 def shares_along(fit: Fit, name: str, grid: pd.Series) -> np.ndarray:
     """Return the mean and the band of p0 at each value of one covariate, shape (3, values, k)."""
-    data, design = fit.data, fit._design
+    data, design = fit.data, fit._predictors.design
     assert design is not None
     assert data.covariates is not None
     count = min(_OBSERVATIONS, len(data.codes))

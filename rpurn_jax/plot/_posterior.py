@@ -35,7 +35,7 @@ def posterior(fit: Fit) -> Figure:
     """
     check_fit(fit)
     source = fit._prior_source
-    prior = source if isinstance(source, xr.Dataset) else marginal_prior(source)
+    prior = source if isinstance(source, xr.Dataset) else marginal_prior(source, fit.data)
     colours = style.commonest(fit.data.counts.sum(0), _MOST_CATEGORIES)
     heights = [1.7] * (fit.memories + 1)
     if fit.pooling != "none":

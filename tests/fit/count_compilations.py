@@ -48,7 +48,7 @@ counts["partial"] = 0
 fit = rp.fit(small, "partial", num_draws=100)
 
 counts["prior"] = 0
-fit.prior, marginal_prior(fit._prior_source)
+fit.prior, marginal_prior(fit._prior_source, fit.data)
 
 counts["similar data"] = 0
 shorter = rp.Sequences.from_arrays([x[5:] for x in small.to_arrays()])

@@ -70,7 +70,7 @@ def test_other_rows_change_the_posterior_its_prior_and_the_printed_text(other_ro
         "1 / sqrt(1 + concentration) ~ Beta(6, 9)",
         "B0 = 0",
     )
-    for prior in (fit.prior, marginal_prior(fit._prior_source)):
+    for prior in (fit.prior, marginal_prior(fit._prior_source, fit.data)):
         for name, draws in quantities(prior).items():
             assert stats.kstest(draws[0], STATED[name].cdf).pvalue > 1e-3
     # The likelihood is p0_mean[0] p0_mean[1].
@@ -204,7 +204,7 @@ def test_numpy_and_jax_give_the_same_shared_parameters(options):
 
 @pytest.mark.parametrize("options", [{}, {"memories": 2}, {"pin": {"alpha": 2.0}}])
 def test_the_default_prior_is_flat_in_p0_and_w(data, options):
-    prior = marginal_prior(specify(data, "partial", **options)).isel(chain=0)
+    prior = marginal_prior(specify(data, "partial", **options), data).isel(chain=0)
     assert stats.kstest(prior["p0_mean"][:, 1], stats.beta(1, 2).cdf).pvalue > 1e-3
     if "memories" in options:
         odds = (prior["alpha"] / (1 - prior["beta"])).sum("memory")
@@ -220,7 +220,7 @@ def test_given_priors_are_followed(data):
     spec = specify(data, "complete", priors, B0=B0, memory_by_cluster=True)
     whole = sample_prior(0, spec, data, 4000)
     np.testing.assert_array_equal(whole["B0"][0, 7], B0)
-    for prior in (whole, marginal_prior(spec)):
+    for prior in (whole, marginal_prior(spec, data)):
         np.testing.assert_allclose(prior["p0"][0, :5], [priors["p0"]] * 5)
         assert stats.kstest(prior["beta"][0, :, -1], stats.uniform(0.2, 0.2).cdf).pvalue > 1e-3
 
