@@ -20,10 +20,10 @@ from rpurn_jax._core.packing import bucket
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Urn, check_starts_empty, cluster_count
 from rpurn_jax._data.agreement import check_alike
 from rpurn_jax._data.labels import has_labels, required_positions
-from rpurn_jax._data.messages import option
+from rpurn_jax._data.messages import option, quoted
 from rpurn_jax._data.table import Table
 from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
-from rpurn_jax._model.draws import as_urns, b0_total
+from rpurn_jax._model.draws import as_urns, b0_total, inflation_of
 from rpurn_jax._warnings import IdentifiabilityWarning, MisfitWarning, RpurnWarning
 from rpurn_jax.theory._on_host import empty_start_lam
 
@@ -150,7 +150,8 @@ def from_fit(fit: Fit, null: Null, shard: LocalShard) -> Source:
         raise ValueError(
             f"The test needs beta < 1, but the fit has beta >= 1 in {beyond:.0%} of its draws."
         )
-    lam, gamma = _lam_and_gamma(fit, null, shard)
+    is_generalised = fit._predictors.generalise
+    lam, gamma = _at_own_steps(fit, null.table) if is_generalised else _of_urns(fit, null, shard)
     doubts = [*{str(x): x for each in own_doubts for x in each}.values()]
     doubts += _short_clusters(gamma, null.table.sizes)
     if beyond:
@@ -161,11 +162,30 @@ def from_fit(fit: Fit, null: Null, shard: LocalShard) -> Source:
         )
     model = f", with {POOLING_IN_WORDS[fit.pooling]}" if several else ""
     words = f"fitted from the order of the observations{model}"
+    words += ", at the fitted times and covariates" * is_generalised
     tilt = _TILT if fit._default_memory_prior else 0
     return Source(lam, words, (*doubts, *_unsuitable_model(fit, several)), tilt)
 
 
-def _lam_and_gamma(fit: Fit, null: Null, shard: LocalShard) -> tuple[np.ndarray, np.ndarray]:
+def _at_own_steps(fit: Fit, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same as `_of_urns`, for a fit with a clock or a reinforcement."""
+    data, posterior = fit.data, fit.posterior
+    places = required_positions(table.clusters, data.clusters, "The fit")
+    if (differs := table.sizes != data.lengths[places]).any():
+        row = differs.argmax()
+        raise ValueError(
+            "With a clock or a reinforcement, lambda holds only for the times and covariates that "
+            f"were fitted. The cluster {quoted(table.clusters[row])} had "
+            f"{data.lengths[places[row]]:,} observations in the fit, and has "
+            f"{table.sizes[row]:,.0f} here. Fit the data that you test, or use lam='spectrum'."
+        )
+    most = min(_MOST_DRAWS, max(_MOST_VALUES // len(data.lengths), 200))
+    every = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // most)
+    lam, gamma = inflation_of(posterior.thin(draw=every), fit._predictors, data, by_cluster=True)
+    return lam[:, places], np.median(gamma[:, places], 0)
+
+
+def _of_urns(fit: Fit, null: Null, shard: LocalShard) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's lambda_N, shape (draws, rows), and its median gamma."""
     table, posterior = null.table, fit.posterior
     own_memory = "cluster" in posterior["lam"].dims

@@ -229,9 +229,12 @@ def decay_rate(beta: np.ndarray) -> np.ndarray:
     return np.maximum(abs(np.log(np.maximum(beta, np.exp(-_FADED)))), 1e-16)
 
 
-def final_urn(urn: Parameters, data: Ragged, cluster: np.ndarray, ages: np.ndarray) -> Parameters:
+def final_urn(
+    urn: Parameters, data: Ragged, cluster: np.ndarray, ages: np.ndarray, weights: Any = 1
+) -> Parameters:
     """Return each cluster's urn after its draws, given the cluster and the age of each.
 
+    `weights` are their reinforcements times all later retentions, for an urn that starts empty.
     Its balls are divided by beta^N where that grows, as only a single memory can.
     """
     count = len(data.lengths)
@@ -244,7 +247,7 @@ def final_urn(urn: Parameters, data: Ragged, cluster: np.ndarray, ages: np.ndarr
     shift = np.where(beta > 1, data.lengths, 0)
     cells, parts = (
         cluster * data.num_colours + data.codes,
-        beta[:, cluster] ** (ages - shift[:, cluster]),
+        weights * beta[:, cluster] ** (ages - shift[:, cluster]),
     )
     added = np.reshape([np.bincount(cells, x, b0.size) for x in parts], (-1, *b0.shape))
     B = (beta ** (data.lengths - shift))[..., None] * B0 + alpha[..., None] * added

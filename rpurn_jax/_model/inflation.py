@@ -53,7 +53,7 @@ def inflation(
         ratio, beta: alpha / |b0| and beta, of shape (draws, clusters or 1, memories).
         values: "reinforcement" and "half_life" where the model has them, with a row for each draw.
     """
-    predictors = Predictors(None, predictors.reinforcement, predictors.clock)
+    predictors = predictors.of_memory
     clusters, steps = clusters_and_steps(data)
     by_draw = clusters, steps == 0, predictors.context
     by_draw = jax.tree.map(lambda x: np.resize(x, bucket(len(x))), by_draw)

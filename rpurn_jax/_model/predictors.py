@@ -43,6 +43,11 @@ class Predictors:
         return self.reinforcement is not None or self.clock is not None
 
     @property
+    def of_memory(self) -> "Predictors":
+        """Those that act on the memory, and not on p0."""
+        return dataclasses.replace(self, design=None)
+
+    @property
     def inputs(self) -> frozenset[str]:
         """The names of the urn's `Inputs` that they give."""
         return Context(self.design, self.reinforcement, self.clock).inputs

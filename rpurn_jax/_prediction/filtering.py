@@ -43,10 +43,10 @@ def filtered(
         num_draws: the posterior draws to use.
 
     Returns:
-        mean, lower, upper and the running frequency, over (step, category). With covariates the
-        last step is left out, since it forecasts an observation whose covariates are not known.
-        If the data has times, the coordinate "time" is that of the n-th observation, and for n = 0
-        that of the first.
+        mean, lower, upper and the running frequency, over (step, category). With a formula or a
+        clock the last step is left out, since it forecasts an observation whose covariates and time
+        are not known. If the data has times, the coordinate "time" is that of the n-th observation,
+        and for n = 0 that of the first. With a clock it is that of the next, at which psi_n holds.
 
     Example:
         >>> psi = rp.filtered(rp.fit(rp.example_data("seattle_rain")), "2014")
@@ -61,7 +61,8 @@ def filtered(
     labels = data.categories if categories is None else categories
     colours = chosen_positions("categories", labels, data.categories)
     design, length = fit._predictors.design, data.lengths[row]
-    steps = np.arange(0, length + (design is None), whole_number("every", every, minimum=1))
+    has_last = design is None and not fit.clock
+    steps = np.arange(0, length + has_last, whole_number("every", every, minimum=1))
     own = fit.posterior.isel(cluster=[row], missing_dims="ignore")
     draws = single_draws(own, optional_count("num_draws", num_draws))
     if (size := len(draws) * len(steps) * len(colours)) > _MOST_VALUES:
@@ -73,18 +74,20 @@ def filtered(
     merged = keeping(colours, data.num_colours)
     codes, merging = merged[data.to_arrays()[row]], merging_matrix(merged)
     padding, psi = np.arange(bucket(len(codes) + 1)) % length, []
+    of_memory = fit._predictors.of_memory.take(data.starts[row] + padding)
     with jax.enable_x64(True):
         padded = jax.device_put(codes[padding])
         for draw in draws:
             urn = draw.urn.each(lambda x, _: np.array(x[0]))
             urn = urn._replace(b0=urn.b0 @ merging, B0=None if urn.B0 is None else urn.B0 @ merging)
             p0 = design and draw.p0(design, 0, data.starts[row] + padding) @ merging
-            means = _thinned_means(urn, Inputs(padded, p0=p0), every)
+            inputs = of_memory.effects(draw.values).at(of_memory.context)
+            means = _thinned_means(urn, inputs._replace(codes=padded, p0=p0), every)
             psi.append(np.array(means)[: len(steps), : len(colours)])
     names = coordinate(data.categories)[colours]
     result = band_dataset(band(np.array(psi), level), step=steps, category=names)
     if data.times is not None:
-        times = data.times[data.starts[row] + np.maximum(steps - 1, 0)]
+        times = data.times[data.starts[row] + np.maximum(steps - (not fit.clock), 0)]
         result = result.assign_coords(time=("step", times))
     seen = [np.searchsorted(np.flatnonzero(codes == i), steps) for i in range(len(colours))]
     frequency = np.transpose(seen) / np.where(steps > 0, steps, np.nan)[:, None]

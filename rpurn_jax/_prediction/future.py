@@ -1,4 +1,6 @@
-"""Which row of the future covariates belongs to which cluster and step."""
+"""Which of the future covariates and times belong to which cluster and step."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,7 +8,10 @@ import pandas as pd
 from rpurn_jax._data.covariates import CovariatesLike, Origin, Units, as_columns
 from rpurn_jax._data.messages import listed, quoted
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._data.times import in_words, plain_times
 from rpurn_jax._display import counted
+from rpurn_jax._errors import ArgumentTypeError
+from rpurn_jax._model.clock import Clock, elapsed
 from rpurn_jax._model.new_covariates import column_named, label_positions
 from rpurn_jax._read.cells.numerals import is_number
 from rpurn_jax._read.cells.text import encode, is_usual_name
@@ -52,6 +57,40 @@ def future_rows(columns: Columns, data: Sequences, horizon: int) -> tuple[np.nda
     else:
         raise ValueError(f"covariates must have {rows_in_words(data, horizon)}, got {size:,}.")
     return _in_time_order(rows.reshape(-1, horizon), clusters, columns, data).ravel(), clusters
+
+
+def future_gaps(
+    times: Any, clock: Clock, data: Sequences, clusters: np.ndarray, horizon: int
+) -> np.ndarray:
+    """Return the time before each future observation, shape (clusters, horizon)."""
+    shape = len(clusters), horizon
+    if times is None:
+        durations = ", or durations from each cluster's last observation" * clock.is_dated
+        raise ValueError(
+            "The fit has a clock, so the forecast depends on when the observations will come. Pass "
+            f"times=, of shape {shape[1:]} or {shape}{durations}."
+        )
+    if (given := np.atleast_1d(np.asarray(times))).shape not in (shape[1:], shape):
+        raise ValueError(f"times must have the shape {shape[1:]} or {shape}, got {given.shape}.")
+    index = pd.Index(given.ravel())
+    new = np.broadcast_to(plain_times(index).reshape(given.shape), shape)
+    if new.dtype.kind not in "iufM":
+        raise ArgumentTypeError("times must be numbers or dates. For text, use pandas.to_datetime.")
+    if not np.isfinite(new).all():
+        raise ValueError("times has a value that is missing or infinite.")
+    last = np.asarray(data.times)[(data.starts + data.lengths - 1)[clusters], None]
+    if not (clock.is_dated and index.dtype.kind == "m"):
+        clock.check_kind(new)
+        # Unsigned times would wrap round where they go back.
+        new = np.where(new < last, -1, elapsed(last, new))
+    gaps = np.diff(new, prepend=0)
+    if (back := (gaps < 0).any(1)).any():
+        row = back.argmax()
+        raise ValueError(
+            f"times goes back for the cluster {quoted(data.clusters[clusters[row]])}, whose last "
+            f"observation was at {in_words(last[row, 0])}."
+        )
+    return gaps
 
 
 def _named_clusters(
