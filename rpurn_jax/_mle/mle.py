@@ -1,35 +1,23 @@
-"""The maximum-likelihood urn of labelled data, with its standard errors and reasons for doubt.
-
-SciPy's L-BFGS-B climbs the exact log-likelihood from several starts, in 64-bit precision.
-"""
+"""The maximum-likelihood urn of labelled data, with its standard errors and reasons for doubt."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
-from scipy import linalg, optimize, special
+from scipy import special
 
 from rpurn_jax._core.arguments import check_choice
-from rpurn_jax._core.likelihood import Likelihood
-from rpurn_jax._core.routes import Task
-from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Parameters, Urn
-from rpurn_jax._data.messages import listed
+from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, Urn
+from rpurn_jax._data.messages import listed, option
 from rpurn_jax._data.sequences import Sequences, SequencesLike, as_sequences
 from rpurn_jax._display import Block, Displayed, warning_blocks
-from rpurn_jax._mle.newton import BOUNDARY_GAIN, CONVERGED_GAIN, LARGEST_ALPHA
-from rpurn_jax._model.covariates import (
-    Design,
-    empty_cells,
-    separation,
-    value_doubts,
-)
-from rpurn_jax._model.odds import odds_ratio_blocks, reference_of
-from rpurn_jax._model.predictors import Predictors
+from rpurn_jax._mle.newton import CONVERGED_GAIN
+from rpurn_jax._mle.surface import Surface, Values, whitening
+from rpurn_jax._model.clock import Clock, check_uneven, rounded, spacing_doubts
+from rpurn_jax._model.covariates import Design, empty_cells, separation, value_doubts
+from rpurn_jax._model.odds import factor_blocks, odds_ratio_blocks
 from rpurn_jax._model.specification import checked_memories, checked_predictors
-from rpurn_jax._sampling.curvature import central_differences
 from rpurn_jax._warnings import (
     ConvergenceWarning,
     IdentifiabilityWarning,
@@ -42,11 +30,6 @@ from rpurn_jax._warnings import (
 # deviation of the part of a term that the others do not explain.
 _UNBOUNDED = 10
 
-_STEP = 1e-5
-# Starts for beta: of the first memory, and of each that is added to those found so far.
-_FIRST_BETAS, _LATER_BETAS = (0.3, 0.9, 0.995), (0.05, 0.6, 0.95, 0.998)
-_LEAST_GAIN = 1e-4
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MLE(Displayed):
@@ -54,7 +37,8 @@ class MLE(Displayed):
 
     Attributes:
         urn: the estimate, which for several memories is a `MultiscaleUrn`. With a formula, its b0
-            is that where every term is 0.
+            is that where every term is 0, and with a reinforcement so is its alpha. An urn holds
+            neither a clock nor a reinforcement, so with either, its lam and gamma do not apply.
         log_likelihood: the maximum.
         stderr: standard errors from the observed information, in the shape of `urn`. They are
             NaN for an estimate on a boundary, where they have no meaning.
@@ -64,6 +48,11 @@ class MLE(Displayed):
         warnings: reasons for doubt, in sentences.
         formula: that of the covariates, or None.
         coefficient, coefficient_stderr: with a formula, frames by term and category.
+        half_life, half_life_stderr: with a clock, in days for dates, and otherwise in the units of
+            the data's times. The half-life is infinite if the memory does not fade by time.
+        reinforcement: the formula of the reinforcement, or None.
+        reinforcement_coefficient, reinforcement_coefficient_stderr: with a reinforcement, the log
+            factors on alpha, as series by term.
     """
 
     urn: AnyUrn
@@ -76,7 +65,12 @@ class MLE(Displayed):
     formula: str | None = None
     coefficient: pd.DataFrame | None = None
     coefficient_stderr: pd.DataFrame | None = None
-    _odds_ratios: tuple[Block, ...] = ()
+    half_life: float | None = None
+    half_life_stderr: float | None = None
+    reinforcement: str | None = None
+    reinforcement_coefficient: pd.Series | None = None
+    reinforcement_coefficient_stderr: pd.Series | None = None
+    _effects: tuple[Block, ...] = ()
 
     def _blocks(self) -> list[Block]:
         indices = [f"[{j}]" for j in range(self.urn.alpha.size)] if self.urn.alpha.ndim else [""]
@@ -93,12 +87,24 @@ class MLE(Displayed):
             ]
             values = [x.to_numpy().ravel() for x in (self.coefficient, self.coefficient_stderr)]
             table = pd.concat([table, pd.DataFrame(np.transpose(values), names, table.columns)])
+        if self.half_life is not None:
+            table.loc["half_life"] = self.half_life, self.half_life_stderr
+        logs, errors = self.reinforcement_coefficient, self.reinforcement_coefficient_stderr
+        if logs is not None and errors is not None:
+            for term in logs.index:
+                table.loc[f"reinforcement[{term}]"] = logs[term], errors[term]
         heading = f"Maximum log-likelihood {self.log_likelihood:.3f}, with |b0| = 1."
-        return [heading, table, *self._odds_ratios, *warning_blocks(self.warnings)]
+        return [heading, table, *self._effects, *warning_blocks(self.warnings)]
 
 
 def fit_mle(
-    data: SequencesLike, pooling: str = "complete", *, memories: int = 1, formula: str | None = None
+    data: SequencesLike,
+    pooling: str = "complete",
+    *,
+    memories: int = 1,
+    formula: str | None = None,
+    clock: bool = False,
+    reinforcement: str | None = None,
 ) -> MLE:
     """Maximise the exact likelihood over alpha >= 0, 0 <= beta <= 1 and p0.
 
@@ -106,7 +112,7 @@ def fit_mle(
         data: `Sequences`, or codes of shape (clusters, steps).
         pooling: "complete" for one p0, or "none" for one in each cluster. The second makes lambda
             too small unless the clusters are long: do not test with it.
-        memories, formula: as in `fit`.
+        memories, formula, clock, reinforcement: as in `fit`.
 
     Returns:
         The estimate, with standard errors. Reasons for doubt are in its `warnings`, and are also
@@ -120,18 +126,23 @@ def fit_mle(
     data = as_sequences(data)
     check_choice("pooling", pooling, ("complete", "none"))
     memories = checked_memories(data, memories)
-    design = checked_predictors(data, formula, False, None, pooling == "none").design
+    predictors = checked_predictors(data, formula, clock, reinforcement, pooling == "none")
+    design, rewards, times = predictors.design, predictors.reinforcement, predictors.clock
+    if times is not None:
+        check_uneven(times, data)
     with jax.enable_x64(True):
-        surface = Surface(data, pooling == "none", memories, design)
+        surface = Surface(data, pooling == "none", memories, predictors)
         point, free = surface.snapped(surface.maximum())
         errors, gain = surface.standard_errors(point, free)
         values, log_likelihood = surface.values(point), surface.log_likelihood(point)
     errors = errors._replace(p0=np.where(surface.seen, errors.p0, np.nan))
 
     unbounded = [] if design is None else _unbounded(design, data, values, errors)
+    unbounded += _unbounded_factors(rewards, values, errors) if rewards else []
     # If no cluster ever changes its category, the likelihood rises for ever with alpha.
     converged = gain < CONVERGED_GAIN and ((data.counts > 0).sum(1) > 1).any() and not unbounded
-    doubts = [*_boundaries(values), *unbounded, *(value_doubts(design, data) if design else ())]
+    doubts = [*_boundaries(values), *unbounded, *(spacing_doubts(times, data) if times else ())]
+    doubts += [x for terms in (design, rewards) if terms for x in value_doubts(terms, data)]
     if not converged and not unbounded:
         doubts.append(
             ConvergenceWarning(
@@ -139,7 +150,8 @@ def fit_mle(
             )
         )
     warn(doubts)
-    inside = {"alpha": free[:memories], "beta": free[memories:], "b0": surface.seen}
+    inside = {"alpha": free[:memories], "beta": free[memories : 2 * memories], "b0": surface.seen}
+    inside["half_life"] = (values.rate > 0) & (values.rate < np.inf)
     order, pool = (
         np.argsort(values.beta, kind="stable"),
         0 if pooling == "complete" else slice(None),
@@ -158,6 +170,16 @@ def fit_mle(
         columns = pd.Index(data.categories, name="category", tupleize_cols=False)
         return pd.DataFrame(known, pd.Index(design.terms, name="term"), columns)
 
+    def log_factors(x: Values) -> pd.Series | None:
+        if rewards is None:
+            return None
+        return pd.Series(x.reinforcement, pd.Index(rewards.terms, name="term"))
+
+    half_life, half_life_stderr = _half_life(values, errors) if times else (None, None)
+    effects = _odds_ratios(design, data, values, errors) if design else []
+    if rewards is not None and values.alpha.any():
+        effects += factor_blocks(_interval(values.reinforcement, errors.reinforcement), rewards)
+    effects += _fading(times, values, errors) if times else []
     return MLE(
         urn=as_urn(values),
         log_likelihood=log_likelihood,
@@ -169,219 +191,84 @@ def fit_mle(
         formula=formula,
         coefficient=by_term(values),
         coefficient_stderr=by_term(errors),
-        _odds_ratios=() if design is None else _odds_ratios(design, data, values, errors),
+        half_life=half_life,
+        half_life_stderr=half_life_stderr,
+        reinforcement=reinforcement,
+        reinforcement_coefficient=log_factors(values),
+        reinforcement_coefficient_stderr=log_factors(errors),
+        _effects=tuple(effects),
     )
 
 
-class Values(NamedTuple):
-    """Estimates or their errors: alpha and beta by memory, p0 by pool, and the rest by term."""
-
-    alpha: np.ndarray
-    beta: np.ndarray
-    p0: np.ndarray
-    coefficient: np.ndarray
-    log_odds_ratio: np.ndarray
+def _interval(middle: np.ndarray, error: np.ndarray) -> dict[str, np.ndarray]:
+    margin = special.ndtri(0.975) * error
+    return {"estimate": middle, "2.5%": middle - margin, "97.5%": middle + margin}
 
 
-class Surface:
-    """The log-likelihood in coordinates that suit an optimiser.
-
-    A point is each log(alpha + offset), each log(1 - beta + offset), the coefficients in
-    standard units, and then log weights by pool and colour, at the covariates' means.
-
-    The offset keeps the boundaries alpha = 0 and beta = 1 within reach. A pool is the clusters
-    that share a p0: one, or all. Use it with 64-bit precision enabled.
-    """
-
-    def __init__(
-        self, data: Sequences, by_cluster: bool, memories: int, design: Design | None
-    ) -> None:
-        task = Task(not by_cluster, same_totals=True, in_range=True, starts_empty=True)
-        task = task._replace(inputs=Predictors(design).inputs)
-        self._likelihood = Likelihood.of(data, task, Predictors(design).context)
-        self._by_cluster, self._memories, self._design = by_cluster, memories, design
-        self._counts = data.counts if by_cluster else data.counts.sum(0, keepdims=True)
-        self.seen, self._reference = self._counts > 0, reference_of(data)
-        self._offset = 1 / data.lengths.max()
-        self._lowest, self._highest = np.log(self._offset + np.array([0, 1]))
-        self._centre = design.centre if design else np.zeros(0)
-        self._basis = _coefficient_basis(design, self._counts.sum(0) > 0)
-        self._shared = 2 * memories + self._basis.shape[-1]
-
-    def values(self, point: np.ndarray) -> Values:
-        """Return the parameters, with p0 at x = 0."""
-        alpha, beta, coefficient, log_weights = self._split(point)
-        p0 = special.softmax(log_weights - self._centre @ coefficient, 1)
-        return Values(alpha, beta, p0, coefficient, coefficient - coefficient[:, [self._reference]])
-
-    def log_likelihood(self, point: np.ndarray) -> float:
-        return self._with_gradient(point)[0]
-
-    def maximum(self) -> np.ndarray:
-        """Add one memory at a time, so that more of them can never do worse than fewer."""
-        m = self._memories
-        empty = np.repeat([self._lowest, self._highest, 0], [m, m, self._shared - 2 * m])
-        best = np.append(empty, np.log(np.maximum(self._counts, 1)))
-        for j in range(m):
-            starts = np.tile(best, (len(betas := _LATER_BETAS if j else _FIRST_BETAS), 1))
-            gaps = 1 - np.array(betas)
-            starts[:, [j, m + j]] = np.log(np.outer(gaps, [0.2 if j else 1, 1]) + self._offset)
-            peak = max((self._climb(x, j + 1) for x in starts), key=self.log_likelihood)
-            if j and self.log_likelihood(peak) < self.log_likelihood(best) + _LEAST_GAIN:
-                break
-            best = peak
-        return best
-
-    def snapped(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move onto boundaries that are as good, and say which alphas and betas stay free."""
-        height, m = self.log_likelihood(point), self._memories
-        free = np.ones(2 * m, bool)
-        for j in range(m):
-            for edge in (
-                {j: self._lowest, m + j: self._highest},
-                {m + j: self._highest},
-                {m + j: self._lowest},
-            ):
-                moved = point.copy()
-                moved[list(edge)] = list(edge.values())
-                gain = self.log_likelihood(moved) - height
-                if gain > _LEAST_GAIN:
-                    # The climb stopped at a lower peak, and the others must suit this boundary.
-                    in_use = int(np.flatnonzero(point[:m] > self._lowest).max(initial=j)) + 1
-                    return self.snapped(self._climb(moved, in_use))
-                if gain >= -BOUNDARY_GAIN:
-                    point, free[list(edge)] = moved, False
-                    break
-        return point, free
-
-    def standard_errors(self, point: np.ndarray, free: np.ndarray) -> tuple[Values, float]:
-        """Return them, and what a Newton step would still gain.
-
-        Pools meet only through the shared parameters, so the information matrix is an arrow, and
-        the whole of it costs two gradients for each of those and for each colour.
-        """
-        (pools, k), n, m = self.seen.shape, self._shared, self._memories
-        free = np.append(free, np.ones(n - 2 * m, bool))
-        directions = np.zeros((n + k, len(point)))
-        directions[:n, :n], directions[n:, n:] = np.diag(free), np.tile(np.eye(k), pools)
-        gradient, slopes, _ = central_differences(self._gradients, point, directions, _STEP)
-        rows = -slopes
-        # Weights matter only in ratio, so each pool's commonest colour is held still.
-        moves = self.seen & (np.arange(k) != self._counts.argmax(1, keepdims=True))
-        both = moves[:, :, None] & moves[:, None, :]
-        blocks = rows[:, n:].reshape(n + k, pools, k).transpose(1, 2, 0)
-        within = np.linalg.pinv(both * blocks[..., n:], hermitian=True)
-        across = moves[..., None] * blocks[..., :n][..., free]
-        follow = within @ across
-        information = rows[:n, :n][np.ix_(free, free)] - (across.mT @ follow).sum(0)
-        values = self.values(point)
-        if (np.linalg.eigvalsh(information) <= 0).any():
-            return Values(*(np.full(x.shape, np.nan) for x in values)), np.inf
-
-        shared, memory = np.linalg.inv(information), np.full(n, np.nan)
-        memory[free] = np.sqrt(np.diag(shared))
-        memory = np.exp(point[: 2 * m]) * memory[: 2 * m]
-        basis = np.pad(self._basis, ((0, 0), (0, 0), (2 * m, 0)))[..., free]
-        ratios = basis - basis[:, [self._reference]]
-        coefficient, log_odds_ratio = (np.sqrt(((x @ shared) * x).sum(-1)) for x in (basis, ratios))
-        # The log weights at x = 0 follow the shared parameters, and the coefficients move them too.
-        total = follow + np.tensordot(self._centre, basis, 1)
-        jacobian = values.p0[..., None] * (np.eye(k) - values.p0[:, None])
-        covariance = jacobian @ (within + total @ shared @ total.mT) @ jacobian.mT
-        p0 = np.sqrt(abs(np.diagonal(covariance, axis1=1, axis2=2)))
-        by_weights = gradient[n:].reshape(pools, k, 1)
-        by_shared = gradient[:n][free] - (follow * by_weights).sum((0, 1))
-        gain = (by_shared @ shared @ by_shared + (by_weights.mT @ within @ by_weights).sum()) / 2
-        return Values(memory[:m], memory[m:], p0, coefficient, log_odds_ratio), gain
-
-    def _climb(self, start: np.ndarray, active: int) -> np.ndarray:
-        """Return the maximum nearest the start, with only so many memories in use."""
-        m, counts = self._memories, np.maximum(self._counts, 1)
-        # The curvature in each coordinate grows with the observations that it touches.
-        scale = np.sqrt(np.append([self._counts.sum()] * self._shared, counts))
-
-        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self._with_gradient(scaled / scale)
-            return -value, -gradient / scale
-
-        lower, upper = (np.append(np.zeros(self._shared), np.log(counts)) + x for x in (-20, 20))
-        lower[: 2 * m], upper[m : 2 * m] = self._lowest, self._highest
-        upper[:m] = np.where(np.arange(m) < active, np.log(LARGEST_ALPHA), self._lowest)
-        bounds = optimize.Bounds(scale * lower, scale * upper)
-        options = {"ftol": 1e-15, "gtol": 1e-6, "maxiter": 2000, "maxcor": 20}
-        solution = optimize.minimize(
-            objective, scale * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return solution.x / scale
-
-    def _split(self, point: np.ndarray) -> tuple[np.ndarray, ...]:
-        m = self._memories
-        alpha, gap = (self._offset * np.expm1(point[: 2 * m] - self._lowest)).reshape(2, m)
-        beta = np.where(point[m : 2 * m] == self._highest, 0, np.clip(1 - gap, 0, 1))
-        log_weights = np.where(self.seen, point[self._shared :].reshape(self.seen.shape), -np.inf)
-        return alpha, beta, self._basis @ point[2 * m : self._shared], log_weights
-
-    def _gradients(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self._with_gradient(point)[1] for point in points])
-
-    def _with_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        alpha, beta, coefficient, log_weights = self._split(point)
-        p0 = special.softmax(log_weights, 1)
-        b0 = np.maximum(p0 if self._by_cluster else p0[0], 1e-100)
-        outputs = _value_and_gradient(
-            (alpha, beta, b0, coefficient), self._design, self._likelihood
-        )
-        value, (by_alpha, by_beta, by_b0, by_coefficient) = jax.tree.map(np.asarray, outputs)
-        by_weights = p0 * (by_b0 - (p0 * by_b0).sum(1, keepdims=True))
-        by_memory = np.exp(point[: 2 * self._memories]) * np.append(by_alpha, -by_beta)
-        parts = by_memory, np.tensordot(by_coefficient, self._basis, 2), by_weights.ravel()
-        return float(value), np.concatenate(parts)
-
-
-@jax.jit
-@jax.value_and_grad
-def _value_and_gradient(values: tuple, design: Design | None, likelihood: Likelihood) -> Array:
-    alpha, beta, b0, coefficient = values
-    return likelihood(
-        Parameters(alpha, beta, b0), Predictors(design).effects({"coefficient": coefficient})
-    )
-
-
-def _coefficient_basis(design: Design | None, seen: np.ndarray) -> np.ndarray:
-    """Return (terms, k, coordinates): uncorrelated terms, by contrasts of the colours seen."""
-    if design is None:
-        return np.zeros((0, len(seen), 0))
-    contrasts = np.eye(len(seen))[:, seen] @ linalg.helmert(seen.sum()).T
-    return np.kron(_whitening(design), contrasts).reshape(len(design.terms), len(seen), -1)
-
-
-def _whitening(design: Design) -> np.ndarray:
-    """Return the matrix that makes the terms uncorrelated, with variance 1."""
-    root_shares = np.sqrt(np.bincount(design.rows) / len(design.rows))[:, None]
-    return np.linalg.inv(np.linalg.qr(root_shares * (design.values - design.centre), mode="r"))
-
-
-def _odds_ratios(
-    design: Design, data: Sequences, values: Values, errors: Values
-) -> tuple[Block, ...]:
-    middle, margin = values.log_odds_ratio, special.ndtri(0.975) * errors.log_odds_ratio
-    logs = {"estimate": middle, "2.5%": middle - margin, "97.5%": middle + margin}
+def _odds_ratios(design: Design, data: Sequences, values: Values, errors: Values) -> list[Block]:
+    logs = _interval(values.log_odds_ratio, errors.log_odds_ratio)
     seen = np.flatnonzero(data.counts.any(0))
-    return tuple(odds_ratio_blocks({x: y[:, seen] for x, y in logs.items()}, design, data, seen))
+    return odds_ratio_blocks({x: y[:, seen] for x, y in logs.items()}, design, data, seen)
+
+
+def _half_life(values: Values, errors: Values) -> tuple[float, float]:
+    """Return it and its standard error."""
+    if not (rate := values.rate.item()):
+        return np.inf, np.nan
+    half_life = float(np.log(2) / rate)
+    return half_life, half_life * errors.rate.item() / rate
+
+
+def _fading(clock: Clock, values: Values, errors: Values) -> list[Block]:
+    """Give the half-life in a unit that suits it. On a boundary, a warning speaks of it."""
+    half_life, error = _half_life(values, errors)
+    if not 0 < half_life < np.inf:
+        return []
+    se = "" if np.isnan(error) else f" (se {rounded(error / clock.natural_unit(half_life)[1])})"
+    unit = " The table has half_life in days." if clock.is_dated else ""
+    return [f"By the clock, the memory halves every {clock.in_words(half_life)}{se}.{unit}"]
 
 
 def _boundaries(values: Values) -> list[RpurnWarning]:
-    alpha, beta = values.alpha, values.beta
+    alpha, beta, rate = values.alpha, values.beta, values.rate
     which = "A memory's " if len(alpha) > 1 else ""
+    others = ["the half-life"] * rate.size + ["the reinforcement"] * bool(values.reinforcement.size)
+    nor = f", nor is {' or '.join(others)}" if others else ""
+    at_one = "a Pólya urn, which has no lambda"
+    if rate.any() or values.reinforcement.size:
+        at_one = "the memory fades by time alone" if rate.any() else "the memory never fades"
     boundaries = {
-        "alpha is 0: there is no sign of memory, and beta is not identified.": not alpha.any(),
+        f"alpha is 0: there is no sign of memory, and beta is not identified{nor}.": (
+            not alpha.any()
+        ),
         f"A memory has alpha 0, so it is not needed. Try memories={np.count_nonzero(alpha)}.": (
             alpha.any() and not alpha.all()
         ),
         f"{which}beta is at 0, the end of its range: a Markov chain.": alpha[beta == 0].any(),
-        f"{which}beta is at 1, the end of its range: a Pólya urn, which has no lambda.": 1 in beta,
+        f"{which}beta is at 1, the end of its range: {at_one}.": 1 in beta,
+        "The half-life is infinite: there is no sign that the memory fades by time. Leave out "
+        f"{option('clock', True)}.": alpha.any() and 0 in rate,
+        "The half-life is 0: only observations at the same time remember one another.": (
+            np.inf in rate
+        ),
     }
     return [IdentifiabilityWarning(x) for x, holds in boundaries.items() if holds]
+
+
+def _unbounded_factors(rewards: Design, values: Values, errors: Values) -> list[RpurnWarning]:
+    """Name the terms whose factor runs off to 0 or to infinity, where the surface is flat."""
+    spread = np.sqrt(np.bincount(rewards.rows) @ (rewards.values - rewards.centre) ** 2)
+    own_share = np.sqrt(len(rewards.rows)) / spread / np.linalg.norm(whitening(rewards), axis=1)
+    size = np.where(np.isnan(errors.reinforcement), values.reinforcement, errors.reinforcement)
+    # For a large change, since a term that is seldom 1 has a small standard deviation.
+    if not (wide := abs(size) * rewards.units * own_share > _UNBOUNDED).any():
+        return []
+    doubt = (
+        f"The factor on alpha for {listed([rewards.terms[i] for i in np.flatnonzero(wide)])} has "
+        "no finite estimate: some observations seem to leave no memory beside others. So alpha "
+        "and the factors shown mean little. Use fit."
+    )
+    return [IdentifiabilityWarning(doubt)]
 
 
 def _unbounded(
@@ -389,7 +276,7 @@ def _unbounded(
 ) -> list[RpurnWarning]:
     """Name the covariates that rule a category out, so that a coefficient runs off for ever."""
     advice = "So a coefficient has no finite estimate, and those shown mean little. Use fit."
-    own_spread = 1 / np.linalg.norm(_whitening(design), axis=1, keepdims=True)
+    own_spread = 1 / np.linalg.norm(whitening(design), axis=1, keepdims=True)
     wide = (np.fmax(abs(values.coefficient), errors.coefficient) * own_spread > _UNBOUNDED).any(1)
     if not wide.any() and not np.isnan(errors.coefficient).any():
         return separation(design, data, advice)
