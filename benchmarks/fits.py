@@ -1,9 +1,10 @@
 """Effective draws a second, against plain NumPyro and Stan. Each run is a new process."""
 
+import importlib
 import sys
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import formulaic
 import jax
@@ -15,16 +16,26 @@ from benchmarks.common import in_processes, print_row
 from benchmarks.timing import require
 from rpurn_jax._sampling.diagnostics import ess_bulk
 
-COMPARED = ("alpha", "beta", "coefficient")
+COMPARED = ("alpha", "beta", "coefficient", "reinforcement", "half_life")
+POOLED = ("alpha_mean", "beta_mean", "alpha_spread", "beta_spread")
 
 
 class Case(NamedTuple):
-    """A model of a file. A formula may use the column of its order."""
+    """A model of a file. A formula may use the column of its order, and any after the third."""
 
     path: str
     pooling: str
     memories: int = 1
     formula: str | None = None
+    clock: bool = False
+    reinforcement: str | None = None
+    memory_by_cluster: bool | str = False
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The further arguments of `fit` that are not at their defaults."""
+        given = self._asdict()
+        return {x: given[x] for x, usual in self._field_defaults.items() if given[x] != usual}
 
 
 class Run(NamedTuple):
@@ -74,12 +85,7 @@ def compare(
             f"{speed['ours'] / speed[x]:.1f}" if x in speed else "-" for x in ("numpyro", "stan")
         ]
         seconds = np.median([x.seconds for x in runs["ours"]])
-        model = ", ".join(
-            filter(
-                None,
-                [case.pooling, f"{case.memories} memories" * (case.memories > 1), case.formula],
-            )
-        )
+        model = ", ".join([case.pooling, *(f"{x}={y}" for x, y in case.options.items())])
         print_row(
             [
                 Path(path).name,
@@ -96,12 +102,24 @@ def load(path: str) -> rp.Sequences:
     """Read a bundled example by name, or a file whose columns are cluster, order and category."""
     if not Path(path).exists():
         return rp.example_data(path)
-    cluster, order, category = pd.read_csv(path, nrows=0).columns
-    return rp.read(path, category, cluster, order, covariates=[order])
+    cluster, order, category, *others = pd.read_csv(path, nrows=0).columns
+    return rp.read(path, category, cluster, order, covariates=[order, *others])
+
+
+def _plain_fit(data: rp.Sequences, case: Case, arguments: tuple) -> dict[str, np.ndarray]:
+    from benchmarks.peers import plain_jax
+
+    formula = case.formula or case.reinforcement
+    x = formula and formulaic.model_matrix(formula, data.covariates).to_numpy(float)[:, 1:]
+    if not (case.clock or case.reinforcement or case.memory_by_cluster):
+        return plain_jax.fit(*arguments, case.memories, x)
+    times = data.times - data.times[0] if case.clock else None
+    days = times / np.timedelta64(1, "D") if case.clock and times.dtype.kind == "m" else times
+    return plain_jax.fit_generalised(*arguments, bool(case.memory_by_cluster), days, x)
 
 
 def _run(job: tuple[str, rp.Sequences, Case, int, int]) -> Run:
-    name, data, (_, pooling, memories, formula), peer_draws, seed = job
+    name, data, case, peer_draws, seed = job
     arrays = data.codes.astype(int), data.lengths, data.num_colours
     jax.config.update("jax_enable_x64", True)
     if name == "stan":
@@ -109,23 +127,22 @@ def _run(job: tuple[str, rp.Sequences, Case, int, int]) -> Run:
 
         draws, seconds = stan_model.fit(*arrays, peer_draws)
     else:
-        from benchmarks.peers import plain_jax
-
+        importlib.import_module("benchmarks.peers.plain_jax")
         if name == "numpyro":
             jax.config.update("jax_num_cpu_devices", 2)
         fit = rp.fit  # imported before the clock starts, as the peer is
         start = time.perf_counter()
         if name == "ours":
-            draws = fit(data, pooling, seed, memories=memories, formula=formula).posterior
+            draws = fit(data, case.pooling, seed, **case.options).posterior
         else:
-            x = formula and formulaic.model_matrix(formula, data.covariates).to_numpy()[:, 1:]
-            draws = plain_jax.fit(*arrays, pooling, peer_draws, seed, memories, x)
+            draws = _plain_fit(data, case, (*arrays, case.pooling, peer_draws, seed))
         seconds = time.perf_counter() - start
-    names = [x for x in (*COMPARED, "p0", "p0_mean", "concentration") if x in draws]
+    compared = [x for x in (POOLED if case.memory_by_cluster else COMPARED) if x in draws]
+    names = [*compared, *(x for x in ("p0", "p0_mean", "concentration") if x in draws)]
     table = np.concatenate(
         [np.reshape(np.asarray(draws[x]), (*draws[x].shape[:2], -1)) for x in names], -1
     )
-    count = sum(draws[x][0, 0].size for x in COMPARED if x in draws)
+    count = sum(draws[x][0, 0].size for x in compared)
     sizes, first = ess_bulk(table), table[..., :count]
     errors = first.std((0, 1)) / np.sqrt(sizes[:count])
     return Run(

@@ -21,6 +21,11 @@ def main() -> None:
     parser.add_argument("--stan", nargs="*", default=["daily_flights"], metavar="FILE")
     parser.add_argument("--memories", nargs="*", default=[], metavar="FILE", help="fit two")
     parser.add_argument("--formula", nargs=2, action="append", default=[], metavar=("FILE", "TEXT"))
+    parser.add_argument("--clock", nargs="*", default=[], metavar="FILE")
+    parser.add_argument(
+        "--reinforcement", nargs=2, action="append", default=[], metavar=("FILE", "TEXT")
+    )
+    parser.add_argument("--pooled-memory", nargs="*", default=[], metavar="FILE")
     jobs = 'a FILE to analyse, a number of short clusters, or "fit" for ten million observations'
     parser.add_argument("--analyze", nargs="*", default=["10000", "fit"], metavar="JOB", help=jobs)
     parser.add_argument(
@@ -34,6 +39,9 @@ def main() -> None:
     cases = [fits.Case(x, y) for y in ("complete", "partial") for x in vars(options)[y]]
     cases += [fits.Case(x, "complete", 2) for x in options.memories]
     cases += [fits.Case(x, "complete", 1, formula) for x, formula in options.formula]
+    cases += [fits.Case(x, "complete", clock=True) for x in options.clock]
+    cases += [fits.Case(x, "complete", reinforcement=y) for x, y in options.reinforcement]
+    cases += [fits.Case(x, "partial", memory_by_cluster="partial") for x in options.pooled_memory]
     parts = {
         "sampler": kernels.sampler,
         "likelihood": kernels.likelihood,

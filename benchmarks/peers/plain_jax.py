@@ -1,6 +1,7 @@
 """The sampler, likelihood and fit as vmap of scan, with NumPyro's default NUTS."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -59,13 +60,13 @@ def generalised_scan(
     """As `scan`, with lengths or with factors of the shape (clusters or 1, steps)."""
 
     def step(B: Array, now: tuple) -> tuple[Array, Array]:
-        drawn = jax.nn.one_hot(now[0], len(b0), dtype=b0.dtype)
+        drawn = jax.nn.one_hot(now[0], b0.shape[-1], dtype=b0.dtype)
         B = B if now[2] is None else now[2][:, None] * B
         added = alpha if now[1] is None else alpha * now[1][:, None]
         return beta * B + added * drawn, ((b0 + B) * drawn).sum(-1) / (b0 + B).sum(-1)
 
     by_step = jax.tree.map(jnp.transpose, (draws, reinforcement, retention))
-    psi = lax.scan(step, jnp.zeros((len(draws), len(b0)), b0.dtype), by_step)[1]
+    psi = lax.scan(step, jnp.zeros((len(draws), b0.shape[-1]), b0.dtype), by_step)[1]
     psi = psi if lengths is None else jnp.where(jnp.arange(len(psi))[:, None] < lengths, psi, 1)
     return jnp.log(psi).sum()
 
@@ -108,13 +109,7 @@ def model(draws: Array, k: int, pooling: str, memories: int, terms: tuple | None
         beta = numpyro.deterministic("beta", gaps.cumsum()[:-1])
         split = numpyro.sample("split", dist.Dirichlet(jnp.ones(memories)))
     alpha = numpyro.deterministic("alpha", w / (1 - w) * (1 - beta) * split)
-    p0 = numpyro.sample("p0" if pooling == "complete" else "p0_mean", dist.Dirichlet(jnp.ones(k)))
-    if pooling == "partial":
-        spread = numpyro.sample("spread", dist.Beta(1.25, 2.0))
-        concentration = numpyro.deterministic("concentration", 1 / spread**2 - 1)
-        with numpyro.plate("cluster", len(draws)):
-            p0 = numpyro.sample("p0", dist.Dirichlet(concentration * p0))
-    shifts = None
+    p0, shifts = _p0(k, pooling, len(draws)), None
     if terms is not None:
         x, units = terms
         with numpyro.plate("term", len(units)):
@@ -122,6 +117,48 @@ def model(draws: Array, k: int, pooling: str, memories: int, terms: tuple | None
         numpyro.deterministic("coefficient", scaled / units[:, None])
         shifts = x @ scaled
     numpyro.factor("log_likelihood", log_likelihood(alpha, beta, p0, draws, shifts))
+
+
+def generalised_model(
+    draws: Array, k: int, pooling: str, pools_memory: bool, clock: tuple | None, terms: tuple | None
+) -> None:
+    """`clock` has each draw's gap, a typical gap and a cluster's longest span, and `terms` has each
+    draw's covariates, their means and their units.
+    """
+    retention = reinforcement = None
+    kept = factor = 1
+    if clock is not None:
+        gaps, typical, span = clock
+        h = numpyro.sample("h", dist.Uniform())
+        half_life = numpyro.deterministic("half_life", (typical * span) ** 0.5 * (h / (1 - h)) ** 2)
+        retention, kept = 0.5 ** (gaps / half_life), 0.5 ** (typical / half_life)
+    if terms is not None:
+        x, means, units = terms
+        coefficient = numpyro.sample("reinforcement", dist.Normal(0, 2 / units))
+        reinforcement, factor = jnp.exp(x @ coefficient), jnp.exp(means @ coefficient)
+    w, of = numpyro.sample("w", dist.Uniform()), "_mean" * pools_memory
+    beta = numpyro.sample(f"beta{of}", dist.Uniform())
+    alpha = numpyro.deterministic(f"alpha{of}", w / (1 - w) * (1 - beta * kept) / factor)
+    if pools_memory:
+        spreads = [numpyro.sample(f"{x}_spread", dist.HalfNormal(1.5)) for x in ("alpha", "beta")]
+        offsets = numpyro.sample("offsets", dist.Normal().expand((2, len(draws), 1)))
+        alpha *= jnp.exp(spreads[0] * offsets[0])
+        beta = jax.nn.sigmoid(jax.scipy.special.logit(beta) + spreads[1] * offsets[1])
+    p0, lengths = _p0(k, pooling, len(draws)), (draws >= 0).sum(1)
+    total = generalised_scan(
+        alpha, beta, p0, jnp.maximum(draws, 0), lengths, reinforcement, retention
+    )
+    numpyro.factor("log_likelihood", total)
+
+
+def _p0(k: int, pooling: str, num_clusters: int) -> Array:
+    p0 = numpyro.sample("p0" if pooling == "complete" else "p0_mean", dist.Dirichlet(jnp.ones(k)))
+    if pooling == "partial":
+        spread = numpyro.sample("spread", dist.Beta(1.25, 2.0))
+        concentration = numpyro.deterministic("concentration", 1 / spread**2 - 1)
+        with numpyro.plate("cluster", num_clusters):
+            p0 = numpyro.sample("p0", dist.Dirichlet(concentration * p0))
+    return p0
 
 
 def fit(
@@ -134,6 +171,43 @@ def fit(
     memories: int = 1,
     x: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
+    terms = None
+    if x is not None:
+        units = _units(x)
+        terms = jnp.asarray(((x - x.mean(0)) / units)[padded(np.arange(len(x)), lengths)]), units
+    arguments = jnp.asarray(padded(codes, lengths)), k, pooling, memories, terms
+    return _sample(model, arguments, num_draws, seed)
+
+
+def fit_generalised(
+    codes: np.ndarray,
+    lengths: np.ndarray,
+    k: int,
+    pooling: str,
+    num_draws: int,
+    seed: int,
+    pools_memory: bool,
+    times: np.ndarray | None,
+    x: np.ndarray | None,
+) -> dict[str, np.ndarray]:
+    places, clock, terms = padded(np.arange(len(codes)), lengths), None, None
+    if times is not None:
+        gaps = np.diff(times[places], prepend=times[places[:, :1]]) * (places >= 0)
+        between = gaps[:, 1:][places[:, 1:] >= 0]
+        typical = np.median(between[between > 0]) * (between > 0).mean()
+        clock = jnp.asarray(gaps), typical, gaps.sum(1).max()
+    if x is not None:
+        terms = jnp.asarray(x[places]), x.mean(0), _units(x)
+    arguments = jnp.asarray(padded(codes, lengths)), k, pooling, pools_memory, clock, terms
+    return _sample(generalised_model, arguments, num_draws, seed)
+
+
+def _units(x: np.ndarray) -> np.ndarray:
+    two_valued = [len(np.unique(column)) == 2 for column in x.T]
+    return np.where(two_valued, np.ptp(x, axis=0), 2 * x.std(0))
+
+
+def _sample(model: Callable, arguments: tuple, num_draws: int, seed: int) -> dict[str, np.ndarray]:
     """Run a chain on each of two devices, with a warm-up half as long as the draws."""
     mcmc = MCMC(
         NUTS(model),
@@ -143,10 +217,5 @@ def fit(
         chain_method="parallel" if jax.device_count() > 1 else "vectorized",
         progress_bar=False,
     )
-    terms = None
-    if x is not None:
-        two_valued = [len(np.unique(column)) == 2 for column in x.T]
-        units = np.where(two_valued, np.ptp(x, axis=0), 2 * x.std(0))
-        terms = jnp.asarray(((x - x.mean(0)) / units)[padded(np.arange(len(x)), lengths)]), units
-    mcmc.run(jax.random.key(seed), jnp.asarray(padded(codes, lengths)), k, pooling, memories, terms)
+    mcmc.run(jax.random.key(seed), *arguments)
     return jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))

@@ -101,7 +101,10 @@ def choose_route(task: Task) -> Route:
     if can_forward or task.inputs <= packed.SEQUENCE_INPUTS:
         return general
     is_plain = task.in_range and task.starts_empty and not task.on_mesh
-    return "generalised" if is_plain and task.inputs <= generalised.INPUTS else last
+    # With a memory for each of many like clusters, `adjoint` takes half the time.
+    suits_adjoint = last == "adjoint" and not task.same_totals and cells <= _FEW_CELLS
+    can_generalise = is_plain and task.inputs <= generalised.INPUTS
+    return "generalised" if can_generalise and not suits_adjoint else last
 
 
 def is_surely_in_range(urn: AnyUrn) -> bool:

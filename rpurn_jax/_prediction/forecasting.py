@@ -79,7 +79,9 @@ def forecast(
     if len(colours) < data.num_colours and (source := deferred(posterior["b0"])):
         merged, shown = keeping(colours, data.num_colours), np.arange(len(colours))
         b0 = source.merging(merged).arrays()["b0"].isel(chain=posterior.chain, draw=posterior.draw)
-        posterior = posterior[[x for x in ("alpha", "beta", *EFFECTS) if x in posterior]].assign(b0=b0)
+        posterior = posterior[[x for x in ("alpha", "beta", *EFFECTS) if x in posterior]].assign(
+            b0=b0
+        )
         past = Ragged(merged[data.codes], data.lengths, len(colours) + 1)
     size, bands = max(_VALUES_AT_ONCE // (count * past.num_colours), 1), []
     for first in range(0, len(clusters), size):

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 import rpurn_jax as rp
 from rpurn_jax._core import host, packing, paths, simulate, step
+from rpurn_jax._core.effects import Context, Effects
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.paths import by_row
 from rpurn_jax._core.ragged import clusters_and_steps, in_rows
@@ -50,6 +51,7 @@ URNS = {
     "in range": IN_RANGE,
     "empty": [urn._replace(B0=None) for urn in IN_RANGE],
     "two": [two([1.5, 0.5], [0.2, 0.99]), two([1.5, 0.5], [0.0, 1]), two([0.0, 2], [0.5, 0.5])],
+    "empty by cluster": [stacked([urn._replace(B0=None) for urn in IN_RANGE[:4]])],
     "two with B0": [
         two([1.5, 0.5], beta)._replace(B0=np.array([[4.0, 0, 1], [0, 2, 1]]))
         for beta in ([0.2, 0.99], [0.0, 1])
@@ -81,6 +83,8 @@ TABLE = {
     "reinforcement": np.array([1, 0, 2.5, 0.3, 1]),
     "retention": np.array([0.9, 1, 0.5, 1.5, 1.45]),
 }
+# Sequences take their retentions from a clock.
+GAPS, RATE = np.array([0.3, 0, 2, 1e-3, 0.05]), np.array(0.4)
 
 
 class Case(NamedTuple):
@@ -120,6 +124,13 @@ CASES = [
     Case(
         "packed", "any", Task(inputs=frozenset({"p0"}), by_step=True, platform="gpu"), as_array=True
     ),
+    Case("generalised", "empty", KNOWN._replace(inputs=BY_STEP)),
+    Case("generalised", "two", KNOWN._replace(inputs=BY_STEP | COVARIATES, by_step=True), WIDE),
+    Case(
+        "generalised",
+        "empty by cluster",
+        Task(in_range=True, starts_empty=True, by_cluster=True, inputs=BY_STEP | COVARIATES),
+    ),
     Case("scan", "two", Task(inputs=COVARIATES | {"not known"}, by_step=True)),
 ]
 
@@ -128,9 +139,23 @@ def rows_of(data):
     return np.arange(len(data.codes)) % len(FACTORS)
 
 
+def context_of(data, names):
+    rows = rows_of(data)
+    parts = {"factors": rows, "reinforcement": rows, "retention": GAPS[rows]}
+    return Context(*(x if name in names else None for name, x in parts.items()))
+
+
+def effects_of(names):
+    parts = {"factors": FACTORS, "reinforcement": TABLE["reinforcement"], "retention": RATE}
+    return Effects(*(x if name in names else None for name, x in parts.items()))
+
+
 def padded_inputs(data, table):
     rows = in_rows(data, rows_of(data))
     codes, mask = packing.pad(data)
+    if isinstance(table, Effects):
+        retention = None if table.rate is None else jnp.exp(-table.rate * GAPS)
+        table = Inputs(None, None, None, table.factors, table.reinforcement, retention)
     return jax.tree.map(lambda x: x[rows], table)._replace(codes=codes, mask=mask)
 
 
@@ -175,7 +200,8 @@ def test_value_and_gradient_are_those_of_the_scan(case):
     if as_array:
         assert choose_route(task._replace(num_colours=3)) == route
     else:
-        arranged = Likelihood.of(data, task, rows_of(data) if task.inputs else None)
+        table = effects_of(task.inputs)
+        arranged = Likelihood.of(data, task, context_of(data, task.inputs))
         assert arranged.route == route
 
     @jax.jit
@@ -247,17 +273,26 @@ def test_many_colours_give_the_scan(k):
 
 
 @pytest.mark.parametrize("urns", ["any", "two", "by cluster", "two by cluster"])
-@pytest.mark.parametrize("table", [Inputs(), Inputs(factors=FACTORS)], ids=["", "factors"])
-def test_the_host_gives_the_scans_terms(urns, table):
-    on_host = host.LogTerms(LONG, rows_of(LONG), slice(None))
+@pytest.mark.parametrize("names", [set(), COVARIATES, BY_STEP | COVARIATES], ids=len)
+def test_the_host_gives_the_scans_terms(urns, names):
+    on_host, table = host.LogTerms(LONG, context_of(LONG, names), slice(None)), effects_of(names)
     scan = jax.jit(functools.partial(terms_by_scan, LONG))
-    served = [
-        x for x in URNS[urns] if x.beta.max() <= 1 and (x.b0.any(-1).all() or not table.given)
-    ]
+    served = [x for x in URNS[urns] if x.beta.max() <= 1 and (x.b0.any(-1).all() or not names)]
+    served = [x._replace(B0=None) for x in served] if names & BY_STEP else served
     assert served
     for urn in served:
         with_rows = urn.each(lambda x, rank: x if x.ndim > rank else x[None])
-        assert_agree(on_host(with_rows, table.factors), scan(urn, table), urn)
+        assert_agree(on_host(with_rows, table), scan(urn, table), urn)
+
+
+@pytest.mark.parametrize("names", [BY_STEP, {"reinforcement"}, {"retention"}], ids=len)
+def test_the_hosts_sum_for_a_sampler_is_the_scans(names):
+    on_host, table = host.GeneralisedLikelihood(LONG, context_of(LONG, names)), effects_of(names)
+    scan = jax.jit(functools.partial(terms_by_scan, LONG))
+    for urn in URNS["empty"]:
+        total = urn.b0.sum()
+        found = on_host(urn.alpha[0] / total, urn.beta[0], urn.b0 / total, table)
+        assert_agree(found, scan(urn, table).sum(), urn)
 
 
 @pytest.mark.parametrize("urns", ["any", "two"])
@@ -331,13 +366,16 @@ def test_every_accelerator_declines_an_input_that_it_does_not_know():
         for flag, (calls, draws, platform, k) in itertools.product(flags, others)
     ]
     assert {*map(choose_route, tasks)} == {"host", "fused", "fused_if_valid", "forward", "packed"}
-    assert {choose_route(x._replace(inputs=BY_STEP)) for x in tasks} == {"adjoint", "scan"}
+    routes = {choose_route(x._replace(inputs=BY_STEP)) for x in tasks}
+    assert routes == {"host", "generalised", "adjoint", "scan"}
+    with_B0 = {choose_route(x._replace(inputs=BY_STEP, starts_empty=False)) for x in tasks}
+    assert with_B0 == {"adjoint", "scan"}
     assert {choose_route(x._replace(inputs=frozenset({"new"}))) for x in tasks} == {"scan"}
 
 
 def test_an_input_that_the_route_was_not_chosen_for_is_refused():
     with pytest.raises(TypeError, match="factors"):
-        Likelihood.of(LONG, KNOWN)(URNS["empty"][0], Inputs(factors=FACTORS))
+        Likelihood.of(LONG, KNOWN)(URNS["empty"][0], Effects(FACTORS))
 
 
 def test_very_unequal_clusters_are_not_padded():

@@ -13,6 +13,7 @@ import rpurn_jax as rp
 from rpurn_jax._core.urn import with_memory_axis
 from rpurn_jax._model.covariates import design_of
 from rpurn_jax._model.draws import marginal_prior
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._model.single_draws import Draw, log_probabilities
 
 counts = {}
@@ -38,11 +39,11 @@ rp.fit(sticky([2000] * 100))
 counts["log probabilities"] = 0
 small = sticky([500, 300, 450, 250])
 urn = rp.MultiscaleUrn([[1.5, 0.4]], [[0.2, 0.7]], np.ones((4, 3)))
-draw = Draw(with_memory_axis(urn), np.eye(3)[:1])
+draw = Draw(with_memory_axis(urn), {"coefficient": np.eye(3)[:1]})
 for levels in (2, 1000):
     x = np.arange(1500) % levels / levels
     data = rp.Sequences(small.codes, small.lengths, range(3), covariates={"x": x})
-    list(log_probabilities([draw], data, design_of(data, "x"), np.arange(3, 1500, 7)))
+    list(log_probabilities([draw], data, Predictors(design_of(data, "x")), np.arange(3, 1500, 7)))
 
 counts["partial"] = 0
 fit = rp.fit(small, "partial", num_draws=100)

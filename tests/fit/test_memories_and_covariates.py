@@ -20,6 +20,7 @@ import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
 from rpurn_jax._fit.density import Posterior
 from rpurn_jax._model.draws import evenly_spaced, sample_prior
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._model.specification import specify
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.formats import as_json
@@ -194,7 +195,7 @@ def test_a_fit_warns_of_its_covariates_values():
 
 def test_effects_says_what_it_can_draw(fit):
     with pytest.raises(ValueError, match="no covariates to draw\\. Fit with formula="):
-        rp.plot.effects(dataclasses.replace(fit, _design=None), "hour")
+        rp.plot.effects(dataclasses.replace(fit, _predictors=Predictors()), "hour")
     with pytest.raises(ValueError, match="of the formula, 'hour', 'kind', got 'day'"):
         rp.plot.effects(fit, "day")
 
@@ -357,8 +358,8 @@ def test_a_saved_fit_keeps_its_covariates_and_opens_without_its_formula(fit, tmp
     future = {"covariates": {"hour": [3], "kind": ["b"]}, "num_draws": 5}
     assert rp.forecast(loaded, **future).identical(rp.forecast(fit, **future))
 
-    edited = dataclasses.replace(fit._design, formula=f"hour.to_csv('{tmp_path}/out')")
-    dataclasses.replace(fit, _design=edited).save(tmp_path / "fit.nc")
+    edited = dataclasses.replace(fit._predictors.design, formula=f"hour.to_csv('{tmp_path}/out')")
+    dataclasses.replace(fit, _predictors=Predictors(edited)).save(tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="A formula cannot use"):
         rp.forecast(rp.load(tmp_path / "fit.nc"), **future)
     assert not (tmp_path / "out").exists()

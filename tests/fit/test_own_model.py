@@ -49,7 +49,7 @@ def fit_with(complete_fit):
             priors=describe_priors(spec),
             scale=describe_scale(spec),
             _prior_source=spec,
-            _design=spec.design,
+            _predictors=spec.predictors,
         )
 
     return make

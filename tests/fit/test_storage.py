@@ -115,6 +115,16 @@ def test_format_4_opens():
     assert abs((draws["p0"][:, :, 0, first] - expected).sum()) < 4 * error
 
 
+def test_format_5_opens():
+    fit = rp.load(SAVED.with_name("fit_format_5.nc"))
+    assert (fit.clock, fit.reinforcement, fit.formula) == (True, "reward", "x")
+    assert fit.posterior["reinforcement"].dims == ("chain", "draw", "reinforcement_term")
+    assert fit.posterior["alpha"].shape == (2, 10, 3)
+    assert "partially pooled" in repr(fit)
+    psi = rp.forecast(fit, covariates={"x": [0]}, times=np.array([1], "timedelta64[h]"))
+    np.testing.assert_allclose(psi["mean"].sum("category"), 1)
+
+
 @pytest.mark.parametrize("kind", ["int64", "float64", "datetime64[s]", "datetime64[ns]"])
 def test_times_are_saved_exactly(complete_fit, data, tmp_path, kind):
     times = ((2**60 if "ns" in kind else -(10**10)) + np.arange(len(data.codes))).astype(kind)
@@ -167,7 +177,7 @@ def test_bad_files_are_named(tmp_path):
             rp.load(path)
     for attrs, message in (
         ({}, "not a fit saved by rpurn_jax"),
-        ({"rpurn_format_version": 5}, "format version 5.*Upgrade"),
+        ({"rpurn_format_version": 6}, "format version 6.*Upgrade"),
         ({"rpurn_format_version": 1}, "part of it is missing"),
     ):
         xr.Dataset({"x": ("i", [1])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")

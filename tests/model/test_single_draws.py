@@ -8,6 +8,7 @@ import rpurn_jax as rp
 from rpurn_jax._core.urn import with_memory_axis
 from rpurn_jax._model import replicates
 from rpurn_jax._model.covariates import design_of
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._model.single_draws import Draw, log_probabilities
 from tests.reference import (
     REGIMES,
@@ -24,7 +25,7 @@ COEFFICIENT = np.array([[1.0, -1.5, 0.5]])
 
 
 def draw_of(urn, coefficient):
-    return Draw(with_memory_axis(urn), coefficient)
+    return Draw(with_memory_axis(urn), {"coefficient": coefficient})
 
 
 def urn_of(regimes):
@@ -33,7 +34,9 @@ def urn_of(regimes):
 
 def paths_of(draw, clusters=COUNT, design=None):
     data = rp.Sequences(np.zeros(clusters * STEPS, int), [STEPS] * clusters, range(3))
-    (codes,) = replicates.replicated_codes(np.random.default_rng(0), [draw], data, design)
+    (codes,) = replicates.replicated_codes(
+        np.random.default_rng(0), [draw], data, Predictors(design)
+    )
     return codes.reshape(clusters, STEPS)
 
 
@@ -73,7 +76,7 @@ def test_long_replicates_have_the_exact_lambda(x64, monkeypatch):
     urn, length = rp.Urn([0.3], [0.9], [np.arange(1, 8) / 28]), 1500
     data = rp.Sequences(np.zeros(400 * length, int), [length] * 400, range(7))
     (codes,) = replicates.replicated_codes(
-        np.random.default_rng(0), [draw_of(urn, None)], data, None
+        np.random.default_rng(0), [draw_of(urn, None)], data, Predictors()
     )
     lams = stats.chisquare(data._with_codes(codes).counts, length * urn.b0, axis=1).statistic / 6
     assert abs(lams.mean() - rp.theory.finite_lam(urn, length)[0]) < 4 * stats.sem(lams)
@@ -89,14 +92,14 @@ def test_log_probabilities_in_every_regime(regimes):
         for path, regime in zip(data.to_arrays(), regimes * 3, strict=False)
         for psi, colour in zip(exact_means(*REGIMES[regime], path), path, strict=False)
     ]
-    (found,) = log_probabilities([draw_of(urn_of(regimes), None)], data, None)
+    (found,) = log_probabilities([draw_of(urn_of(regimes), None)], data, Predictors())
     np.testing.assert_allclose(np.exp(found), expected, rtol=1e-12)
 
 
 def test_a_probability_too_small_for_a_float_keeps_its_logarithm():
     data = rp.Sequences.from_arrays([0] * 1500 + [1])
     (found,) = log_probabilities(
-        [draw_of(rp.Urn([1], [0.5], [[0, 0]], [[1, 1]]), None)], data, None
+        [draw_of(rp.Urn([1], [0.5], [[0, 0]], [[1, 1]]), None)], data, Predictors()
     )
     assert found[-1] == pytest.approx(1501 * np.log(0.5))
 
@@ -111,5 +114,5 @@ def test_log_probabilities_with_several_memories_and_covariates(data, levels):
     moved = own * np.exp((x - x.mean())[:, None] * COEFFICIENT)
     moved *= (own.sum(1) / moved.sum(1))[:, None]
     draw = draw_of(rp.MultiscaleUrn([ALPHA], [[0.2, 0.7]], b0), COEFFICIENT)
-    (found,) = log_probabilities([draw], data, design, wanted)
+    (found,) = log_probabilities([draw], data, Predictors(design), wanted)
     np.testing.assert_allclose(found, looped_log_terms(data, ALPHA, [0.2, 0.7], moved)[wanted])
