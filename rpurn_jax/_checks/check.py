@@ -6,11 +6,12 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from rpurn_jax._checks.dependence import BatchLam, Kappa, batch_length
+from rpurn_jax._checks.dependence import BatchLam, Kappa, Neighbours, batch_length
 from rpurn_jax._checks.scores import held_out_scores
 from rpurn_jax._checks.sorting import sorting_warnings
 from rpurn_jax._core.arguments import whole_number
 from rpurn_jax._core.ragged import Ragged
+from rpurn_jax._data.messages import option
 from rpurn_jax._display import Block, Displayed, warning_blocks
 from rpurn_jax._fit.heterogeneity import pooling_doubts
 from rpurn_jax._fit.recovery import unrecorded_priors
@@ -27,6 +28,7 @@ _SURE = 3
 _KAPPA_THAT_MATTERS = 0.02
 _SCORE_THAT_MATTERS = 0.003
 _RATIO_THAT_MATTERS = 1.25
+_SLOPE_THAT_MATTERS = 0.002
 _RIVALS = {
     "independent": "independent draws",
     "Markov chain": "a Markov chain",
@@ -45,6 +47,10 @@ class ModelCheck(Displayed):
             to upper.
         lam: the same columns for a model-free lambda, from batches as long as the index says.
         warnings: the ways in which the urn fails, in sentences.
+        neighbours: the same columns as kappa, for how agreement between neighbours varies. The row
+            gap_slope, for unevenly spaced times, is the change in their chance of agreeing as the
+            time between them doubles, at lags up to 32. The row kappa_sd, for several clusters, is
+            the standard deviation of the clusters' own kappas at lag 1.
     """
 
     scores: pd.DataFrame
@@ -52,9 +58,14 @@ class ModelCheck(Displayed):
     lam: pd.DataFrame
     warnings: tuple[str, ...]
     _share_of_clusters: float = 1.0
+    neighbours: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame, kw_only=True)
 
     def _blocks(self) -> list[Block]:
-        tables = {"Held-out log score:": self.scores, "Cohen's kappa by lag:": self.kappa}
+        tables = {
+            "Held-out log score:": self.scores,
+            "Cohen's kappa by lag:": self.kappa,
+            "How agreement between neighbours varies:": self.neighbours,
+        }
         blocks = [x for title, table in tables.items() if len(table) for x in (title, table)]
         return [*blocks, describe_check(self), *warning_blocks(self.warnings)]
 
@@ -64,6 +75,8 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
 
     The held-out scores refit the fit's own model, with its priors. The bands come from its
     posterior predictive. Very many clusters are represented by some of them, evenly spaced.
+    It names the option to try if agreement between neighbours falls with the gap in time, or
+    varies between clusters, more than the fit allows.
 
     Args:
         fit: the fit to check, with its data.
@@ -94,13 +107,13 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     simulated = replicated_codes(np.random.default_rng(seed), draws, data, fit._predictors)
     others = (Ragged(codes, data.lengths, data.num_colours) for codes in simulated)
     batch_lam = BatchLam(data, length) if length else lambda _: 1.0
-    measured = []
+    neighbours, measured = Neighbours(data, memory), []
     with Progress() as progress:
         progress.begin("Simulating from the fit", 1 + len(draws))
         for one in itertools.chain([data], others):
-            measured.append((kappa(one), np.log(batch_lam(one) + 1e-9)))
+            measured.append((kappa(one), np.log(batch_lam(one) + 1e-9), neighbours(one)))
             progress.update()
-    kappas, log_lams = map(np.array, zip(*measured, strict=True))
+    kappas, log_lams, variations = map(np.array, zip(*measured, strict=True))
     lam = np.exp(_against_model(log_lams[:, None], pd.Index([length], name="batch")))
     tables = (
         held_out_scores(fit, seed),
@@ -112,9 +125,15 @@ def check(fit: Fit, seed: int = 0) -> ModelCheck:
     alternation = _alternation(kappas[0, 0], kappa.pairs[0].sum())
     advice = "" if alternation or differing else f" {_advice(fit)}"
     doubts += map(MisfitWarning, [*alternation, *(x + advice for x in misfits)])
+    varied = dict(zip(neighbours.names, variations.T, strict=True))
+    if "gap_slope" in varied and not fit.clock:
+        doubts += _fading_by_time(varied["gap_slope"])
+    if "kappa_sd" in varied and not fit._specification.memory_by_cluster:
+        doubts += _differing_memories(varied["kappa_sd"], fit.memories)
     doubts += [*differing, *(_other_priors(fit) if len(tables[0]) else [])]
     warn(doubts)
-    return ModelCheck(*tables, sentences(doubts), len(data.lengths) / count)
+    table = _against_model(variations, pd.Index(neighbours.names, name="measure"))
+    return ModelCheck(*tables, sentences(doubts), len(data.lengths) / count, neighbours=table)
 
 
 def describe_check(result: ModelCheck) -> str:
@@ -199,6 +218,39 @@ def _misfit(kappas: np.ndarray, lags: np.ndarray) -> list[str]:
         f"The correlation does not fade as the urn's does: at lag {lags[at]} kappa is "
         f"{kappas[0, at]:.2f}, against {model[at]:.2f} in the model. Its lambda may mislead."
     ]
+
+
+def _stands_above(values: np.ndarray) -> bool:
+    """Return whether the first, the data's, is surely larger than those of the replicates."""
+    others = values[1:]
+    return bool(values[0] > max(others.max(), others.mean() + _SURE * others.std(ddof=1)))
+
+
+def _fading_by_time(slopes: np.ndarray) -> list[RpurnWarning]:
+    """A clock can only lower agreement over long gaps, so a rise is no reason for one."""
+    observed, model = slopes[0], slopes[1:].mean()
+    if not _stands_above(-slopes) or (model - observed) < _SLOPE_THAT_MATTERS:
+        return []
+    doubt = (
+        "Neighbours agree less when more time lies between them: each doubling of the gap changes "
+        f"their chance of agreeing by {observed:.3f}, against {model:z.3f} in the model. The "
+        f"memory may fade with time, so try {option('clock', True)}."
+    )
+    return [MisfitWarning(doubt)]
+
+
+def _differing_memories(spreads: np.ndarray, memories: int) -> list[RpurnWarning]:
+    observed, model = spreads[0], spreads[1:].mean()
+    matters = observed > max(_RATIO_THAT_MATTERS * model, model + _KAPPA_THAT_MATTERS)
+    if not (matters and _stands_above(spreads)):
+        return []
+    # Several memories cannot be pooled.
+    advice = option("memory_by_cluster", "partial" if memories == 1 else True)
+    doubt = (
+        f"The clusters differ in memory: their kappas at lag 1 have a standard deviation of "
+        f"{observed:.2f}, against {model:.2f} in the model. Try {advice}."
+    )
+    return [MisfitWarning(doubt)]
 
 
 def _losses(scores: pd.DataFrame) -> list[str]:
