@@ -47,8 +47,9 @@ def effects(fit: Fit, covariates: Sequence[str] | None = None) -> Figure:
     check_fit(fit)
     if fit.formula is None or fit.data.covariates is None:
         raise ValueError(
-            "This fit has no covariates to draw. Fit with formula= (--formula), after keeping its "
-            "columns with covariates= of read."
+            "This fit has no covariates of p0 to draw. Fit with formula= (--formula), after "
+            "keeping its columns with covariates= of read."
+            + (" plot.posterior draws the reinforcement's factors." if fit.reinforcement else "")
         )
     names = columns_of(fit.formula)
     if covariates is not None:

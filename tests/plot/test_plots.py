@@ -38,6 +38,7 @@ def test_public_names():
         "clusters",
         "effects",
         "kappa",
+        "memories",
         "posterior",
         "power",
         "psi",
