@@ -12,13 +12,21 @@ from rpurn_jax._chi2.changes import Changes
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._display import printable
 from rpurn_jax._fit.result import Fit
+from rpurn_jax._fit.summary import estimates
 from rpurn_jax._read.cells.formulas import protected
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.parameters import (
     SCALARS,
     coefficient_estimates,
+    ends_of,
+    factor_estimates,
+    fades_by,
+    half_life_estimates,
+    half_life_unit,
     memory_estimates,
     p0_estimates,
+    population_estimates,
+    reinforcement_estimates,
 )
 from rpurn_jax._version import __version__
 
@@ -43,6 +51,8 @@ def as_json(findings: Findings) -> str:
     if findings.fit is not None:
         record["fit"] = _settings(findings.fit)
         record["parameters"] = _parameters(findings.fit, findings.level)
+        if findings.fit.clock:
+            record["clock"] = _clock(findings.fit, findings.level)
     if findings.test is not None:
         record["test"] = _test(findings.test)
     if findings.test is not None and findings.fit is not None:
@@ -67,33 +77,58 @@ def _settings(fit: Fit) -> dict[str, Any]:
         "draws": fit.posterior.sizes["draw"],
         "memories": fit.memories,
         "formula": fit.formula,
+        "clock": fit.clock,
+        "reinforcement": fit.reinforcement,
+        "memory_by_cluster": fit._specification.memory_by_cluster,
     }
 
 
-def _parameters(fit: Fit, level: float) -> dict[str, Any]:
-    def records(table: pd.DataFrame) -> Iterator[dict]:
-        ends = [column for column in table.columns if column.endswith("%")]
-        table = table.rename(columns=dict(zip(ends, ("lower", "upper"), strict=True)))
-        return iter(table.to_dict("records"))
+def _records(table: pd.DataFrame) -> Iterator[dict]:
+    table = table.rename(columns=dict(zip(ends_of(table), ("lower", "upper"), strict=True)))
+    return iter(table.to_dict("records"))
 
+
+def _parameters(fit: Fit, level: float) -> dict[str, Any]:
     def by_category(rows: Iterator[dict]) -> dict:
         return {label: next(rows) for label in fit.data.categories}
 
-    rows, colours = records(memory_estimates(fit, level)), list(range(fit.data.num_colours))
+    rows, colours = _records(memory_estimates(fit, level)), list(range(fit.data.num_colours))
     parameters: dict[str, Any] = {}
     for name in SCALARS:
         by_memory = "memory" in fit.posterior[name].dims
         parameters[name] = [next(rows) for _ in range(fit.memories)] if by_memory else next(rows)
     shares, effects = (f(fit, level, colours) for f in (p0_estimates, coefficient_estimates))
-    parameters["p0"] = None if shares is None else by_category(records(shares))
+    parameters["p0"] = None if shares is None else by_category(_records(shares))
     if (centred := p0_estimates(fit, level, colours, "_centred")) is not None:
-        parameters["p0_centred"] = by_category(records(centred))
+        parameters["p0_centred"] = by_category(_records(centred))
     if effects is not None:
-        rows = records(effects)
+        rows = _records(effects)
         parameters["coefficient"] = {
             str(x): by_category(rows) for x in fit.posterior["term"].values
         }
+    return parameters | _extensions(fit, level)
+
+
+def _extensions(fit: Fit, level: float) -> dict[str, Any]:
+    """Return the parameters of a clock, a reinforcement and a pooled memory."""
+    parameters: dict[str, Any] = {}
+    if fit.clock:
+        (parameters["half_life"],) = _records(estimates(fit.posterior[["half_life"]], level))
+    for name, table in (
+        ("reinforcement", reinforcement_estimates(fit, level)),
+        ("reinforcement_factor", factor_estimates(fit, level)),
+    ):
+        if table is not None:
+            terms = map(str, fit.posterior[fit._predictors.reinforcement_axis].values)
+            parameters[name] = dict(zip(terms, _records(table), strict=True))
+    if (table := population_estimates(fit, level)) is not None:
+        parameters |= zip(table.index, _records(table), strict=True)
     return parameters
+
+
+def _clock(fit: Fit, level: float) -> dict[str, Any]:
+    (half_life,) = _records(half_life_estimates(fit, level))
+    return {"half_life": half_life, "unit": half_life_unit(fit)[0], "fades_by": fades_by(fit)}
 
 
 def _test(test: Chi2Result) -> dict[str, Any]:
@@ -147,8 +182,10 @@ def as_csv(findings: Findings) -> str:
         table = findings.test.clusters if findings.test.groups is None else findings.test.groups
     else:
         assert findings.fit is not None
-        summary = findings.fit.summary(findings.level, by_cluster=True)
-        table = pd.DataFrame(summary).rename_axis("parameter")
+        fit, level = findings.fit, findings.level
+        summary = pd.DataFrame(fit.summary(level, by_cluster=True))
+        parts = summary, half_life_estimates(fit, level), factor_estimates(fit, level)
+        table = pd.concat(parts).rename_axis("parameter")
     return table.rename(index=lambda x: protected(printable(x)), columns=printable).to_csv(
         lineterminator="\n"
     )

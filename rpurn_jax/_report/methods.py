@@ -6,6 +6,7 @@ from rpurn_jax._chi2.changes import Changes
 from rpurn_jax._chi2.result import Chi2Result, pvalue_in_words
 from rpurn_jax._chi2.segments import SHORTEST_SHARE
 from rpurn_jax._display import counted, number, printable
+from rpurn_jax._fit.result import POOLING_IN_WORDS, Fit
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._version import __version__
 
@@ -28,6 +29,44 @@ def methods_paragraph(findings: Findings) -> str:
         return f"{method}."
     limits = " ".join(map(_without_advice, doubts))
     return f"{method}, which warned as follows. {printable(limits)}"
+
+
+def fit_methods(fit: Fit) -> str:
+    """Describe a model that the paper's urn would misdescribe, or else return nothing."""
+    spec, generalised = fit._specification, fit._predictors.generalise
+    if not (generalised or spec.pools_memory):
+        return ""
+    urn = "Rescaled Pólya urn (Aletti and Crimaldi, arXiv:1906.10951)"
+    if generalised:
+        urn = "generalised Rescaled Pólya urn (arXiv:2010.06373)"
+    model = [POOLING_IN_WORDS[fit.pooling]] if len(fit.data.lengths) > 1 else []
+    model += [f"{fit.memories} memories"] if fit.memories > 1 else []
+    model += [f"log p0 linear in {fit.formula}"] if fit.formula is not None else []
+    added = "alpha"
+    if fit.reinforcement is not None:
+        added += f" times a factor, log-linear in its own {fit.reinforcement},"
+    sentences = [
+        f"We fitted the {urn}{', with ' if model else ''}{'; '.join(model)}.",
+        f"Each observation added {added} to its category's weight, which shrank by beta at each "
+        f"step{' and by 2^(-t / half-life) over a time t between observations' * fit.clock}.",
+    ]
+    if spec.pools_memory:
+        pooled = (x for x in ("log alpha", "logit beta") if spec.pools(x.split()[1]))
+        sentences.append(f"The clusters' {' and '.join(pooled)} had a normal population.")
+    elif spec.memory_by_cluster:
+        sentences.append("Each cluster had its own alpha and beta.")
+    if generalised:
+        sentences.append(
+            "The fit's lambda is the counts' exact variance over that of independent draws, at the "
+            "data's own lengths, times and covariates."
+        )
+    sizes = fit.posterior.sizes
+    sentences.append(
+        f"Estimates are posterior medians with equal-tailed intervals, from "
+        f"{counted(sizes['chain'], 'chain')} of {sizes['draw']:,} draws under the exact "
+        f"likelihood, by rpurn-jax {fit.version}."
+    )
+    return printable(" ".join(sentences))
 
 
 def _without_advice(warning: str) -> str:

@@ -23,10 +23,11 @@ from rpurn_jax._report.conclusion import (
 )
 from rpurn_jax._report.details import details
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.methods import methods_paragraph
+from rpurn_jax._report.methods import fit_methods, methods_paragraph
 from rpurn_jax._report.parameters import describe_fit
 from rpurn_jax._version import __version__
 from rpurn_jax._warnings import FILTERS_LOCK
+from rpurn_jax.plot._memories import has_own_memories
 
 _MOST_ROWS, _MOST_CHANGES, _MOST_CATEGORIES = 20, 100, 10
 _LABEL_WIDTH = 24
@@ -36,7 +37,7 @@ _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "rpurn"}
 
 def as_page(findings: Findings, command: str) -> str:
     """Return the page for findings that have changes, or else a test and whatever followed it."""
-    test, changes = findings.test, findings.changes
+    test, changes, fit = findings.test, findings.changes, findings.fit
     if changes is not None:
         conclusion = conclude_changes(changes)
     else:
@@ -52,6 +53,10 @@ def as_page(findings: Findings, command: str) -> str:
         changed=changes is not None and len(changes.table) > 0,
         conclusion=conclusion,
         methods=methods_paragraph(findings),
+        fit_methods="" if fit is None else fit_methods(fit),
+        clock=fit is not None and fit.clock,
+        reinforced=fit is not None and fit.reinforcement is not None,
+        pooled=fit is not None and fit._specification.pools_memory,
         doubts=findings.doubts("test", "changes"),
         urn_doubts=findings.doubts("fit", "urn_test", "check"),
         failures=findings.failures,
@@ -76,6 +81,8 @@ def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
         yield "psi", plot.psi(fit)
         if fit.formula is not None:
             yield "effects", plot.effects(fit)
+        if has_own_memories(fit):
+            yield "memories", plot.memories(fit)
     if findings.check is not None:
         yield "kappa", plot.kappa(findings.check)
 

@@ -4,10 +4,11 @@ from collections.abc import Collection, Sequence
 
 from rpurn_jax._checks.check import describe_check
 from rpurn_jax._display import Block, as_text, warning_blocks
+from rpurn_jax._fit.result import Fit
 from rpurn_jax._report.conclusion import conclude, conclude_changes, second_opinion
 from rpurn_jax._report.details import details
 from rpurn_jax._report.findings import Findings
-from rpurn_jax._report.methods import methods_paragraph
+from rpurn_jax._report.methods import fit_methods, methods_paragraph
 from rpurn_jax._report.parameters import describe_fit, describe_memory, describe_sampler
 
 _MOST_CATEGORIES = 5
@@ -39,10 +40,14 @@ def _part(findings: Findings, result: str) -> str:
     if findings.test is None:
         estimates = [*describe_fit(fit, level, colours), f"Priors: {'; '.join(fit.priors)}."]
         data = [*findings.describe_data(), *_doubts(findings)]
-        return _joined(data, [*estimates, *warning_blocks(doubts)])
+        return _joined(data, [*estimates, *warning_blocks(doubts)], _of_model(fit))
     blocks: list[Block]
     if result == "fit":
-        blocks = [*describe_memory(fit, level, colours), describe_sampler(fit, level)]
+        blocks = [
+            *describe_memory(fit, level, colours),
+            describe_sampler(fit, level),
+            *_of_model(fit),
+        ]
     elif result == "urn_test":
         assert findings.urn_test is not None
         blocks = [second_opinion(findings.test, findings.urn_test)]
@@ -50,6 +55,10 @@ def _part(findings: Findings, result: str) -> str:
         assert findings.check is not None
         blocks = [f"Check: {describe_check(findings.check)}"]
     return as_text([*blocks, *(f"Warning about the urn, not the answer: {x}" for x in doubts)])
+
+
+def _of_model(fit: Fit) -> list[Block]:
+    return [f"For a methods section, on the urn: {text}"] if (text := fit_methods(fit)) else []
 
 
 def _verdict(findings: Findings) -> list[Block]:

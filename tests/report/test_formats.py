@@ -19,7 +19,8 @@ TEST = (
 KEYS = {
     (): "version data fit parameters test urn_test check warnings",
     ("data",): "observations clusters categories",
-    ("fit",): "pooling sampler priors scale seed chains draws memories formula",
+    ("fit",): "pooling sampler priors scale seed chains draws memories formula clock "
+    "reinforcement memory_by_cluster",
     ("parameters",): "alpha beta gamma lam p0",
     ("parameters", "lam"): ESTIMATE,
     ("parameters", "p0", "$5-$10"): ESTIMATE,
