@@ -110,6 +110,7 @@ def _analyse(data: "rp.Sequences", findings: Findings, flags: Namespace) -> None
 def _urn_test(prepared: PreparedTest, fitted: "rp.Fit", flags: Namespace) -> "rp.Chi2Result":
     result = prepared.run("fit" if flags.earlier else fitted)
     own_model = flags.pooling or flags.prior or flags.B0 or flags.memory_by_cluster
-    if flags.earlier and (own_model or flags.memories > 1 or flags.formula):
+    predictors = flags.formula or flags.clock or flags.reinforcement
+    if flags.earlier and (own_model or predictors or flags.memories > 1):
         return dataclasses.replace(result, warnings=(*result.warnings, _EARLIER_IGNORES_MODEL))
     return result

@@ -1,12 +1,23 @@
 """The flags, in the groups that commands share."""
 
 from argparse import ArgumentParser, BooleanOptionalAction
+from collections.abc import Sequence
+from itertools import zip_longest
 
 from rpurn_jax._cli import priors, values
 from rpurn_jax._data.limits import MAX_CATEGORIES
 
 MOST_STEPS = 100_000_000
 MOST_ROWS = 1_000_000_000
+_BY_CLUSTER = "--memory-by-cluster"
+
+
+def with_bare_flags_closed(words: Sequence[str]) -> list[str]:
+    """Give --memory-by-cluster an empty value, or argparse would take the file's name for one."""
+    return [
+        f"{word}=" if word == _BY_CLUSTER and following != "partial" else word
+        for word, following in zip_longest(words, words[1:])
+    ]
 
 
 def add_data(
@@ -58,7 +69,7 @@ def add_data(
             "--covariates",
             type=values.items,
             metavar="COL,...",
-            help="columns to keep with a saved fit, beside those of --formula",
+            help="columns to keep with a saved fit, beside those that formulas use",
         )
     add("--categories", type=values.items, metavar="A,B,...", help="the labels in order")
     add(
@@ -156,18 +167,33 @@ def add_model(parser: ArgumentParser) -> None:
         help="time scales (default: 1)",
     )
     add("--formula", metavar="TEXT", help="columns that move p0, such as 'hour + C(carrier)'")
+    add("--clock", action="store_true", help="the memory also fades with the time in --order")
+    add(
+        "--reinforcement",
+        metavar="TEXT",
+        help="columns that move the alpha of their own row, such as 'I(reward > 0)'",
+    )
     add(
         "--prior",
         type=priors.parse,
         action="append",
         default=[],
         metavar="NAME=PRIOR",
-        help="for alpha, beta, b0, p0, concentration or coefficient, and repeatable: "
+        help="for alpha, beta, b0, p0, concentration, coefficient, half_life (in days, for dates), "
+        "reinforcement (log factors), alpha_spread or beta_spread, and repeatable: "
         "a value to fix, or " + priors.SPELLINGS,
     )
     add("--pin", type=values.pairs, metavar="NAME=X", help="the scale: b0_total=1 or alpha=X")
     add("--B0", type=values.start, help="the start: weights such as 4,0,1, or long-run")
-    add("--memory-by-cluster", action="store_true", help="an alpha and a beta for each cluster")
+    add(
+        _BY_CLUSTER,
+        type=values.memory_by_cluster,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="partial",
+        help="alone, an alpha and a beta for each cluster; with partial, drawn around common ones",
+    )
     add(
         "--sampler",
         choices=("auto", "laplace", "gibbs", "nuts"),

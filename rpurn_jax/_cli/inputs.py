@@ -59,10 +59,12 @@ def _joined_alike(paths: list[Path], flags: Namespace) -> tuple[dict[Path, bytes
 
 
 def _covariates(flags: Namespace) -> list[str]:
-    kept, formula, condition = map(vars(flags).get, ("covariates", "formula", "condition"))
+    kept, condition, *formulas = map(
+        vars(flags).get, ("covariates", "condition", "formula", "reinforcement")
+    )
     return [
         *(kept or []),
-        *([] if formula is None else columns_of(formula)),
+        *(name for formula in formulas if formula is not None for name in columns_of(formula)),
         *([] if condition is None else [condition]),
     ]
 
@@ -154,6 +156,8 @@ def fit_options(flags: Namespace, data: "rp.Sequences") -> dict[str, Any]:
         "memory_by_cluster": flags.memory_by_cluster,
         "memories": flags.memories,
         "formula": flags.formula,
+        "clock": flags.clock,
+        "reinforcement": flags.reinforcement,
         "sampler": flags.sampler,
         "num_chains": flags.chains,
         "num_draws": flags.draws,

@@ -22,6 +22,9 @@ _COMMANDS = {
         f"tweets.csv {_COLUMNS} --save fit.nc",
         "rolls.csv --category face --prior 'beta=Beta(8,2)' --prior alpha=0.5",
         "flights.csv --category delay --memories 2 --formula 'hour + C(carrier)'",
+        f"tweets.csv {_COLUMNS} --clock",
+        "bandit.csv --category arm --cluster game --reinforcement 'I(reward > 0)'",
+        "choices.csv --category deck --cluster person --memory-by-cluster partial",
     ),
     "test": (
         "test the frequencies, with any source of lambda",
@@ -65,6 +68,9 @@ class _Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             **settings,
         )
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return super().parse_known_args(args and flags.with_bare_flags_closed(args), namespace)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See '{self.prog} --help'.")

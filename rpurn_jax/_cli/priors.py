@@ -37,8 +37,9 @@ def parse(text: str) -> tuple[str, Law | float | values.Weights]:
         )
     if call := re.fullmatch(r"(\w+) *\((.*)\)", value):
         return name, _law(call[1], [values.number(x) for x in values.items(call[2])])
-    several = name in ("b0", "p0") or (name in ("alpha", "beta") and "," in value)
-    return name, values.weights(value) if several else values.number(value)
+    if name in ("alpha", "beta", "reinforcement") and "," in value:
+        return name, [values.number(x) for x in values.items(value)]
+    return name, values.weights(value) if name in ("b0", "p0") else values.number(value)
 
 
 def _law(spelled: str, arguments: list[float]) -> Law:

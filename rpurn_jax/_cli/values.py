@@ -78,6 +78,12 @@ def start(text: str) -> str | Weights:
     return text if text == "long-run" else weights(text)
 
 
+def memory_by_cluster(text: str) -> bool | str:
+    if text not in ("", "partial"):
+        raise ArgumentTypeError(f"expected partial or nothing, got {text!r}.")
+    return text or True
+
+
 def p0(text: str) -> str | Path | Weights:
     if text in ("uniform", "common"):
         return text

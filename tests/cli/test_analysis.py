@@ -144,6 +144,8 @@ def test_model_flags_reach_the_fit(data):
         "memory_by_cluster": True,
         "memories": 1,
         "formula": None,
+        "clock": False,
+        "reinforcement": None,
         "sampler": "nuts",
         "num_chains": 2,
         "num_draws": 100,

@@ -17,7 +17,10 @@ DATA = (
     "delimiter decimal date-order group steps separator missing-marks day-start stops end "
     "duration step-length header-rows where unique match-case no-match-case max-categories"
 )
-MODEL = "pooling prior pin B0 memory-by-cluster memories formula sampler chains draws save"
+MODEL = (
+    "pooling prior pin B0 memory-by-cluster memories formula clock reinforcement sampler chains "
+    "draws save"
+)
 NULL = "p0 benchmark earlier condition since"
 OUTPUT = "level json table"
 FLAGS = {
@@ -82,6 +85,10 @@ def test_every_reader_option_is_a_flag():
         ("fit data.csv --prior beta=Beta(8,-2)", "must be positive"),
         ("fit data.csv --prior beta=Uniform(1,0)", "low < high"),
         ("fit data.csv --prior beta=.5 --prior beta=.6", "twice"),
+        ("fit data.csv --prior reinforcement=a=1,b=2", "expected a number"),
+        ("fit data.csv --reinforcement reward", "no column 'reward'"),
+        ("fit data.csv --memory-by-cluster=full", "expected partial or nothing"),
+        ("fit data.csv --memory-by-cluster full", "unrecognized arguments: full"),
         ("fit data.csv --B0 bad=1", "the categories are"),
         ("test data.csv --lam 0", "must be positive"),
         ("test data.csv --lam absent.nc", "a saved fit that exists"),
