@@ -90,7 +90,8 @@ def with_vmap_as_paths(function: Callable[[Parameters, Steps], tuple]) -> Callab
     batched = jax.custom_batching.custom_vmap(function)
     # Reverse mode cannot pass through that, so higher derivatives go round it.
     wrapped = jax.custom_jvp(batched)
-    wrapped.defjvp(functools.partial(jax.jvp, function))
+    # The value is the function's own, since JAX assumes that a `vmap` lays both out alike.
+    wrapped.defjvp(lambda x, change: (wrapped(*x), jax.jvp(function, x, change)[1]))
 
     @batched.def_vmap
     def _(size: int, mapped: list, urn: Parameters, steps: Steps) -> tuple[Any, Any]:

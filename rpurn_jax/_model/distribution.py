@@ -97,13 +97,13 @@ class RescaledPolya(dist.Distribution):
             )
         # Under `jit` a constant stays concrete, so its codes can be checked once.
         value = value if isinstance(value, np.ndarray) else jnp.asarray(value)
+        shape = (*batch_shape(self.inputs, value.shape[:-1]), self.num_steps)
         if self._validate_args:
             # A narrow type cannot hold k, which the support compares it with.
             self._validate_sample(value.astype(int) if value.dtype.kind in "iub" else value)
         if value.dtype.kind not in "iu":
             is_code = (value == jnp.floor(value)) & (jnp.abs(value) < self.urn.num_colours)
             value = jnp.where(is_code, value, -1).astype(int)
-        shape = (*batch_shape(self.inputs, value.shape[:-1]), self.num_steps)
         value = (np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape)
         by_step = self.inputs._replace(mask=None)
         return path_log_likelihoods(self.urn, value, self.lengths, by_step, check_values=False)

@@ -88,7 +88,7 @@ def simulated(seed, lengths, alpha=0.6, beta=0.8, half_life=np.inf, effect=0.0):
         B = np.zeros(3)
         for _ in range(length):
             B *= 0.5 ** (gaps[len(codes)] / half_life)
-            colour = rng.choice(3, p=([0.5, 0.3, 0.2] + B) / (1 + B.sum()))
+            colour = rng.choice(3, p=np.add([0.5, 0.3, 0.2], B) / (1 + B.sum()))
             B = b * B + a * np.exp(effect * reward[len(codes)]) * (np.arange(3) == colour)
             codes.append(colour)
     return rp.Sequences(

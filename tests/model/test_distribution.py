@@ -44,6 +44,9 @@ def test_a_narrow_type_is_inside_the_support_of_many_colours():
 def test_wrong_length_is_refused():
     with pytest.raises(ValueError, match="num_steps = 6"):
         rp.RescaledPolya(URNS, 6).log_prob(np.zeros(5, int))
+    law = rp.RescaledPolya(rp.Urn(1, 0.5, [1, 1]), 6, lengths=[1, 2], validate_args=True)
+    with pytest.raises(ValueError, match="lengths, with the axes"):
+        law.log_prob(np.zeros((3, 6), int))
 
 
 @pytest.mark.slow

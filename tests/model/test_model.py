@@ -306,3 +306,17 @@ def test_bad_options_are_named(options, message):
 def test_one_category_is_refused():
     with pytest.raises(ValueError, match="only one category"):
         rp.fit([0, 0, 0])
+
+
+@pytest.mark.slow
+def test_the_hessian_in_float32_is_the_second_difference_of_the_exact_value():
+    def density(alpha):
+        values = {"alpha": alpha, "beta": 0.7, "p0": np.array([0.5, 0.3, 0.2])}
+        return log_density(rp.model, (TINY,), {"priors": {"alpha": dist.Uniform()}}, values)[0]
+
+    def exact(alpha):
+        paths = TINY.to_arrays()
+        return sum(exact_log_likelihood(alpha, 0.7, [0.5, 0.3, 0.2], [0] * 3, x) for x in paths)
+
+    expected = (exact(0.501) - 2 * exact(0.5) + exact(0.499)) / 1e-6
+    assert jax.hessian(density)(0.5) == pytest.approx(expected, rel=1e-4)
