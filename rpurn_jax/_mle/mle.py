@@ -264,8 +264,8 @@ def _unbounded_factors(rewards: Design, values: Values, errors: Values) -> list[
     if not (wide := abs(size) * rewards.units * own_share > _UNBOUNDED).any():
         return []
     doubt = (
-        f"The factor on alpha for {listed([rewards.terms[i] for i in np.flatnonzero(wide)])} has "
-        "no finite estimate: some observations seem to leave no memory beside others. So alpha "
+        f"The factor on alpha for {listed([rewards.terms[i] for i in np.flatnonzero(wide)])} "
+        "seems to have no finite estimate: some observations may leave no memory at all. So alpha "
         "and the factors shown mean little. Use fit."
     )
     return [IdentifiabilityWarning(doubt)]

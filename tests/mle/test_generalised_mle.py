@@ -158,7 +158,7 @@ def test_a_factor_without_bound():
     shifts = np.random.default_rng(0).random(SHAPE) < np.where(np.roll(REWARD, 1), 0.2, 0.9)
     mle = quietly(sequences(shifts.cumsum(1) % 2), **BOTH)
     assert not mle.converged
-    assert "for 'reward' has no finite estimate" in mle.warnings[-1]
+    assert "for 'reward' seems to have no finite estimate" in mle.warnings[-1]
 
 
 def test_times_that_cannot_tell_a_half_life(draws):
