@@ -15,7 +15,7 @@ from rpurn_jax._fit.result import Fit
 from rpurn_jax._model.specification import Specification
 from rpurn_jax._warnings import ConvergenceWarning, warn
 
-_ENOUGH_CLUSTERS = 20
+_ENOUGH_CLUSTERS, _ENOUGH_DRAWS = 20, 30
 
 
 def compare(fits: Mapping[Hashable, Fit], seed: int = 0) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def compare(fits: Mapping[Hashable, Fit], seed: int = 0) -> pd.DataFrame:
         by_fold = (end_scores(data, spec, fold, seed, averaged) for fold in folds)
         parts, refits = zip(*by_fold, strict=True)
         scores[name] = np.concatenate(parts)
-        unsettled = [x for fit in refits for x in fit._doubts if isinstance(x, ConvergenceWarning)]
+        unsettled = [x for fit in refits for x in _unsettled(fit)]
         doubts += [ConvergenceWarning(f"On refitting {quoted(name)}: {x}") for x in unsettled[:1]]
     warn(doubts)
     ranked = sorted(scores, key=lambda name: -scores[name].mean())
@@ -65,6 +65,18 @@ def compare(fits: Mapping[Hashable, Fit], seed: int = 0) -> pd.DataFrame:
         "stderr": [standard_error(gap, clusters) for gap in gaps],
     }
     return pd.DataFrame(columns, pd.Index(ranked, name="model", tupleize_cols=False))
+
+
+def _unsettled(refit: Fit) -> list[str]:
+    """Return the doubts that bear on a score, which needs far fewer draws than an interval does."""
+    doubts = [str(x) for x in refit._doubts if isinstance(x, ConvergenceWarning)]
+    # A refit's short chains seldom meet a full fit's standard, and the user cannot lengthen them.
+    others = [x for x in doubts if "num_draws=" not in x]
+    if others == doubts:
+        return doubts
+    if (worth := refit.summary(by_cluster=False)["ess_bulk"].min()) >= _ENOUGH_DRAWS:
+        return others
+    return [f"The chains are worth only {worth:.0f} independent draws, so its score is rough."]
 
 
 def standard_error(differences: np.ndarray, clusters: np.ndarray) -> float:

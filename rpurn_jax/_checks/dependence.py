@@ -55,7 +55,7 @@ class Neighbours:
 
     def __init__(self, data: Sequences, memory: float) -> None:
         # A slow clock hardly shows at lag 1, and lags past the memory add only noise.
-        reach = min(max(memory, 1), data.lengths.max() - 1)
+        reach = min(max(memory, 1.0), float(data.lengths.max() - 1))
         self._doublings = _doublings(data, [h for h in _GAP_LAGS if h <= reach])
         self._squares = sum(float(np.square(x).sum(dtype=float)) for x in self._doublings.values())
         allowed = {

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import rpurn_jax as rp
-from rpurn_jax._checks.comparison import standard_error
+from rpurn_jax._checks.comparison import _unsettled, standard_error
 
 
 @pytest.mark.slow
@@ -40,6 +40,15 @@ def test_a_loaded_fit_compares_as_the_original_does(complete_fit, tmp_path):
     priors = ("beta ~ Beta(concentration1=8, concentration0=2)", *loaded.priors[1:])
     with pytest.raises(ValueError, match="'b' was loaded from a file"):
         rp.compare({"a": complete_fit, "b": dataclasses.replace(loaded, priors=priors)})
+
+
+def test_a_short_refit_is_doubted_only_if_it_is_worth_few_draws(complete_fit):
+    doubts = ("The chains disagree. Raise num_draws= (--draws).", "NUTS diverged.")
+    classes = dict.fromkeys(doubts, rp.ConvergenceWarning)
+    refit = dataclasses.replace(complete_fit, warnings=doubts, _warning_classes=classes)
+    assert _unsettled(refit) == ["NUTS diverged."]
+    stuck = dataclasses.replace(refit, posterior=refit.posterior.isel(draw=np.arange(200) // 100))
+    assert "worth only" in _unsettled(stuck)[0]
 
 
 def test_other_data_and_single_fits_are_refused(complete_fit, data):
