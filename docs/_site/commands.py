@@ -63,7 +63,8 @@ def value(flag: argparse.Action) -> str:
     if not flag.option_strings or flag.nargs == 0:
         return ""
     default = f"{{{','.join(flag.choices)}}}" if flag.choices else flag.dest.upper()
-    return f" {flag.metavar or default}"
+    name = flag.metavar or default
+    return f" [{name}]" if flag.nargs == "?" else f" {name}"
 
 
 if __name__ == "__main__":

@@ -223,8 +223,11 @@ def _generalised(likelihood: Likelihood, urn: Parameters, effects: Effects) -> A
     if likelihood.task.by_step:
         return in_float64(generalised.log_terms, urn, effects, lanes, likelihood.slots)
     widened = scalar_in_float64 if clusters is None else in_float64
-    total = functools.partial(generalised.log_likelihoods, clusters=clusters)
-    return widened(lambda floats, lanes: total(*floats, lanes), (urn, effects), lanes)
+
+    def total(floats: tuple[Parameters, Effects], lanes: Packed) -> Array:
+        return generalised.log_likelihoods(*floats, lanes, clusters)
+
+    return widened(total, (urn, effects), lanes)
 
 
 def _sum_in_lanes(likelihood: Likelihood, urn: Parameters, factors: Array | None) -> Array:

@@ -342,6 +342,8 @@ def _search_hints(spec: Specification, free: list[str]) -> Hints:
     )
     if spec.memories > 1:
         hints = hints._replace(non_gaussian=("beta", *_STRENGTHS, "alpha_split", "beta_gaps"))
+    elif {"half_life", "beta"} <= {*free}:
+        hints = hints._replace(rivals=("half_life", "beta"))
     if "concentration" not in free:
         return hints
     initial_values = tuple(

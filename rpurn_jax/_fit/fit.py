@@ -126,7 +126,9 @@ def quick_fit(
 ) -> Fit:
     """Return 512 draws, enough to average a p-value or a score. `whole` is as in `Posterior`."""
     # Many short chains share the cost of a call, which is all that small data costs.
-    num_chains = 16 if sum(gathered(len(data.codes), mesh)) < 10_000 else 2
+    # Those of NUTS share nothing, and each needs a warm-up.
+    is_small = sum(gathered(len(data.codes), mesh)) < 10_000
+    num_chains = 16 if is_small and not spec.memory_by_cluster else 2
     # Short chains agree only if their draws are nearly independent.
     quality = (0.7, 1.05) if num_chains == 16 else (0.25, 1.03)
     settings = Settings(seed, num_chains, 512 // num_chains, *quality)

@@ -50,29 +50,39 @@ def _typical_alpha(posterior: xr.Dataset, predictors: Predictors) -> xr.DataArra
     return posterior["alpha"] * xr.DataArray(np.exp(logs), dims=("chain", "draw"))
 
 
+def fades_by(posterior: xr.Dataset) -> str | None:
+    """Return "time", "steps" or "both" for a fit with a clock, or None if the data cannot tell."""
+    if not posterior["alpha"].any():
+        return None
+    by_steps = _is_clear_of_zero(-xr.apply_ufunc(np.log, _shortest_beta(posterior).clip(1e-300)))
+    if _is_clear_of_zero(rate_of(posterior["half_life"])):
+        return "both" if by_steps else "time"
+    return "steps" if by_steps else None
+
+
+def _shortest_beta(posterior: xr.Dataset) -> xr.DataArray:
+    return posterior.get("beta_mean", posterior["beta"]).isel(memory=0, missing_dims="ignore")
+
+
 def _of_clock(posterior: xr.Dataset, clock: Clock, level: float) -> list[str]:
-    """Say whether the memory fades by time, by steps or by both."""
-    half_life, beta = posterior["half_life"], posterior.get("beta_mean", posterior["beta"])
+    half_life, shortest = posterior["half_life"], _shortest_beta(posterior)
     middle, *ends = half_life.quantile([0.5, (1 - level) / 2, (1 + level) / 2]).to_numpy()
     unit, length = clock.natural_unit(middle)
     time = f"{rounded(middle / length)} {unit}"
     if ends[0] < ends[1]:
         time += f" ({100 * level:g}%: {' to '.join(rounded(x / length) for x in ends)})"
-    shortest = beta.isel(memory=0, missing_dims="ignore")
-    by_time = _is_clear_of_zero(rate_of(half_life))
-    by_steps = _is_clear_of_zero(-xr.apply_ufunc(np.log, shortest.clip(1e-300)))
     steps = f"{_half_life(shortest)} steps" if float(shortest.median()) < 1 else ""
-    if by_time and by_steps:
+    if (verdict := fades_by(posterior)) == "both":
         return [
             f"The memory fades both by time and by steps: it halves every {time}, and also every "
             f"{steps}."
         ]
-    if by_time:
+    if verdict == "time":
         return [
             f"The memory fades by time: it halves every {time}. There is no clear sign that it "
             "also fades by steps."
         ]
-    if by_steps:
+    if verdict == "steps":
         return [
             f"The memory fades by steps: it halves every {steps}. There is no clear sign that it "
             f"also fades by time, where its half-life is at least {clock.in_words(ends[0])}."

@@ -18,7 +18,7 @@ from rpurn_jax._core.arguments import (
     whole_number,
 )
 from rpurn_jax._core.routes import Task
-from rpurn_jax._data.messages import listed
+from rpurn_jax._data.messages import listed, option
 from rpurn_jax._data.sequences import Sequences
 from rpurn_jax._errors import check_type
 from rpurn_jax._model.clock import check_uneven, clock_of
@@ -254,8 +254,8 @@ def check_pooled_memory(spec: Specification, highest: Any, data: Sequences) -> N
     for name in ("alpha", "beta"):
         if f"{name}_spread" in spec.priors and not spec.pools(name):
             raise ValueError(
-                f"{name}_spread belongs to memory_by_cluster='partial', and a {name} that is not "
-                "fixed."
+                f"{name}_spread belongs to {option('memory_by_cluster', 'partial')}, and a {name} "
+                "that is not fixed."
             )
     if not spec.pools_memory:
         return
@@ -269,7 +269,7 @@ def check_pooled_memory(spec: Specification, highest: Any, data: Sequences) -> N
         "one |b0| for all clusters, so put the prior on p0 in place of b0": has_own_totals,
     }
     for need in (x for x, is_lacking in obstacles.items() if is_lacking):
-        raise ValueError(f"memory_by_cluster='partial' needs {need}.")
+        raise ValueError(f"{option('memory_by_cluster', 'partial')} needs {need}.")
 
 
 def _check_fades(feature: str, highest_beta: Any) -> None:
@@ -317,7 +317,7 @@ def checked_coefficient_prior(prior: Any, data: Sequences, design: Design | None
 
 def checked_reinforcement_prior(prior: Any, design: Design | None) -> Any:
     if design is None:
-        raise ValueError("priors has 'reinforcement', but there is no reinforcement= formula.")
+        raise ValueError(f"priors has 'reinforcement', which belongs to {option('reinforcement')}.")
     shape, is_law = (len(design.terms),), isinstance(prior, dist.Distribution)
     given = (
         prior.shape() if is_law else (prior := as_floats("priors['reinforcement']", prior)).shape
@@ -341,7 +341,7 @@ def checked_prior(
     if name == "reinforcement":
         return checked_reinforcement_prior(prior, predictors.reinforcement)
     if name == "half_life" and predictors.clock is None:
-        raise ValueError("priors has 'half_life', which belongs to clock=True.")
+        raise ValueError(f"priors has 'half_life', which belongs to {option('clock', True)}.")
     axes, sizes = axes_of(name, memories), {"memory": memories, "category": data.num_colours}
     shape, by_memory = tuple(sizes[axis] for axis in axes), "memory" in axes
     if not isinstance(prior, dist.Distribution):

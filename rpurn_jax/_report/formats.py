@@ -11,6 +11,7 @@ from rpurn_jax._checks.check import ModelCheck
 from rpurn_jax._chi2.changes import Changes
 from rpurn_jax._chi2.result import Chi2Result
 from rpurn_jax._display import printable
+from rpurn_jax._fit.remarks import fades_by
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._fit.summary import estimates
 from rpurn_jax._read.cells.formulas import protected
@@ -20,7 +21,6 @@ from rpurn_jax._report.parameters import (
     coefficient_estimates,
     ends_of,
     factor_estimates,
-    fades_by,
     half_life_estimates,
     half_life_unit,
     memory_estimates,
@@ -128,7 +128,11 @@ def _extensions(fit: Fit, level: float) -> dict[str, Any]:
 
 def _clock(fit: Fit, level: float) -> dict[str, Any]:
     (half_life,) = _records(half_life_estimates(fit, level))
-    return {"half_life": half_life, "unit": half_life_unit(fit)[0], "fades_by": fades_by(fit)}
+    return {
+        "half_life": half_life,
+        "unit": half_life_unit(fit)[0],
+        "fades_by": fades_by(fit.posterior),
+    }
 
 
 def _test(test: Chi2Result) -> dict[str, Any]:
@@ -157,6 +161,7 @@ def _check(check: ModelCheck) -> dict[str, Any]:
         "scores": _rows(check.scores, "name"),
         "kappa": _rows(check.kappa, "lag"),
         "lam": _rows(check.lam, "batch"),
+        "neighbours": _rows(check.neighbours, "measure"),
     }
 
 

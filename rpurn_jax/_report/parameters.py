@@ -5,10 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from rpurn_jax._display import Block, printable
-from rpurn_jax._fit.remarks import _is_clear_of_zero, remarks
+from rpurn_jax._fit.remarks import remarks
 from rpurn_jax._fit.result import Fit
 from rpurn_jax._fit.summary import estimates, odds_ratios, reinforcement_factors
-from rpurn_jax._model.clock import rate_of
 
 SCALARS = ("alpha", "beta", "gamma", "lam")
 _POPULATION = ("alpha_mean", "alpha_spread", "beta_mean", "beta_spread")
@@ -43,18 +42,6 @@ def half_life_estimates(fit: Fit, level: float) -> pd.DataFrame | None:
         return None
     unit, length = half_life_unit(fit)
     return estimates(fit.posterior[["half_life"]] / length, level).set_axis([f"half_life[{unit}]"])
-
-
-def fades_by(fit: Fit) -> str | None:
-    """Return "time", "steps" or "both", as `remarks` words it, or None if the data cannot tell."""
-    draws = fit.posterior
-    if not draws["alpha"].any():
-        return None
-    beta = draws.get("beta_mean", draws["beta"]).isel(memory=0, missing_dims="ignore")
-    by_steps = _is_clear_of_zero(-xr.apply_ufunc(np.log, beta.clip(1e-300)))
-    if _is_clear_of_zero(rate_of(draws["half_life"])):
-        return "both" if by_steps else "time"
-    return "steps" if by_steps else None
 
 
 def reinforcement_estimates(fit: Fit, level: float) -> pd.DataFrame | None:

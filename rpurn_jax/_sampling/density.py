@@ -75,6 +75,8 @@ class Hints(NamedTuple):
         alternative_starts: for some blocks, a low and a high value that lead to different modes.
         spread: the block, if any, that sets how much the clusters differ.
         curved: the block along which the posterior bends, if the clusters differ.
+        rivals: blocks that can do the same work. The vaguer may do none, and the posterior bends
+            along it on the way there.
         initial_values: whole starts, for a sampler that cannot search for modes.
         non_gaussian: blocks near the start of a position that the data may leave far from
             Gaussian. The peaks that their alternative starts lead to are parts of one mode.
@@ -86,6 +88,7 @@ class Hints(NamedTuple):
     curved: str | None = None
     initial_values: tuple[tuple[tuple[str, float], ...], ...] = ()
     non_gaussian: tuple[str, ...] = ()
+    rivals: tuple[str, ...] = ()
 
 
 @jax.tree_util.register_dataclass

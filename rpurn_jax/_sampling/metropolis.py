@@ -4,6 +4,7 @@ It finds the modes, fits a proposal to each, refits it in warm-up, and thins unt
 agree. A draw costs one density, or two where clusters have noise, and needs no gradient.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -103,18 +104,24 @@ def _mixed_well(positions: np.ndarray, max_r_hat: float) -> bool:
 
 
 def _laplace_proposal(evaluator: Evaluator, mode: Mode) -> StudentT:
-    curved = evaluator.density.indices(evaluator.density.hints.curved)
-    if not (evaluator.clusters or evaluator.density.hints.spread) or len(curved) != 1:
+    hints, variances = evaluator.density.hints, mode.covariance.diagonal()
+    curved, rivals = (evaluator.density.indices(*x) for x in ([hints.curved], hints.rivals))
+    has_curve = bool(evaluator.clusters or hints.spread) and len(curved) == 1
+    axes = dict.fromkeys([*curved[: int(has_curve)], *rivals[variances[rivals].argsort()[-1:]]])
+    proposal = StudentT(mode.position, mode.covariance)
+    if not (wide := [axis for axis in axes if variances[axis] >= _NARROW**2]):
         # The posterior of large data is usually close to Gaussian.
         is_large = not (evaluator.is_small or evaluator.clusters)
         df = thin_tails(len(mode.position)) if is_large else HEAVY_TAILS
-        return StudentT(mode.position, mode.covariance, df=df)
-    if mode.covariance[curved, curved] < _NARROW**2:
-        return StudentT(mode.position, mode.covariance, df=_NEARLY_GAUSSIAN)
+        return dataclasses.replace(proposal, df=_NEARLY_GAUSSIAN if has_curve else df)
     evaluator.anchor_at([mode.anchor])
     density = functools.partial(evaluator.log_densities, noise=mode.noise)
-    warp, covariance = fit_warp(density, mode.position, mode.covariance, curved[0])
-    return StudentT(0 * mode.position, covariance, warp)
+    for axis in wide:
+        warp, covariance = fit_warp(
+            density, proposal.mean, proposal.covariance, axis, proposal.warp
+        )
+        proposal = StudentT(0 * mode.position, covariance, warp)
+    return proposal
 
 
 def _noise_is_quiet(evaluator: Evaluator, mode: Mode, rng: np.random.Generator) -> bool:

@@ -12,7 +12,8 @@ from rpurn_jax._sampling.curvature import Batched, central_differences
 # Knots, in standard deviations: where the ridge is looked for, and where the map bends.
 _DEPTHS = np.array([-7, -4, -2.5, -1.5, -0.7, 0, 0.7, 1.5, 2.5, 4, 6, 9])
 _STRAIGHT = np.linspace(-2.75, 2.75, 23)
-_FAR = 1e6
+# Further knots, in steps of the last two. The map is linear there, but still follows the ridge.
+_BEYOND = np.array([2, 4, 8, 1e6])
 # A few short moves free a chain that sits where the approximation is too thin.
 SHORT_STRIDE = 0.4
 # A Student-t's degrees of freedom: for any posterior, and for one that is nearly Gaussian.
@@ -30,19 +31,25 @@ class Warp(NamedTuple):
     other parameters shift as it grows. No Student-t fits that. So the proposal lives in coordinates
     in which the spread is about N(0, 1), and the rest are measured from the ridge. At knot i,
     coordinate `axis` goes from bent[i] to straight[i], and ridge[i] is taken from the others.
+    A posterior that bends along two coordinates goes through the `first` map before this one.
     """
 
     axis: int
     bent: np.ndarray
     straight: np.ndarray
     ridge: np.ndarray
+    first: "Warp | None" = None
 
     def straighten(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mapped positions, and the log of the map's Jacobian at each."""
-        return self._mapped(position, self.bent, self.straight, -self.ridge)
+        position, before = self.first.straighten(position) if self.first else (position, 0)
+        position, log_slope = self._mapped(position, self.bent, self.straight, -self.ridge)
+        return position, before + log_slope
 
     def bend(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._mapped(position, self.straight, self.bent, self.ridge)
+        position, log_slope = self._mapped(position, self.straight, self.bent, self.ridge)
+        position, after = self.first.bend(position) if self.first else (position, 0)
+        return position, log_slope + after
 
     def _mapped(
         self, position: np.ndarray, source: np.ndarray, image: np.ndarray, shift: np.ndarray
@@ -56,10 +63,18 @@ class Warp(NamedTuple):
 
 
 def fit_warp(
-    density: Batched, mode: np.ndarray, covariance: np.ndarray, axis: int
+    log_density: Batched, mode: np.ndarray, covariance: np.ndarray, axis: int, first: Warp | None
 ) -> tuple[Warp, np.ndarray]:
-    """Follow the ridge along `axis`. Return the map, and the covariance after it."""
-    along, others = np.eye(len(mode))[axis], np.delete(np.eye(len(mode)), axis, 0)
+    """Follow the ridge along `axis`. Return the map, and the covariance after it.
+
+    After a `first` map, the mode and the covariance are in its coordinates, and its axis is held.
+    """
+
+    def density(positions: np.ndarray) -> np.ndarray:
+        return log_density(first.bend(positions)[0] if first else positions)
+
+    identity, held = np.eye(len(mode)), [axis, first.axis] if first else [axis]
+    along, others = identity[axis], np.delete(identity, held, 0)
     held_still = np.linalg.inv(others @ np.linalg.inv(covariance) @ others.T)
     across = np.linalg.cholesky(held_still).T @ others
 
@@ -81,14 +96,15 @@ def fit_warp(
     heights = interpolate.pchip_interpolate(knots, np.maximum(values - values.max(), -30), fine)
     mass = integrate.cumulative_trapezoid(np.exp(heights), fine, initial=0)
     bent = np.interp(special.ndtr(_STRAIGHT) * mass[-1], mass, fine)
-    ridge = np.pad(interpolate.make_interp_spline(knots, points, 1)(bent), ((1, 1), (0, 0)), "edge")
-    warp = Warp(axis, _extended(bent), _extended(_STRAIGHT), ridge)
-    return warp, across.T @ across + np.outer(along, along)
+    bent, straight = (_extended(x) for x in (bent, _STRAIGHT))
+    ridge = interpolate.make_interp_spline(knots, points, 1)(bent.clip(knots[0], knots[-1]))
+    warp = Warp(axis, bent, straight, ridge, first)
+    return warp, across.T @ across + np.diag(identity[held].sum(0))
 
 
 def _extended(knots: np.ndarray) -> np.ndarray:
-    ends = knots[[0, -1]] + _FAR * (knots[[0, -1]] - knots[[1, -2]])
-    return np.concatenate([ends[:1], knots, ends[1:]])
+    lower, upper = (knots[end] + _BEYOND * (knots[end] - knots[x]) for end, x in ((0, 1), (-1, -2)))
+    return np.concatenate([lower[::-1], knots, upper])
 
 
 def thin_tails(dimension: int) -> int:

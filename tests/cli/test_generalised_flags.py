@@ -69,7 +69,7 @@ def test_a_fit_finds_the_half_life_and_the_factor(rpurn):
     found = rpurn(line, "I(reward > 0)").json
     clock, factor = found["clock"], found["parameters"]["reinforcement_factor"]["I(reward > 0)"]
     assert clock["unit"] == "hours"
-    assert clock["fades_by"] in ("time", "both")
+    assert clock["fades_by"] == "time"
     assert clock["half_life"]["median"] == pytest.approx(3, rel=0.4)
     assert factor["median"] == pytest.approx(4, rel=0.25)
     medians = pd.read_csv("out.csv", index_col="parameter")["median"]

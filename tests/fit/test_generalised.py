@@ -252,6 +252,38 @@ def test_the_summary_says_how_the_memory_fades(beta, half_life, verdict):
     assert_covers(1 / fit.posterior["half_life"], 1 / half_life)
 
 
+def quadrature(data, betas, half_lives, alphas):
+    """The default posterior on a grid that is even in beta, half_life^(-1/2) and log alpha."""
+    beta, half_life, alpha = np.ix_(betas, half_lives, alphas)
+    gaps = np.diff(data.times)
+    typical, middle = np.median(gaps), np.sqrt(np.median(gaps) * gaps.sum())
+    odds = alpha / (1 - beta * 0.5 ** (typical / half_life))
+    logs = np.log(odds / (1 + odds) ** 2 / (1 + np.sqrt(middle / half_life)) ** 2)
+    B = np.zeros((3, len(betas), len(half_lives), 1))
+    for colour, gap in zip(data.codes, [0, *gaps], strict=True):
+        B *= 0.5 ** (gap / half_life)
+        logs += np.log(([0.5, 0.3, 0.2][colour] + alpha * B[colour]) / (1 + alpha * B.sum(0)))
+        B *= beta
+        B[colour] += 1
+    return special.softmax(logs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("beta", "half_life"), [(1, 6), (0.9, 12)])
+def test_the_sampler_follows_the_ridge_between_time_and_steps(beta, half_life):
+    data = simulated(3, [2000], 0.6, beta, half_life)
+    middles = (np.arange(60) + 0.5) / 60
+    betas, half_lives = 1 - 0.3 * middles, (0.6 * middles) ** -2
+    mass = quadrature(data, betas, half_lives, np.geomspace(0.15, 2.5, 25)).sum((1, 2))
+    assert mass[-1] < 1e-4
+    for seed in range(3):
+        fit = rp.fit(data, seed=seed, clock=True, priors={"p0": [0.5, 0.3, 0.2]})
+        ess = fit.summary().loc["beta", "ess_tail"]
+        for cells in np.searchsorted(mass.cumsum(), [0.05, 0.5, 0.95]) + 1:
+            share, found = mass[:cells].sum(), (fit.posterior["beta"] > 1 - 0.005 * cells).mean()
+            assert abs(found - share) < 4 * np.sqrt(share * (1 - share) / ess)
+
+
 @pytest.mark.slow
 def test_the_two_samplers_agree_and_find_the_truth():
     data, options = simulated(1, [70] * 8, half_life=5, effect=1.5), {"num_draws": 300, **BOTH}

@@ -28,7 +28,7 @@ KEYS = {
     ("urn_test",): TEST,
     ("test", "clusters", 0): "cluster n statistic df lam effective_size pvalue holm_pvalue "
     "pearson_pvalue",
-    ("check",): "scores kappa lam",
+    ("check",): "scores kappa lam neighbours",
     ("check", "scores", 0): "name log_score against_urn stderr",
     ("check", "kappa", 0): "lag observed model lower upper",
     ("check", "lam", 0): "batch observed model lower upper",

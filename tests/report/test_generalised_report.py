@@ -12,13 +12,12 @@ import pytest
 
 import rpurn_jax as rp
 from rpurn_jax._data.table import to_table
-from rpurn_jax._fit.remarks import remarks
+from rpurn_jax._fit.remarks import fades_by, remarks
 from rpurn_jax._model.draws import sample_prior
 from rpurn_jax._model.specification import specify
 from rpurn_jax._report.findings import Findings
 from rpurn_jax._report.formats import as_csv, as_json
 from rpurn_jax._report.page import as_page
-from rpurn_jax._report.parameters import fades_by
 from rpurn_jax._report.screen import as_screen
 
 POPULATION = ["alpha_mean", "alpha_spread", "beta_mean", "beta_spread"]
@@ -101,7 +100,7 @@ def test_a_pooled_memory_alone_keeps_the_paper_s_lambda(fitted):
 )
 def test_the_json_and_the_text_agree_on_how_the_memory_fades(fitted, priors, expected, words):
     fit = fitted(clock=True, priors=priors)
-    assert fades_by(fit) == expected
+    assert fades_by(fit.posterior) == expected
     assert words in " ".join(remarks(fit.posterior, fit._predictors))
 
 
