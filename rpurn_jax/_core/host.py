@@ -74,23 +74,6 @@ class LogLikelihoods:
         return np.where(np.isnan(beta), np.nan, values)
 
 
-class GeneralisedLikelihood:
-    """The sum of those terms with a clock or a reinforcement, for clusters that are alike.
-
-    The urn has one memory, |b0| = 1 and no B0, and the context has no factors.
-    """
-
-    def __init__(self, data: Ragged, context: Context) -> None:
-        self._own, self._every = (
-            DiscountedCounts(x, context=context) for x in (data, data._colourless)
-        )
-        self._sizes = data.counts.sum(0)
-
-    def __call__(self, alpha: float, beta: float, b0: np.ndarray, effects: Effects) -> float:
-        own, every = (counts(np.array([beta]), effects) for counts in (self._own, self._every))
-        return _sum_of_logs(b0.repeat(self._sizes) + alpha * own) - _sum_of_logs(1 + alpha * every)
-
-
 class LogTotals:
     """The sum over all draws of log(|b0| + |B_n|), for clusters of these lengths and no B0."""
 
@@ -263,10 +246,7 @@ def _rescaling(b0: Any, factors: np.ndarray, clusters: np.ndarray, rows: np.ndar
 
 
 def _log_weights(counts: list[np.ndarray], colour: int, b0: float, alpha: float) -> float:
-    return _sum_of_logs(b0 + alpha * counts[colour])
-
-
-def _sum_of_logs(weights: np.ndarray) -> float:
+    weights = b0 + alpha * counts[colour]
     if len(weights) > 1000:
         # A product costs less than a logarithm, though it may leave a float's range.
         rest = len(weights) % _GROUP

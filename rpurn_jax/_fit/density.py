@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from rpurn_jax._core import generalised, host
+from rpurn_jax._core import generalised
 from rpurn_jax._core.devices import flat_mesh, own_generator, spans_processes, summed
 from rpurn_jax._core.likelihood import Likelihood
 from rpurn_jax._core.packing import Packed, bucket, lanes_of
@@ -55,8 +55,6 @@ _MOST_COLOURS = _MOST_COEFFICIENTS = 64
 _CELLS_A_CALL, _MOST_CELLS_IN_PAIRS = 4000, 20_000
 _FEW_COLOURS = {"complete": _MOST_COLOURS, "partial": 20, "none": 20}
 _CHEAP_OBSERVATIONS, _PILOT_OBSERVATIONS, _LARGE_DATA = 500, 20_000, 15_000
-# Up to so many, NumPy has sampled a generalised urn before the compiled one would have caught up.
-_HOST_OBSERVATIONS = 25_000
 _STRENGTHS = ("alpha", "b0_total", "alpha_ratio")
 
 
@@ -115,8 +113,6 @@ class Posterior:
             return self._without_p0(self._marginal), None
         if spec.clusters_differ:
             return self._with_noise()
-        if spec.predictors.generalise and self._suits_host:
-            return self._generalised_on_host(), None
         if spec.memories > 1 or not OneUrn.serves(spec.task):
             return self.joint(), None
         (sizes, shared), urn = self._shared, OneUrn(self.data, spec.task, self.mesh)
@@ -191,25 +187,6 @@ class Posterior:
     @functools.cached_property
     def _shared(self) -> tuple[Sizes, Callable[[Blocks], Shared]]:
         return shared_parameters(self.spec, self._shares)
-
-    @property
-    def _suits_host(self) -> bool:
-        spec, is_small = self.spec, len(self.data.codes) <= _HOST_OBSERVATIONS
-        is_plain = spec.memories == 1 and spec.design is None and spec.task.in_range
-        return is_plain and is_small and self.mesh is None
-
-    def _generalised_on_host(self) -> LogDensity:
-        (sizes, shared), predictors = self._shared, self.spec.predictors
-        likelihood = host.GeneralisedLikelihood(self.data, self._context)
-
-        def function(blocks: Blocks) -> Evaluation:
-            log_prior, values, *fields = shared(blocks)
-            own = [{x: values[x][i] for x in EFFECTS if x in values} for i in range(len(log_prior))]
-            with np.errstate(all="ignore"):
-                terms = list(map(likelihood, *fields, map(predictors.effects, own)))
-            return Evaluation(log_prior + terms, values)
-
-        return self._density(function, sizes, len(self.data.codes), on_host=True)
 
     def _without_p0(self, likelihood: Marginal) -> LogDensity:
         (sizes, shared), pilot = self._shared, None

@@ -285,16 +285,6 @@ def test_the_host_gives_the_scans_terms(urns, names):
         assert_agree(on_host(with_rows, table), scan(urn, table), urn)
 
 
-@pytest.mark.parametrize("names", [BY_STEP, {"reinforcement"}, {"retention"}], ids=len)
-def test_the_hosts_sum_for_a_sampler_is_the_scans(names):
-    on_host, table = host.GeneralisedLikelihood(LONG, context_of(LONG, names)), effects_of(names)
-    scan = jax.jit(functools.partial(terms_by_scan, LONG))
-    for urn in URNS["empty"]:
-        total = urn.b0.sum()
-        found = on_host(urn.alpha[0] / total, urn.beta[0], urn.b0 / total, table)
-        assert_agree(found, scan(urn, table).sum(), urn)
-
-
 @pytest.mark.parametrize("urns", ["any", "two"])
 def test_the_host_ends_where_the_scan_does(urns):
     data = ragged([40])
