@@ -247,10 +247,8 @@ def _rescaling(b0: Any, factors: np.ndarray, clusters: np.ndarray, rows: np.ndar
 
 def _log_weights(counts: list[np.ndarray], colour: int, b0: float, alpha: float) -> float:
     weights = b0 + alpha * counts[colour]
-    if len(weights) > 1000:
-        # A product costs less than a logarithm, though it may leave a float's range.
+    if len(weights) > 1000 and b0 > 1e-30 and b0 + alpha < 1e30:
+        # A product costs less than a logarithm.
         rest = len(weights) % _GROUP
-        products = np.append(weights[:rest], weights[rest:].reshape(_GROUP, -1).prod(0))
-        if _SMALLEST_WEIGHT < products.min() <= products.max() < np.inf:
-            weights = products
+        weights = np.append(weights[:rest], weights[rest:].reshape(_GROUP, -1).prod(0))
     return np.log(weights).sum()

@@ -316,6 +316,7 @@ def _search_hints(spec: Specification, free: list[str]) -> Hints:
         far=tuple(name for name in free if name not in by_category),
         alternative_starts=tuple((name, x) for name, x in starts.items() if name in free),
         curved=next((x for x in ("concentration", *_STRENGTHS, "beta") if x in free), None),
+        has_funnels=spec.pools_memory,
     )
     if spec.memories > 1:
         hints = hints._replace(non_gaussian=("beta", *_STRENGTHS, "alpha_split", "beta_gaps"))

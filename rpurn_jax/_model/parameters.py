@@ -7,6 +7,7 @@ half, `draw_population`, each with its own kind of `Sites`. To add a parameter, 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -29,6 +30,7 @@ from rpurn_jax._model.laws import (
     ZeroSumNormal,
 )
 from rpurn_jax._model.memories import SharedOdds, Sorted, from_nearest_memory
+from rpurn_jax._model.offsets import standardised_offsets
 from rpurn_jax._model.sites import Sites, Take
 
 if TYPE_CHECKING:
@@ -349,9 +351,12 @@ def _pooled_memory(
         return sites.sample(name + "_mean" * spec.pools(name), prior_of(spec, name, *context))
 
     def factor(name: str) -> Any:
-        spread = sites.sample(f"{name}_spread", prior_of(spec, f"{name}_spread"))
-        return sites.xp.exp(spread * sites.sample(f"{name}_offset", Normal(1.0), each))
+        return sites.xp.exp(spreads[name] * sites.sample(f"{name}_offset", Normal(1.0), each))
 
+    pooled = filter(spec.pools, ("alpha", "beta"))
+    spreads = {x: sites.sample(f"{x}_spread", prior_of(spec, f"{x}_spread")) for x in pooled}
+    is_w = "alpha" not in spec.priors
+    sites.change_coordinates(functools.partial(standardised_offsets, spreads, is_w))
     beta = mean("beta")
     alpha = mean("alpha", total * of(beta))
     if spec.pools("beta"):

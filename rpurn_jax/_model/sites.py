@@ -25,6 +25,9 @@ from rpurn_jax._model.laws import Dirichlet, Law
 Take = Callable[[str, int], Any]
 # Takes blocks of coordinates, and returns parameters with their log Jacobian.
 Reparameterisation = Callable[[Take], tuple[dict[str, Array], Any]]
+# Takes blocks of coordinates and the clusters' counts, and returns the same blocks, changed, with
+# their log Jacobian.
+ChangeOfCoordinates = Callable[[Take, Array], tuple[dict[str, Array], Any]]
 
 
 class Sites:
@@ -61,6 +64,9 @@ class Sites:
 
     def reparameterise(self, reparameterisation: Reparameterisation) -> None:
         """Offer better coordinates for parameters that are yet to be sampled."""
+
+    def change_coordinates(self, change: ChangeOfCoordinates) -> None:
+        """Offer the same by way of their usual coordinates, so that it serves any prior."""
 
     def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:
         raise NotImplementedError
@@ -176,6 +182,11 @@ class CoordinateSites(Sites):
     def reparameterise(self, reparameterisation: Reparameterisation) -> None:
         values, log_jacobian = reparameterisation(self._take)
         self._reparameterised |= values
+        self.log_prior += log_jacobian
+
+    def change_coordinates(self, change: ChangeOfCoordinates) -> None:
+        take, (blocks, log_jacobian) = self._take, change(self._take, self._counts)
+        self._take = lambda name, size: blocks[name] if name in blocks else take(name, size)
         self.log_prior += log_jacobian
 
     def _draw(self, name: str, prior: Any, clusters: tuple[int, ...]) -> Any:

@@ -80,6 +80,8 @@ class Hints(NamedTuple):
         initial_values: whole starts, for a sampler that cannot search for modes.
         non_gaussian: blocks near the start of a position that the data may leave far from
             Gaussian. The peaks that their alternative starts lead to are parts of one mode.
+        has_funnels: whether some blocks set the scale of many others. NUTS then takes shorter
+            steps, and thins until its chains agree.
     """
 
     far: tuple[str, ...] = ()
@@ -89,6 +91,7 @@ class Hints(NamedTuple):
     initial_values: tuple[tuple[tuple[str, float], ...], ...] = ()
     non_gaussian: tuple[str, ...] = ()
     rivals: tuple[str, ...] = ()
+    has_funnels: bool = False
 
 
 @jax.tree_util.register_dataclass

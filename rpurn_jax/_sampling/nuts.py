@@ -21,12 +21,13 @@ from rpurn_jax._sampling.density import (
     Samples,
     Settings,
 )
+from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._sampling.modes import find_modes
-from rpurn_jax._sampling.threads import in_threads
+from rpurn_jax._sampling.threads import in_threads, mapped
 from rpurn_jax._warnings import ConvergenceWarning
 
-_BLOCK = 25
-_DENSE_DIMENSIONS = 32
+_BLOCK, _THINNINGS = 25, (2, 4, 8)
+_DENSE_DIMENSIONS, _FURTHEST_START = 32, 5
 # Further out the kinetic energy can overflow to -inf. NUTS then accepts the point, and stays there.
 _LARGEST_POTENTIAL = 1e100
 
@@ -43,7 +44,9 @@ def sample(
     The modes are sought in the `guide`, which is the same posterior in only some of the blocks.
     """
     seed, num_chains, num_draws, *_ = settings
-    warm_up = _BLOCK * (min(max(num_draws, 300), 1000) // _BLOCK)
+    # A diagonal mass matrix has less to learn than a dense one.
+    longest = 1000 if density.dimension <= _DENSE_DIMENSIONS else 500
+    warm_up = _BLOCK * (min(max(num_draws, 300), longest) // _BLOCK)
     rng = np.random.default_rng(seed)
     starts = rng.uniform(-1, 1, (num_chains, density.dimension))
     seeds = rng.integers(2**31, size=num_chains)
@@ -55,27 +58,57 @@ def sample(
     values: dict[str, np.ndarray] = {}
     statistics: dict[str, np.ndarray] = {}
 
-    def chain(index: int) -> Iterator[None]:
-        state = states[index]
-        for first in range(-warm_up, num_draws, _BLOCK):
-            state, blocks = jax.block_until_ready(_advance(density, state, warm_up))
-            kept = min(_BLOCK, num_draws - first)
+    def chain(start: int, thinning: int, index: int) -> Iterator[None]:
+        """Go on from the step `start`, and keep every so-many-th."""
+        for first in range(start, thinning * num_draws, _BLOCK):
+            states[index], blocks = jax.block_until_ready(_advance(density, states[index], warm_up))
+            steps = np.arange(first, min(first + _BLOCK, thinning * num_draws))
+            kept = np.flatnonzero(steps % thinning == 0)
             for records, block in zip((values, statistics), blocks, strict=True):
                 for name, x in block.items() if first >= 0 else ():
                     empty = np.empty((num_chains, num_draws, *x.shape[1:]), x.dtype)
                     record = records.setdefault(name, empty)
-                    record[index, first : first + kept] = np.array(x)[:kept]
-            progress.update(kept)
+                    record[index, steps[kept] // thinning] = np.array(x)[kept]
+            progress.update(len(steps))
             yield
 
     # Compiled here, or each thread would compile it.
     _advance.lower(density, states[0], warm_up).compile()
-    in_threads(chain, num_chains, density.on_mesh)
+    if density.hints.has_funnels:
+        restarted = functools.partial(_restarted, density, warm_up)
+        states[:] = mapped(restarted, list(zip(seeds, states, strict=True)), density.on_mesh)
+    in_threads(functools.partial(chain, -warm_up, 1), num_chains, density.on_mesh)
+    for thinning in _THINNINGS if density.hints.has_funnels else ():
+        if _mixed_well(values, settings.max_r_hat):
+            break
+        # Every other draw so far is kept, and the chains go as far again.
+        for record in (*values.values(), *statistics.values()):
+            record[:, : -(-num_draws // 2)] = record[:, ::2]
+        progress.begin("NUTS, further", num_chains * (done := num_draws * thinning // 2))
+        in_threads(functools.partial(chain, done, thinning), num_chains, density.on_mesh)
     missed = ConvergenceWarning(
         f"The posterior has {num_modes} modes, and NUTS cannot cross between them, so with fewer "
         "chains than that it leaves some out. Use sampler='laplace', or more chains."
     )
     return Samples(values, statistics, (missed,) if num_modes > num_chains else ())
+
+
+def _restarted(density: LogDensity, warm_up: int, chain: tuple[Any, Any]) -> Any:
+    """Take a block of steps from a seed's state, and start afresh near where they end.
+
+    The fall from a random start can throw a parameter so far that rounding traps it there.
+    """
+    position = np.array(_advance(density, chain[1], warm_up)[0].z)
+    single = density.indices(*(name for name, size in density.sizes if size == 1))
+    position[single] = position[single].clip(-_FURTHEST_START, _FURTHEST_START)
+    return _start(density, chain[0] + 1, position, warm_up)
+
+
+def _mixed_well(values: dict[str, np.ndarray], max_r_hat: float) -> bool:
+    """Judge by the single numbers that all clusters share."""
+    draws = np.stack([x for x in values.values() if x.ndim == 2 and np.ptp(x)], -1)
+    r_hat, ess = r_hat_and_ess_bulk(draws)
+    return bool(ess.min() >= draws[..., 0].size / 10 and r_hat.max() <= max(max_r_hat, 1.01))
 
 
 def start_in_modes(
@@ -107,7 +140,8 @@ def _initialised(density: LogDensity, key: Array, position: Array, warm_up: int)
         return jnp.where(abs(log_density) < _LARGEST_POTENTIAL, -log_density, jnp.inf)
 
     dense = len(position) <= _DENSE_DIMENSIONS
-    kernel = infer.NUTS(potential_fn=potential, dense_mass=dense, target_accept_prob=0.85)
+    rate = 0.93 if density.hints.has_funnels else 0.85
+    kernel = infer.NUTS(potential_fn=potential, dense_mass=dense, target_accept_prob=rate)
     return kernel, kernel.init(key, warm_up, position, (), {})
 
 

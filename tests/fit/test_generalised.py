@@ -13,9 +13,15 @@ from numpyro.infer import Predictive, log_likelihood
 from scipy import special, stats
 
 import rpurn_jax as rp
+from rpurn_jax._fit.density import Posterior
 from rpurn_jax._model.draws import sample_prior
+from rpurn_jax._model.offsets import standardised_offsets
 from rpurn_jax._model.parameters import describe_priors, describe_scale
+from rpurn_jax._model.sites import CoordinateSites
 from rpurn_jax._model.specification import specify
+from rpurn_jax._progress import Progress
+from rpurn_jax._sampling import nuts
+from rpurn_jax._sampling.density import Evaluation, Hints, LogDensity, Settings
 from tests.reference import generalised_means
 
 START, HOUR = np.datetime64("2024-03-01T00:00:00"), np.timedelta64(1, "h")
@@ -295,6 +301,42 @@ def test_the_two_samplers_agree_and_find_the_truth():
     errors = np.hypot(*(x["sd"] / np.sqrt(x["ess_bulk"]) for x in (a, b)))
     assert (abs(a["mean"] - b["mean"]) < 4 * errors).all()
     assert "Factors on alpha" in repr(fits[0])
+
+
+@pytest.mark.parametrize(
+    "priors", [{}, {"beta": 0.5}, {"alpha": dist.LogNormal()}], ids=lambda x: "".join(x)
+)
+def test_the_coordinates_of_a_pooled_memory_have_their_jacobian(x64, priors, monkeypatch):
+    posterior = Posterior(specify(SMALL, "complete", priors, memory_by_cluster="partial"), SMALL)
+    density, rng = posterior.joint(), np.random.default_rng(0)
+    position = rng.normal(size=density.dimension)
+
+    def plain_position(position):
+        blocks = density.split(position)
+        values = density(position).values
+        spreads = {x: values[f"{x}_spread"] for x in ("alpha", "beta") if f"{x}_spread" in values}
+        blocks |= standardised_offsets(
+            spreads, "alpha" not in priors, lambda name, _: blocks[name], SMALL.counts
+        )[0]
+        return jax.numpy.concatenate([blocks[name] for name, _ in density.sizes])
+
+    found, plain = density(position).shared, plain_position(position)
+    volume = np.linalg.slogdet(jax.jit(jax.jacfwd(plain_position))(position))[1]
+    monkeypatch.setattr(CoordinateSites, "change_coordinates", lambda *_: None)
+    assert abs(volume) > 1e-3
+    np.testing.assert_allclose(found, density(plain).shared + volume, rtol=1e-10)
+
+
+def test_nuts_thins_until_its_chains_agree_and_keeps_the_draws_so_far(x64, monkeypatch):
+    def function(blocks):
+        return Evaluation(-(blocks["x"] ** 2).sum() / 2, {"x": blocks["x"][0]})
+
+    def draws(count, verdicts):
+        monkeypatch.setattr(nuts, "_mixed_well", lambda *_: verdicts.pop())
+        return nuts.sample(density, Settings(0, 2, count, 0.4, 1.01), Progress()).values["x"]
+
+    density = LogDensity(jax.tree_util.Partial(function), (("x", 2),), Hints(has_funnels=True), 1)
+    np.testing.assert_array_equal(draws(25, [True, False, False]), draws(100, [True])[:, ::4])
 
 
 @pytest.mark.slow
