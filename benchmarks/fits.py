@@ -91,7 +91,7 @@ def compare(
                 Path(path).name,
                 model,
                 f"{seconds:.1f}",
-                f"{speed['ours']:.0f}",
+                f"{speed['ours']:.1f}",
                 *ratios,
                 f"{worst:.1f}",
             ]

@@ -1,6 +1,6 @@
 """A clock, a reinforcement and a pooled memory, held to slow loops and to enumeration."""
 
-import dataclasses
+import functools
 import itertools
 import warnings
 
@@ -14,9 +14,7 @@ from scipy import special, stats
 
 import rpurn_jax as rp
 from rpurn_jax._fit.density import Posterior
-from rpurn_jax._model.draws import sample_prior
 from rpurn_jax._model.offsets import standardised_offsets
-from rpurn_jax._model.parameters import describe_priors, describe_scale
 from rpurn_jax._model.sites import CoordinateSites
 from rpurn_jax._model.specification import specify
 from rpurn_jax._progress import Progress
@@ -44,23 +42,8 @@ MODELS = {
 
 
 @pytest.fixture
-def one_draw(complete_fit, x64):
-    """Makes a fit whose only draw is from the prior, which is as good as any and costs nothing."""
-
-    def make(pooling="complete", data=SMALL, count=1, **options):
-        spec = specify(data, pooling, **options)
-        return dataclasses.replace(
-            complete_fit,
-            posterior=sample_prior(4, spec, data, count),
-            data=data,
-            pooling=pooling,
-            priors=describe_priors(spec),
-            scale=describe_scale(spec),
-            _prior_source=spec,
-            _predictors=spec.predictors,
-        )
-
-    return make
+def one_draw(prior_fit, x64):
+    return functools.partial(prior_fit, data=SMALL, count=1, seed=4)
 
 
 def looped(fit, cluster, path, hours=(), reward=(), x=()):

@@ -1,6 +1,6 @@
 """A fit's samples on new data, through `fit.model` and through `rp.model`."""
 
-import dataclasses
+import functools
 from pathlib import Path
 
 import jax
@@ -12,9 +12,6 @@ from numpyro.infer import Predictive, log_likelihood
 from scipy import special, stats
 
 import rpurn_jax as rp
-from rpurn_jax._model.draws import sample_prior
-from rpurn_jax._model.parameters import describe_priors, describe_scale
-from rpurn_jax._model.specification import specify
 from tests.reference import multiscale_probability
 
 KEY = jax.random.key(0)
@@ -36,23 +33,8 @@ def _as_numpyro_needs(x64):
 
 
 @pytest.fixture
-def fit_with(complete_fit):
-    """Makes a fit whose draws are the prior's, which are as good as any and cost nothing."""
-
-    def make(pooling="complete", data=OLD, count=2, **options):
-        spec = specify(data, pooling, **options)
-        return dataclasses.replace(
-            complete_fit,
-            posterior=sample_prior(1, spec, data, count),
-            data=data,
-            pooling=pooling,
-            priors=describe_priors(spec),
-            scale=describe_scale(spec),
-            _prior_source=spec,
-            _predictors=spec.predictors,
-        )
-
-    return make
+def fit_with(prior_fit):
+    return functools.partial(prior_fit, data=OLD, count=2, seed=1)
 
 
 def reloaded(fit, folder):
