@@ -245,8 +245,11 @@ def checked_predictors(
         if formula is not None:
             check_rank(design := design_of(data, formula), data, own_p0)
         if reinforcement is not None:
-            check_rank(rewards := design_of(data, reinforcement), data, own_alpha, "alpha")
-            check_near_zero(rewards)
+            try:
+                check_rank(rewards := design_of(data, reinforcement), data, own_alpha, "alpha")
+                check_near_zero(rewards)
+            except ValueError as error:
+                raise ValueError(f"In {option('reinforcement')}: {error}") from None
     return Predictors(design, rewards, clock_of(data) if clock else None)
 
 

@@ -15,10 +15,10 @@ TIMED = "timed.csv --category pick --cluster who --order time"
 @pytest.fixture
 def _timed():
     """Write data whose memory halves every three hours, and is four times as strong if rewarded."""
-    rng, shape = np.random.default_rng(0), (4, 1000)
+    rng, shape = np.random.default_rng(3), (4, 1000)
     hours, reward = rng.exponential(1, shape), rng.integers(0, 2, shape)
     by_step = {"reinforcement": 4.0**reward, "retention": 0.5 ** (hours / 3)}
-    draws = rp.simulate(jax.random.key(0), rp.Urn(0.3, 1, [0.5, 0.3, 0.2]), 1000, 4, **by_step)
+    draws = rp.simulate(jax.random.key(3), rp.Urn(0.3, 1, [0.5, 0.3, 0.2]), 1000, 4, **by_step)
     times = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours.cumsum(1).ravel(), "h")
     columns = {"who": np.repeat(list("abcd"), 1000), "time": times.round("s")}
     columns |= {"reward": reward.ravel(), "pick": np.array(list("xyz"))[np.ravel(draws)]}

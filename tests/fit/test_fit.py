@@ -13,7 +13,8 @@ import xarray as xr
 import rpurn_jax as rp
 from rpurn_jax._fit.density import Posterior
 from rpurn_jax._fit.doubts import sampling_doubts
-from rpurn_jax._fit.summary import remarks
+from rpurn_jax._fit.remarks import remarks
+from rpurn_jax._model.predictors import Predictors
 from rpurn_jax._sampling import density, metropolis
 from rpurn_jax._sampling.diagnostics import ess_bulk
 
@@ -228,8 +229,8 @@ def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
         paths = [path[:n] for path, n in zip(draws, data.lengths, strict=True)]
         return rp.fit(rp.Sequences.from_arrays(paths, range(3))).posterior
 
-    assert "not identified" in remarks(refit(rp.Urn(0, 0.5, [1, 1, 1])))[0]
-    assert "not identified" not in remarks(complete_fit.posterior)[0]
+    assert "not identified" in remarks(refit(rp.Urn(0, 0.5, [1, 1, 1])), Predictors())[0]
+    assert "not identified" not in remarks(complete_fit.posterior, Predictors())[0]
     with pytest.warns(rp.IdentifiabilityWarning, match="piled against"):
         refit(rp.Urn(1, 1, [1, 1, 1]))
 

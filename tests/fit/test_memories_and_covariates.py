@@ -194,7 +194,7 @@ def test_a_fit_warns_of_its_covariates_values():
 
 
 def test_effects_says_what_it_can_draw(fit):
-    with pytest.raises(ValueError, match="no covariates to draw\\. Fit with formula="):
+    with pytest.raises(ValueError, match="no covariates of p0 to draw\\. Fit with formula="):
         rp.plot.effects(dataclasses.replace(fit, _predictors=Predictors()), "hour")
     with pytest.raises(ValueError, match="of the formula, 'hour', 'kind', got 'day'"):
         rp.plot.effects(fit, "day")

@@ -281,7 +281,7 @@ def test_svi_finds_the_posterior(data, complete_fit):
         ({"pooling": "some"}, "pooling must be one of 'complete', 'partial', 'none'"),
         (
             {"priors": {"gamma": 1}},
-            "'alpha', 'beta', 'concentration', 'coefficient', 'p0', 'b0', got 'gamma'",
+            "'alpha', 'beta', 'half_life', .* 'coefficient', 'p0', 'b0', got 'gamma'",
         ),
         ({"priors": {"alpha": dist.Normal()}}, "never negative"),
         ({"priors": {"beta": -1}}, "at least 0"),
