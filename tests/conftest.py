@@ -35,6 +35,12 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # On a day's first import ArviZ 0.23 writes a file, for which the workers would race.
+    if getattr(config.option, "numprocesses", None):
+        importlib.import_module("arviz")
+
+
 def pytest_collection_modifyitems(items):
     # `compilations` empties JAX's caches, which costs least before anything has filled them.
     items.sort(key=lambda item: "compilations" not in item.fixturenames)
