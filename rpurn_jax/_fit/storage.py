@@ -91,8 +91,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     # Opening it here keeps a URL from being fetched, and reports a missing file as such.
     with open(path, "rb") as file:
         try:
-            with xr.open_datatree(file, engine="h5netcdf") as opened:
-                tree = opened.load()
+            with xr.open_datatree(file, engine="h5netcdf") as tree:
+                # Older xarray's `DataTree.load` skips a variable that is named like a group.
+                for variable in (x for node in tree.subtree for x in node.variables.values()):
+                    variable.load()
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise ValueError(f"{name} is not a saved fit, or is truncated or damaged.") from error
     version = tree.attrs.get("rpurn_format_version")
