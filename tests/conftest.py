@@ -4,6 +4,7 @@ import gc
 import importlib.metadata
 import os
 import platform
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Each worker has one core. Idle BLAS threads spin, and make the other workers three times slower.
@@ -50,6 +51,15 @@ def pytest_collection_finish():
     # Tracing makes many objects, and each full collection would walk every imported module again.
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_code():
+    """Each kernel holds memory maps. Linux allows a process 65,530, and past that XLA crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
