@@ -93,14 +93,20 @@ def _of_clock(posterior: xr.Dataset, clock: Clock, level: float) -> list[str]:
     ]
 
 
+def population_range(posterior: xr.Dataset, name: str) -> np.ndarray:
+    """Return the ends between which nine clusters in ten have their pooled "alpha" or "beta"."""
+    link, inverse = _LINKS[name]
+    mean, spread = (float(posterior[f"{name}_{x}"].median()) for x in ("mean", "spread"))
+    return inverse(link(mean) + spread * special.ndtri([0.05, 0.95]))
+
+
 def _of_population(posterior: xr.Dataset) -> list[str]:
     """Say how far the clusters' pooled memories differ."""
     sentences = []
-    for name, (link, inverse) in _LINKS.items():
+    for name in _LINKS:
         if (spread := posterior.get(f"{name}_spread")) is None:
             continue
-        middle, reach = link(float(posterior[f"{name}_mean"].median())), 1.645 * spread.median()
-        low, high = (rounded(inverse(middle + float(x))) for x in (-reach, reach))
+        low, high = map(rounded, population_range(posterior, name))
         sentences.append(
             f"The clusters differ in {name}: nine in ten have one between {low} and {high}."
             if _is_clear_of_zero(spread)

@@ -4,17 +4,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from rpurn_jax._data.messages import option
+from rpurn_jax._fit.remarks import population_range
 from rpurn_jax._fit.result import Fit, check_fit
 from rpurn_jax._model.draws import b0_total
 from rpurn_jax.plot import _style as style
 
 _MOST_NAMED = 30
 _INTERVAL = (0.025, 0.5, 0.975)
-# The scale on which each pooled parameter is normal, and the way back.
-_LINKS = {"alpha": (np.log, np.exp), "beta": (special.logit, special.expit)}
 
 
 def memories(fit: Fit) -> Figure:
@@ -99,12 +97,9 @@ def _clusters(ax: Axes, ends: np.ndarray, named: bool) -> None:
 
 
 def _population(ax: Axes, name: str, posterior: xr.Dataset) -> None:
-    link, inverse = _LINKS[name]
     mean, spread = (posterior[f"{name}_{x}"].to_numpy() for x in ("mean", "spread"))
     lower, median, upper = np.quantile(mean, _INTERVAL)
-    # As in the summary's sentence, so that the two agree.
-    reach = special.ndtri(0.95) * np.median(spread)
-    ends = inverse(link(median) + np.array([-reach, reach]))
+    ends = population_range(posterior, name)
     ax.axvline(median, color=style.ORANGE, label="the population's mean, with its 95% interval")
     ax.axvspan(lower, upper, color=style.ORANGE, alpha=0.2, lw=0)
     for end, label in zip(ends, ("nine in ten of the population lie between", None), strict=True):
