@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from rpurn_jax._core import loops, step
 from rpurn_jax._core.arguments import common_batch, whole_number
 from rpurn_jax._core.devices import check_mesh, over_clusters, with_auto_axes
-from rpurn_jax._core.inputs import flattened
+from rpurn_jax._core.inputs import checked_inputs, flattened, shape_to_draw
 from rpurn_jax._core.ragged import code_dtype
 from rpurn_jax._core.randomness import batch_keys, threefry_key
 from rpurn_jax._core.simulate import if_valid
+from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import (
     Parameters,
     Urn,
@@ -32,6 +34,9 @@ def simulate_coupled(
     num_clusters: int | None = None,
     *,
     mesh: Mesh | None = None,
+    p0: ArrayLike | None = None,
+    reinforcement: ArrayLike | None = None,
+    retention: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Draw pairs of paths with P(the next draws differ) = |psi_a - psi_b| / 2, the least possible.
 
@@ -44,6 +49,7 @@ def simulate_coupled(
         num_steps: the length of every path.
         num_clusters: by default the length of the urns' cluster axis, or 1.
         mesh: devices to spread the clusters over.
+        p0, reinforcement, retention: as for `simulate`. Both urns have the same.
 
     Returns:
         Colour codes for each urn, both of shape (clusters, steps), or as in `simulate`.
@@ -62,45 +68,63 @@ def simulate_coupled(
             f"urn_a has {urn_a.num_colours} colours and urn_b has {urn_b.num_colours}: "
             "they must match."
         )
+    num_steps, is_fixed = whole_number("num_steps", num_steps), num_clusters is not None
     if num_clusters is not None:
         num_clusters = whole_number("num_clusters", num_clusters, minimum=1)
     else:
         num_clusters = max(clusters_shape(x.batch_shape, None)[-1] for x in (urn_a, urn_b))
+    by_step = Inputs(p0=p0, reinforcement=reinforcement, retention=retention)
+    inputs = checked_inputs(a, num_steps, None, by_step)
     shape_a, shape_b = (clusters_shape(x.batch_shape, num_clusters) for x in (urn_a, urn_b))
-    shape = common_batch("urn_b", shape_b, shape_a)
-    return _simulate(threefry_key(key), a, b, whole_number("num_steps", num_steps), shape, mesh)
+    shape = shape_to_draw(inputs, common_batch("urn_b", shape_b, shape_a), is_fixed)
+    return _simulate(threefry_key(key), a, b, inputs, num_steps, shape, mesh)
 
 
-@jax.jit(static_argnums=(3, 4, 5))
+@jax.jit(static_argnums=(4, 5, 6))
 @with_auto_axes
 def _simulate(
-    key: Array, a: Parameters, b: Parameters, num_steps: int, shape: tuple, mesh: Mesh | None
+    key: Array,
+    a: Parameters,
+    b: Parameters,
+    inputs: Inputs,
+    num_steps: int,
+    shape: tuple[int, ...],
+    mesh: Mesh | None,
 ) -> tuple[Array, Array]:
-    def draw(keys: Array, a: Parameters, b: Parameters) -> tuple[Array, ...]:
+    def draw(keys: Array, a: Parameters, b: Parameters, inputs: Inputs) -> tuple[Array, ...]:
+        pair = draw_pairs(keys, a, b, inputs, num_steps)
         # Each path of a pair depends on both urns.
-        return tuple(if_valid(if_valid(x, a), b) for x in draw_pairs(keys, a, b, num_steps))
+        return tuple(if_valid(if_valid(x, a, inputs), b) for x in pair)
 
-    urns = (flattened(x, step.Inputs(), shape)[0].broadcast_to((math.prod(shape),)) for x in (a, b))
-    paths = over_clusters(draw, mesh, batch_keys(key, shape), *urns)
+    count = math.prod(shape)
+    (a, inputs), (b, _) = flattened(a, inputs, shape), flattened(b, Inputs(), shape)
+    rows = a.broadcast_to((count,)), b.broadcast_to((count,)), inputs.with_rows(count)
+    paths = over_clusters(draw, mesh, batch_keys(key, shape), *rows)
     return paths[0].reshape(*shape, num_steps), paths[1].reshape(*shape, num_steps)
 
 
 def draw_pairs(
-    keys: Array, urns_a: Parameters, urns_b: Parameters, num_steps: int
+    keys: Array, urns_a: Parameters, urns_b: Parameters, inputs: Inputs, num_steps: int
 ) -> tuple[Array, Array]:
-    """Draw one coupled pair of paths for each key, from the urns in the same row."""
-    urns = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x, -1), urns_a, urns_b))
+    """Draw one coupled pair of paths for each key, from the urns and inputs in the same row."""
+    urns = jax.tree.map(lambda *x: jnp.stack(x, -1), urns_a, urns_b)
     # The last axes are (side, cluster): the processor works on many clusters at once.
-    urns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), urns)
+    urns, inputs = lax.stop_gradient(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (urns, inputs)))
     colours = jnp.arange(len(urns.b0), dtype=code_dtype(len(urns.b0)))[:, None, None]
 
-    def draw(state: step.State, bits: Array) -> tuple[step.State, Array]:
-        uniform = (bits.astype(urns.b0.dtype) + 0.5) * 2.0**-32
-        drawn = _couple(step.predictive(urns, state, step.Inputs()), uniform[None], colours)
-        return step.reinforced(urns, state, colours == drawn[None], step.Inputs()), drawn
+    def draw(state: step.State, row: tuple[Array, Inputs]) -> tuple[step.State, tuple]:
+        uniform = (row[0].astype(urns.b0.dtype) + 0.5) * 2.0**-32
+        now = jax.tree.map(lambda x: x[..., None, :], row[1])
+        state = step.retained(urns, state, now)
+        psi = step.predictive(urns, state, now)
+        drawn = _couple(psi, uniform[None], colours)
+        return step.reinforced(urns, state, colours == drawn[None], now), (drawn, jnp.isnan(psi[0]))
 
     bits = jax.vmap(lambda key: jax.random.bits(key, (num_steps,), jnp.uint32), out_axes=1)(keys)
-    draws = loops.scan(draw, step.start(urns, step.Inputs()), bits)[1]
+    draws, is_empty = loops.scan(draw, step.start(urns, inputs), (bits, inputs))[1]
+    if inputs.given:
+        # Factors can empty an urn that has no b0.
+        draws = jnp.where(is_empty.any((0, 1), keepdims=True), -1, draws)
     return draws[:, 0].T, draws[:, 1].T
 
 

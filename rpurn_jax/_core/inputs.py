@@ -137,6 +137,17 @@ def batch_shape(inputs: Inputs, batch: tuple[int, ...]) -> tuple[int, ...]:
     return batch
 
 
+def shape_to_draw(inputs: Inputs, shape: tuple[int, ...], is_fixed: bool) -> tuple[int, ...]:
+    """Return the shape of the clusters. Unless their number is fixed, the inputs may give it."""
+    for name, own in leading_axes(inputs):
+        if not is_fixed and shape[-1] == 1 and own:
+            shape = *shape[:-1], own[-1]
+        pairs = zip(own[::-1], shape[::-1], strict=False)
+        if len(own) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+            raise ValueError(f"{name} has the leading axes {own}, for {shape[-1]} clusters.")
+    return shape
+
+
 @jax.jit(static_argnums=2)
 @with_auto_axes
 def flattened(urn: Parameters, inputs: Inputs, batch: tuple[int, ...]) -> tuple[Parameters, Inputs]:

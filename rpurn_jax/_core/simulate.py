@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from rpurn_jax._core import edges, loops, step
 from rpurn_jax._core.arguments import is_traced, whole_number
 from rpurn_jax._core.devices import check_mesh, over_clusters, with_auto_axes
-from rpurn_jax._core.inputs import checked_inputs, flattened, leading_axes
+from rpurn_jax._core.inputs import checked_inputs, flattened, shape_to_draw
 from rpurn_jax._core.ragged import code_dtype
 from rpurn_jax._core.randomness import batch_keys, streams_of, threefry_key, uniforms_at
 from rpurn_jax._core.step import Inputs
@@ -143,12 +143,7 @@ def _simulate(
         )
     inputs = checked_inputs(fields, num_steps, None, by_step)
     shape = clusters_shape(urn.batch_shape, num_clusters)
-    for name, own in leading_axes(inputs):
-        if num_clusters is None and shape[-1] == 1 and own:
-            shape = *shape[:-1], own[-1]
-        pairs = zip(own[::-1], shape[::-1], strict=False)
-        if len(own) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
-            raise ValueError(f"{name} has the leading axes {own}, for {shape[-1]} clusters.")
+    shape = shape_to_draw(inputs, shape, is_fixed=num_clusters is not None)
     fields, inputs = flattened(fields, inputs, shape)
     return draw_clusters(threefry_key(key), fields, inputs, num_steps, shape, mesh, counts)
 

@@ -76,7 +76,10 @@ def step(urn: Parameters, state: State, inputs: Inputs) -> tuple[State, Array]:
 
 
 def retained(urn: Parameters, state: State, inputs: Inputs) -> State:
-    """Return retention B. With either factor, the unit follows the total."""
+    """Return retention B. With either factor, the unit follows the total.
+
+    Here, in `predictive` and in `reinforced`, any further axes are those of urns side by side.
+    """
     if state.exponent is None:
         return state
     retention, reinforcement = (
@@ -85,12 +88,13 @@ def retained(urn: Parameters, state: State, inputs: Inputs) -> State:
     size = magnitude(state.scale)
     old, scale = state.exponent - size, state.scale * power_of_two(-size, state.B.dtype)
     new = jnp.maximum(old + magnitude(retention * state.B.sum((0, 1))), _least(urn, reinforcement))
-    return State(retention * power_of_two(old - new, scale.dtype) * state.B, scale, new)
+    kept = retention * power_of_two(old - new, scale.dtype)
+    return State(kept[None, None] * state.B, scale, new)
 
 
 def predictive(urn: Parameters, state: State, inputs: Inputs) -> Array:
-    """Return psi. Here and in `reinforced`, any further axes are those of urns side by side."""
-    weights = _in_units(state, permanent(urn.b0, inputs)) + state.B.sum(0)
+    """Return psi."""
+    weights = _in_units(state, permanent(urn.b0, inputs, axis=0)) + state.B.sum(0)
     return weights / weights.sum(0, keepdims=True)
 
 
@@ -99,18 +103,18 @@ def reinforced(urn: Parameters, state: State, drawn: Array, inputs: Inputs) -> S
     decay, shrink = split_beta(urn)
     largest = jnp.finfo(shrink.dtype).max ** 0.5
     state = state._replace(scale=jnp.minimum(state.scale * shrink, largest))
-    added = urn.alpha if inputs.reinforcement is None else urn.alpha * inputs.reinforcement
+    added = urn.alpha if inputs.reinforcement is None else urn.alpha * inputs.reinforcement[None]
     added = jnp.where(drawn[None], _in_units(state, added)[:, None], 0)
     return state._replace(B=decay[:, None] * state.B + added)
 
 
-def permanent(b0: Array, inputs: Inputs) -> Array:
-    """Return b0 at a step. The inputs move its shares, and leave |b0| as it is."""
+def permanent(b0: Array, inputs: Inputs, axis: int = -1) -> Array:
+    """Return b0 at a step. The inputs move its shares along `axis`, and leave |b0| as it is."""
     if inputs.p0 is None and inputs.factors is None:
         return b0
     shares = b0 if inputs.p0 is None else inputs.p0
     shares = shares if inputs.factors is None else shares * inputs.factors
-    return b0.sum(-1, keepdims=True) * shares / shares.sum(-1, keepdims=True)
+    return b0.sum(axis, keepdims=True) * shares / shares.sum(axis, keepdims=True)
 
 
 def start(urn: Parameters, inputs: Inputs) -> State:

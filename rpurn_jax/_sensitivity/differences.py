@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from rpurn_jax._core import loops
 from rpurn_jax._core.coupling import draw_pairs
+from rpurn_jax._core.step import Inputs
 from rpurn_jax._core.urn import AnyUrn, MultiscaleUrn, with_memory_axis
 from rpurn_jax._sensitivity.averaging import Terms
 from rpurn_jax._sensitivity.score import paths
@@ -31,7 +32,7 @@ def difference_terms(f: Statistic, step: float, theta: Array, keys: Array) -> Te
             weight = jnp.where(central, 1, 2 - 3 * pair)
             ends = [theta.at[index].set(end) for end in (low, high)]
             a, b = (with_memory_axis(f.urn(end)).broadcast_to((len(keys),)) for end in ends)
-            below, above = map(values, draw_pairs(keys, a, b, num_steps), ends)
+            below, above = map(values, draw_pairs(keys, a, b, Inputs(), num_steps), ends)
             return total + weight * (above - below) / (high - low)
 
         return loops.fori_loop(0, jnp.where(central, 1, 2), add_quotient, jnp.zeros_like(value))

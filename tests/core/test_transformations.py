@@ -100,6 +100,9 @@ OTHERS = {
     ],
     "simulate by step": lambda x, key: rp.simulate(key, two(x), STEPS, 2, **by_step(x)),
     "simulate_coupled": lambda x, key: rp.simulate_coupled(key, urn(x), urn(2 * x), STEPS),
+    "simulate_coupled by step": lambda x, key: rp.simulate_coupled(
+        key, urn(x), urn(2 * x), STEPS, 2, **by_step(x)
+    ),
     "estimate": lambda x, key: rp.estimate(rp.simulate(key, urn(x), 300, 3), 3).log_likelihood,
     "sensitivity": lambda x, key: rp.sensitivity(key, repeats, urn(x), STEPS, 20).grad.alpha,
     "coupled sensitivity": lambda x, key: (
