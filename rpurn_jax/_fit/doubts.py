@@ -7,6 +7,7 @@ import xarray as xr
 
 from rpurn_jax._core.ragged import Ragged
 from rpurn_jax._data.sequences import Sequences
+from rpurn_jax._fit.remarks import is_clear_of_zero
 from rpurn_jax._fit.summary import in_chunks, varies
 from rpurn_jax._model.clock import Clock, spacing_doubts
 from rpurn_jax._model.covariates import empty_cells, prior_doubts, value_doubts
@@ -16,6 +17,14 @@ from rpurn_jax._sampling.diagnostics import r_hat_and_ess_bulk
 from rpurn_jax._warnings import ConvergenceWarning, IdentifiabilityWarning, RpurnWarning
 
 _FEW_VALUES, _VALUES_CHECKED = 16, 500
+_PILED = (
+    "The posterior is piled against beta = 1",
+    "The data cannot rule out a Pólya urn, whose frequencies never settle",
+)
+_TOO_SHORT = (
+    "The clusters are short beside the memory",
+    "beta is clear of 1, but no cluster shows its frequencies settling",
+)
 
 
 def _worst_mixing(arrays: Iterable[xr.DataArray]) -> tuple[float, float]:
@@ -112,11 +121,11 @@ def model_doubts(posterior: xr.Dataset, data: Ragged, clock: Clock | None) -> li
             "rule that out, keep the prior on beta under 1."
         )
     elif (share := float((beta > 1 - 1 / longest).mean())) > 0.25 and longest > 4:
+        finding, reason = _TOO_SHORT if is_clear_of_zero(1 - beta) else _PILED
         doubt = (
-            f"The posterior is piled against beta = 1: in {share:.0%} of the draws the memory "
-            "outlasts the longest cluster. The data cannot rule out a Pólya urn, whose "
-            "frequencies never settle, so lambda and the test are not to be believed. A test "
-            "between groups= (--group) needs no lambda."
+            f"{finding}: in {share:.0%} of the draws the memory outlasts the longest cluster. "
+            f"{reason}, so lambda and the test are not to be believed. A test between groups= "
+            "(--group) needs no lambda."
         )
         if len(data.lengths) > 1 and "cluster" not in posterior["p0"].dims:
             doubt += (

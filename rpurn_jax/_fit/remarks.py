@@ -54,8 +54,8 @@ def fades_by(posterior: xr.Dataset) -> str | None:
     """Return "time", "steps" or "both" for a fit with a clock, or None if the data cannot tell."""
     if not posterior["alpha"].any():
         return None
-    by_steps = _is_clear_of_zero(-xr.apply_ufunc(np.log, _shortest_beta(posterior).clip(1e-300)))
-    if _is_clear_of_zero(rate_of(posterior["half_life"])):
+    by_steps = is_clear_of_zero(-xr.apply_ufunc(np.log, _shortest_beta(posterior).clip(1e-300)))
+    if is_clear_of_zero(rate_of(posterior["half_life"])):
         return "both" if by_steps else "time"
     return "steps" if by_steps else None
 
@@ -109,14 +109,14 @@ def _of_population(posterior: xr.Dataset) -> list[str]:
         low, high = map(rounded, population_range(posterior, name))
         sentences.append(
             f"The clusters differ in {name}: nine in ten have one between {low} and {high}."
-            if _is_clear_of_zero(spread)
+            if is_clear_of_zero(spread)
             else f"There is no clear sign that the clusters differ in {name}: {name}_spread is "
             f"under {rounded(float(spread.quantile(0.975)))}."
         )
     return sentences
 
 
-def _is_clear_of_zero(draws: xr.DataArray) -> bool:
+def is_clear_of_zero(draws: xr.DataArray) -> bool:
     """Return whether the posterior of a positive quantity stays away from 0, in most clusters."""
     lower, median = draws.quantile([0.025, 0.5], ("chain", "draw"))
     return bool((lower > _CLEAR_OF_ZERO * median).mean() >= 0.5)
@@ -152,7 +152,7 @@ def _are_distinct(shares: xr.DataArray, beta: xr.DataArray) -> bool:
     """
     short, long = (shares.isel(memory=x).drop_vars("memory") for x in (np.s_[:-1], np.s_[1:]))
     gaps = xr.apply_ufunc(np.log1p, -beta).diff("memory").drop_vars("memory")
-    return _is_clear_of_zero((short * long / (short + long + 1e-300) * gaps**2).min("memory"))
+    return is_clear_of_zero((short * long / (short + long + 1e-300) * gaps**2).min("memory"))
 
 
 def _half_life(rate: xr.DataArray) -> str:

@@ -214,6 +214,9 @@ class Fit(Displayed):
             printed = printed.drop_vars("b0")
         if hidden:
             below.append(f"For each cluster's {', '.join(map(str, hidden))}, pass by_cluster=True.")
+        clock = self._predictors.clock
+        if clock is not None and clock.is_dated:
+            below.append("The table has half_life in days.")
         below += [f"Priors: {'; '.join(self.priors)}.", f"Scale: {self.scale}."]
         below += [*remarks(self.posterior, self._predictors, level), *warning_blocks(self.warnings)]
         table.attrs = {"above": [self._heading()], "below": below}

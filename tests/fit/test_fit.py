@@ -235,6 +235,13 @@ def test_says_when_beta_is_not_identified_or_piled_at_one(data, complete_fit):
         refit(rp.Urn(1, 1, [1, 1, 1]))
 
 
+def test_short_clusters_are_not_said_to_pile_beta_against_one():
+    draws = np.asarray(rp.simulate(jax.random.key(1), rp.Urn(1, 0.92, [1, 1]), 8, 6000))
+    with pytest.warns(rp.IdentifiabilityWarning, match="clusters are short beside the memory"):
+        fit = rp.fit(rp.Sequences.from_arrays(list(draws), range(2)))
+    assert fit.posterior["beta"].quantile(0.975) < 0.98
+
+
 def households(concentration, count=40, steps=100):
     rng = np.random.default_rng(1)
     urns = rp.Urn(0.3, 0.7, rng.dirichlet(concentration * np.array([0.5, 0.3, 0.2]), count))

@@ -199,6 +199,12 @@ def test_the_prior_does_not_depend_on_the_unit_of_time(one_draw):
         np.testing.assert_allclose(seconds.posterior[name], factor * hours.posterior[name])
 
 
+def test_the_summary_names_the_unit_of_its_half_life_for_dates(one_draw):
+    dated, numbered = (one_draw(data=x, clock=True) for x in (SMALL, with_times(SMALL, HOURS)))
+    assert "half_life in days" in repr(dated)
+    assert "days" not in repr(numbered)
+
+
 def test_a_gap_of_years_leaves_later_gaps_of_microseconds_exact(one_draw):
     times = np.array([0, 4e8, 4e8, 4e8]).astype("datetime64[s]") + np.array([0, 0, 1, 3], "m8[us]")
     data = rp.Sequences([0, 1, 1, 1], [4], "ab", times=times)

@@ -104,7 +104,7 @@ def test_many_categories_recover_the_urn(fit):
         assert abs(fit.posterior[name].mean() - truth) < 3 * fit.posterior[name].std()
 
 
-@pytest.mark.filterwarnings("ignore:The posterior is piled against beta = 1")
+@pytest.mark.filterwarnings("ignore:.*the memory outlasts the longest cluster")
 def test_a_memory_as_long_as_the_clusters_brings_the_chains_together():
     """No memory and clusters that differ is just a Pólya urn, where half the chains start."""
     rng = np.random.default_rng(0)

@@ -82,7 +82,7 @@ def test_two_modes_get_their_exact_shares():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The posterior is piled")
+@pytest.mark.filterwarnings("ignore:.*the memory outlasts the longest cluster")
 def test_the_heavier_mode_wins_though_the_other_is_found_first():
     draws = paths(1.0, 0.95, seed=0)
     fit = rp.fit(np.tile(draws, (4, 1)), "partial", priors=EVEN, sampler="laplace", num_draws=300)
