@@ -60,9 +60,10 @@ def sample(
 
     def chain(start: int, thinning: int, index: int) -> Iterator[None]:
         """Go on from the step `start`, and keep every so-many-th."""
-        for first in range(start, thinning * num_draws, _BLOCK):
+        length = _steps_a_call(density)
+        for first in range(start, thinning * num_draws, length):
             states[index], blocks = jax.block_until_ready(_advance(density, states[index], warm_up))
-            steps = np.arange(first, min(first + _BLOCK, thinning * num_draws))
+            steps = np.arange(first, min(first + length, thinning * num_draws))
             kept = np.flatnonzero(steps % thinning == 0)
             for records, block in zip((values, statistics), blocks, strict=True):
                 for name, x in block.items() if first >= 0 else ():
@@ -93,12 +94,23 @@ def sample(
     return Samples(values, statistics, (missed,) if num_modes > num_chains else ())
 
 
+def _steps_a_call(density: LogDensity) -> int:
+    """Keep calls short where trajectories are long, and long where a call costs more than a step.
+
+    Under JAX 0.12.2, memory grows until a call returns: by gigabytes over 25 long ones.
+    """
+    return _BLOCK if density.dimension <= _DENSE_DIMENSIONS else _BLOCK // 5
+
+
 def _restarted(density: LogDensity, warm_up: int, chain: tuple[Any, Any]) -> Any:
     """Take a block of steps from a seed's state, and start afresh near where they end.
 
     The fall from a random start can throw a parameter so far that rounding traps it there.
     """
-    position = np.array(_advance(density, chain[1], warm_up)[0].z)
+    state = chain[1]
+    for _ in range(_BLOCK // _steps_a_call(density)):
+        state = _advance(density, state, warm_up)[0]
+    position = np.array(state.z)
     single = density.indices(*(name for name, size in density.sizes if size == 1))
     position[single] = position[single].clip(-_FURTHEST_START, _FURTHEST_START)
     return _start(density, chain[0] + 1, position, warm_up)
@@ -168,4 +180,4 @@ def _advance(density: LogDensity, state: Any, warm_up: int) -> tuple[Any, tuple[
         }
         return state, (density(state.z).values, statistics)
 
-    return lax.scan(step, state, length=_BLOCK)
+    return lax.scan(step, state, length=_steps_a_call(density))
